@@ -1,0 +1,105 @@
+"""Interleaved timing, and the files that a benchmark leaves behind."""
+
+import importlib.metadata
+import importlib.util
+import json
+import os
+import platform
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+# Runs once with the given seed, and returns the result, such as a log-likelihood.
+Contestant = Callable[[int], Any]
+Row = dict[str, Any]
+
+
+def installed(package: str) -> bool:
+    return importlib.util.find_spec(package) is not None
+
+
+def keys(count: int = 64, impl: str = "threefry2x32") -> list[jax.Array]:
+    """Keys made ahead, so that making them is not timed."""
+    return [jax.random.key(seed, impl=impl) for seed in range(count)]
+
+
+def _timed(contestant: Contestant, seed: int) -> tuple[float, Any]:
+    start = time.perf_counter()
+    value = jax.block_until_ready(contestant(seed))
+    return time.perf_counter() - start, value
+
+
+def race(contestants: dict[str, Contestant], repeats: int) -> dict[str, Row]:
+    """Median seconds per run. Contestants take turns, so that a drifting machine is fair."""
+    first = {name: _timed(run, 0)[0] for name, run in contestants.items()}
+    runs: dict[str, list[tuple[float, Any]]] = {name: [] for name in contestants}
+    for seed in range(1, repeats + 1):
+        for name, run in contestants.items():
+            runs[name].append(_timed(run, seed))
+    found = {}
+    for name, pairs in runs.items():
+        seconds = float(np.median([pair[0] for pair in pairs]))
+        found[name] = {
+            "seconds": seconds,
+            "compile_seconds": max(first[name] - seconds, 0.0),
+            "values": [pair[1] for pair in pairs],
+        }
+    return found
+
+
+def check_agreement(results: dict[str, Row], case: str) -> None:
+    """Stop unless every contestant's log-likelihoods match jsmc's, within Monte Carlo error."""
+    samples = {name: np.ravel(row["values"]).astype(float) for name, row in results.items()}
+    variance = np.median([sample.var(ddof=1) for sample in samples.values()])
+    reference = samples["jsmc"]
+    for name, sample in samples.items():
+        spread = max(variance, sample.var(ddof=1), reference.var(ddof=1))
+        # A log-likelihood estimate falls short by half its variance, which differs by method.
+        allowed = 8 * np.sqrt(2 * spread / len(sample)) + spread / 2 + 1e-4 * abs(reference.mean())
+        if not abs(sample.mean() - reference.mean()) <= allowed:
+            raise SystemExit(
+                f"{case}: {name} gives {sample.mean():.3f} and jsmc {reference.mean():.3f}, "
+                f"which differ by more than {allowed:.3f}."
+            )
+
+
+def environment() -> Row:
+    processor = platform.processor()
+    if (cpuinfo := Path("/proc/cpuinfo")).exists():
+        names = [line for line in cpuinfo.read_text().splitlines() if "model name" in line]
+        processor = names[0].split(":")[1].strip() if names else processor
+    packages = ("jax", "jaxlib", "numpy", "smcx", "pypomp", "cuthbert", "blackjax")
+    return {
+        "device": jax.devices()[0].device_kind,
+        "processor": processor,
+        "cores": os.cpu_count(),
+        "precision": jax.numpy.result_type(float).name,
+        "python": platform.python_version(),
+        **{name: importlib.metadata.version(name) for name in packages if installed(name)},
+    }
+
+
+def table(rows: list[Row]) -> str:
+    names = list(dict.fromkeys(name for row in rows for name in row))
+
+    def cell(value: Any) -> str:
+        if isinstance(value, float):
+            return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+        return f"{value:,}" if isinstance(value, int) else str(value)
+
+    lines = [names, ["---"] * len(names), *([cell(row.get(n, "")) for n in names] for row in rows)]
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+
+
+def write(folder: Path, name: str, tables: dict[str, list[Row]]) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    setting = environment()
+    (folder / f"{name}.json").write_text(json.dumps({"environment": setting, **tables}, indent=1))
+    sections = [", ".join(f"{key} {value}" for key, value in setting.items())]
+    sections += [f"### {title}\n\n{table(rows)}" for title, rows in tables.items() if rows]
+    (folder / f"{name}.md").write_text("\n\n".join(sections) + "\n")
+    print("\n\n".join(sections), flush=True)

@@ -1,0 +1,66 @@
+"""Differentiable particle filters and sequential Monte Carlo in JAX."""
+
+from jsmc import (
+    constraints,
+    datasets,
+    distributions,
+    gradients,
+    models,
+    proposals,
+    resampling,
+    smoothing,
+)
+from jsmc._checks import InferenceWarning
+from jsmc.filtering.batch import log_likelihood, particle_filter
+from jsmc.filtering.online import OnlineFilter
+from jsmc.filtering.prediction import forecast, predictive_check
+from jsmc.filtering.rao_blackwell import ConditionallyLinearModel
+from jsmc.filtering.replicates import choose_num_particles, replicate
+from jsmc.fitting.gradient_check import check_gradient
+from jsmc.fitting.gradient_fit import fit, fit_starts
+from jsmc.fitting.iterated import iterated_filtering
+from jsmc.fitting.panel import Panel
+from jsmc.fitting.profile import profile_likelihood
+from jsmc.fitting.recursive import recursive_fit
+from jsmc.gaussian.kalman import (
+    extended_kalman_filter,
+    kalman_filter,
+    kalman_smoother,
+    unscented_kalman_filter,
+)
+from jsmc.model import StateSpaceModel, simulate
+from jsmc.smoothing.smoother import smooth
+
+__all__ = [
+    "ConditionallyLinearModel",
+    "InferenceWarning",
+    "OnlineFilter",
+    "Panel",
+    "StateSpaceModel",
+    "check_gradient",
+    "choose_num_particles",
+    "constraints",
+    "datasets",
+    "distributions",
+    "extended_kalman_filter",
+    "fit",
+    "fit_starts",
+    "forecast",
+    "gradients",
+    "iterated_filtering",
+    "kalman_filter",
+    "kalman_smoother",
+    "log_likelihood",
+    "models",
+    "particle_filter",
+    "predictive_check",
+    "profile_likelihood",
+    "proposals",
+    "recursive_fit",
+    "replicate",
+    "resampling",
+    "simulate",
+    "smooth",
+    "smoothing",
+    "unscented_kalman_filter",
+]

@@ -1,0 +1,417 @@
+"""Rewrite a computation so that each small component of a cloud is a vector of its own.
+
+XLA vectorises along an array's last axis, and hands small products and sums to libraries made
+for large ones. A cloud of shape (N, 4) therefore runs several times slower than four of shape
+(N,). This interpreter makes that change in a traced function, so models can be written with
+vectors and matrices. An operation with no rule here runs unchanged, on restacked operands.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+from jsmc._dependence import num_scan_operands
+
+# Beyond this many components, whole arrays are faster and compile sooner.
+_MOST_COLUMNS = 16
+_SHORTEST_FOLDED = 256
+# From this length XLA hands a reduction to a library, whose start-up cost shows.
+_LIBRARY_FROM = 4096
+_ELEMENTWISE = frozenset(
+    """abs add add_any and atan2 bitcast_convert_type ceil convert_element_type copy cos div eq erf
+    erf_inv erfc exp expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul
+    ne neg not or pow rem round rsqrt select_n shift_left shift_right_logical sign sin sqrt square
+    stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
+)
+_REDUCTIONS: dict[str, Any] = {
+    "reduce_sum": lax.add,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_or": lax.bitwise_or,
+    "reduce_and": lax.bitwise_and,
+}
+
+
+def _objects(shape: Sequence[int], entry: Callable[[tuple[int, ...]], Any]) -> np.ndarray:
+    parts = np.empty(shape, object)
+    for index in np.ndindex(*shape):
+        parts[index] = entry(index)
+    return parts
+
+
+class _Columns:
+    """An array as vectors along `axis`, held in a grid that has length 1 there."""
+
+    def __init__(self, parts: np.ndarray, axis: int) -> None:
+        self.parts, self.axis = parts, axis
+
+    def whole(self) -> jax.Array:
+        shape = list(np.delete(self.parts.shape, self.axis))
+        stacked = jnp.stack(list(self.parts.flat), axis=0 if self.axis else 1)
+        if self.axis == 0:
+            return stacked.reshape(-1, *shape)
+        return jnp.moveaxis(stacked.reshape(*shape, -1), -1, self.axis)
+
+
+def _whole(value: Any) -> Any:
+    return value.whole() if isinstance(value, _Columns) else value
+
+
+def _entry(value: Any, index: Sequence[int], axis: int | None = None) -> Any:
+    """One entry of an array, or the vector along `axis` there; axes of length 1 broadcast."""
+    if isinstance(value, _Columns):
+        return value.parts[tuple(np.minimum(index, np.array(value.parts.shape) - 1))]
+    shape = np.shape(value)
+    if not shape:
+        return value
+    axis = None if axis is None or shape[axis] == 1 else axis
+    start = [0 if k == axis else min(index[k], size - 1) for k, size in enumerate(shape)]
+    end = [size if k == axis else start[k] + 1 for k, size in enumerate(shape)]
+    return lax.squeeze(lax.slice(value, start, end), [k for k in range(len(shape)) if k != axis])
+
+
+def _bind(equation: Any, operands: Sequence[Any], **changes: Any) -> Any:
+    options = equation.primitive.get_bind_params(equation.params | changes)
+    functions, options = options if isinstance(options, tuple) else ((), options)
+    with equation.ctx.manager:
+        return equation.primitive.bind(*functions, *operands, **options)
+
+
+def _reduce_vectors(equation: Any, vectors: list[jax.Array]) -> jax.Array:
+    """Combining a vector's eighths fuses with what made it, and beats XLA's own reduction."""
+    combine, length = _REDUCTIONS[equation.primitive.name], len(vectors[0])
+    if length < _SHORTEST_FOLDED:
+        return _bind(equation, [jnp.stack(vectors)], axes=(1,))
+    width = length // 8
+    folded = [
+        functools.reduce(combine, (lax.slice(x, [k * width], [(k + 1) * width]) for k in range(8)))
+        for x in vectors
+    ]
+    if width * len(vectors) >= _LIBRARY_FROM:
+        found = _reduce_vectors(equation, folded)
+    else:
+        found = _bind(equation, [jnp.stack(folded)], axes=(1,))
+    if length % 8:
+        found = combine(found, _reduce_vectors(equation, [x[8 * width :] for x in vectors]))
+    return found
+
+
+class _Interpreter:
+    def __init__(self, length: int, keep_rules: bool) -> None:
+        self.length, self.keep_rules = length, keep_rules
+
+    def axis_of(self, variable: Any) -> int | None:
+        """The particles' axis, if the array is one to split."""
+        shape = getattr(variable.aval, "shape", ())
+        if shape.count(self.length) != 1 or not 0 < math.prod(shape) <= self.length * _MOST_COLUMNS:
+            return None
+        return (
+            None
+            if jnp.issubdtype(variable.aval.dtype, jax.dtypes.extended)
+            else shape.index(self.length)
+        )
+
+    def is_needed(self, jaxpr: Any) -> bool:
+        """Whether anything in it would change; keys, the usual (N, 2) integers, do not count."""
+
+        def splits(variable: Any) -> bool:
+            aval = variable.aval
+            return self.axis_of(variable) is not None and aval.ndim > 1 and aval.dtype != np.uint32
+
+        jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+        return any(map(splits, jaxpr.invars)) or any(
+            any(map(splits, equation.outvars))
+            or (
+                equation.primitive.name in _REDUCTIONS
+                and self.axis_of(equation.invars[0]) is not None
+            )
+            or any(map(self.is_needed, _inner_jaxprs(equation)))
+            for equation in jaxpr.eqns
+        )
+
+    def grid(self, value: Any, shape: Sequence[int], axis: int) -> np.ndarray:
+        if isinstance(value, _Columns):
+            return value.parts
+        return _objects(_narrow(shape, axis), lambda index: _entry(value, index, axis))
+
+    def evaluate(self, jaxpr: Any, operands: Sequence[Any]) -> list[Any]:
+        inner = getattr(jaxpr, "jaxpr", jaxpr)
+        known = dict(zip(inner.invars, operands, strict=True))
+        known.update(zip(inner.constvars, getattr(jaxpr, "consts", ()), strict=True))
+
+        def read(variable: Any) -> Any:
+            return variable.val if isinstance(variable, core.Literal) else known[variable]
+
+        for equation in inner.eqns:
+            values = [read(variable) for variable in equation.invars]
+            outputs = self.apply(equation, values)
+            if outputs is None:
+                outputs = _bind(equation, [_whole(value) for value in values])
+            if not equation.primitive.multiple_results:
+                outputs = [outputs]
+            for variable, output in zip(equation.outvars, outputs, strict=True):
+                is_vector = isinstance(output, _Columns) and output.parts.ndim == 1
+                known[variable] = output.parts[0] if is_vector else output
+        return [read(variable) for variable in inner.outvars]
+
+    def apply(self, equation: Any, values: list[Any]) -> Any:
+        """The equation's outputs, or None to run it unchanged."""
+        name, inner = equation.primitive.name, _inner_jaxprs(equation)
+        if inner:
+            has_columns = any(isinstance(value, _Columns) for value in values)
+            if not has_columns and not any(map(self.is_needed, inner)):
+                return None
+            if name in ("jit", "closed_call") or (
+                name == "custom_jvp_call" and not self.keep_rules
+            ):
+                return self.evaluate(inner[0], values)
+            if name == "cond" and equation.params.get("branches_platforms") is None:
+                return self.cond(equation, values)
+            return self.scan(equation, values) if name == "scan" else None
+        if name in _REDUCTIONS:
+            return self.reduce(equation, values[0])
+        variables = [*equation.invars, *equation.outvars]
+        if not any(self.axis_of(v) is not None and v.aval.ndim > 1 for v in variables):
+            return None
+        if name == "dot_general":
+            return self.dot(equation, *values)
+        if not equation.outvars or (axis := self.axis_of(equation.outvars[0])) is None:
+            return None
+        if name in _ELEMENTWISE:
+            return self.elementwise(equation, values, axis)
+        if name == "gather":
+            return self.gather(equation, *values, axis)
+        parts = self.rearrange(equation, values, axis)
+        if parts is None:
+            return None
+        if not equation.primitive.multiple_results:
+            return _Columns(parts, axis)
+        return [_Columns(part, axis) for part in parts]
+
+    def elementwise(self, equation: Any, values: list[Any], axis: int) -> _Columns | None:
+        shape = equation.outvars[0].aval.shape
+        if any(v.aval.ndim not in (0, len(shape)) for v in equation.invars):
+            return None
+
+        def entry(index: tuple[int, ...]) -> Any:
+            operands = [_entry(value, index, axis) for value in values]
+            if equation.primitive.name in ("select_n", "add_any"):
+                operands = [jnp.broadcast_to(operand, (self.length,)) for operand in operands]
+            return _bind(equation, operands)
+
+        return _Columns(_objects(_narrow(shape, axis), entry), axis)
+
+    def rearrange(self, equation: Any, values: list[Any], axis: int) -> Any:
+        """Operations that only move entries act on the grid, if the particles' axis stays whole."""
+        name, options, shape = (
+            equation.primitive.name,
+            equation.params,
+            equation.outvars[0].aval.shape,
+        )
+        narrow = _narrow(shape, axis)
+        if name == "iota" and options["dimension"] != axis:
+            return _objects(
+                narrow, lambda i: jnp.full(self.length, i[options["dimension"]], options["dtype"])
+            )
+        if not values:
+            return None
+        before = equation.invars[0].aval.shape
+        if name == "broadcast_in_dim" and self.length not in before:
+            kept = options["broadcast_dimensions"]
+            return _objects(
+                narrow,
+                lambda i: lax.broadcast(_entry(values[0], [i[k] for k in kept]), (self.length,)),
+            )
+        source = self.axis_of(equation.invars[0])
+        if source is None or (name not in ("concatenate", "stack", "pad") and len(values) > 1):
+            return None
+        parts = self.grid(values[0], before, source)
+        if name == "broadcast_in_dim":
+            sizes = dict(zip(options["broadcast_dimensions"], parts.shape, strict=True))
+            return np.broadcast_to(
+                parts.reshape([sizes.get(k, 1) for k in range(len(shape))]), narrow
+            )
+        if name == "transpose":
+            return parts.transpose(options["permutation"])
+        if name in ("reshape", "squeeze") and not (name == "reshape" and options["dimensions"]):
+            return (
+                parts.reshape(narrow)
+                if math.prod(before[:source]) == math.prod(shape[:axis])
+                else None
+            )
+        if name == "slice":
+            strides = options["strides"] or (1,) * len(shape)
+            return parts[
+                tuple(map(slice, options["start_indices"], options["limit_indices"], strides))
+            ]
+        if name == "tile":
+            return np.tile(parts, options["reps"])
+        if name in ("concatenate", "stack"):
+            grids = [
+                self.grid(x, v.aval.shape, source)
+                for x, v in zip(values, equation.invars, strict=True)
+            ]
+            return getattr(np, name)(grids, options.get("dimension", options.get("axis")))
+        if name == "split" and options["axis"] != source:
+            return np.split(parts, np.cumsum(options["sizes"])[:-1], options["axis"])
+        if name == "unstack":
+            return list(np.moveaxis(parts, options["axis"], 0))
+        return None
+
+    def gather(self, equation: Any, value: Any, indices: Any, axis: int) -> _Columns | None:
+        """Only the taking of whole particles, as resampling does."""
+        numbers, shape = equation.params["dimension_numbers"], equation.invars[0].aval.shape
+        takes_rows = (
+            equation.outvars[0].aval.shape == shape
+            and equation.invars[1].aval.shape == (self.length, 1)
+            and tuple(numbers.start_index_map) == tuple(numbers.collapsed_slice_dims) == (axis,)
+            and tuple(numbers.offset_dims) == tuple(k for k in range(len(shape)) if k != axis)
+            and not numbers.operand_batching_dims
+        )
+        if not takes_rows:
+            return None
+        rows = _whole(indices)
+        options = {
+            "dimension_numbers": lax.GatherDimensionNumbers((), (0,), (0,)),
+            "slice_sizes": (1,),
+        }
+        if "out_sharding" in equation.params:
+            options["out_sharding"] = None
+        parts = self.grid(value, shape, axis)
+        return _Columns(
+            _objects(parts.shape, lambda i: _bind(equation, [parts[i], rows], **options)), axis
+        )
+
+    def reduce(self, equation: Any, value: Any) -> Any:
+        axis, axes = self.axis_of(equation.invars[0]), equation.params["axes"]
+        if axis is None:
+            return None
+        parts = self.grid(value, equation.invars[0].aval.shape, axis)
+        kept = [k for k in range(parts.ndim) if k not in axes]
+        grouped = parts.transpose(*kept, *axes).reshape(*(parts.shape[k] for k in kept), -1)
+        combine = _REDUCTIONS[equation.primitive.name]
+        combined = _objects(grouped.shape[:-1], lambda i: functools.reduce(combine, grouped[i]))
+        if axis in kept:
+            return _Columns(combined, kept.index(axis))
+        return _reduce_vectors(equation, list(combined.flat)).reshape(combined.shape)
+
+    def dot(self, equation: Any, left: Any, right: Any) -> _Columns | None:
+        output, (contracted, batch) = equation.outvars[0], equation.params["dimension_numbers"]
+        shapes, axis = [v.aval.shape for v in equation.invars], self.axis_of(output)
+        inner = [shapes[0][k] for k in contracted[0]]
+        same_type = all(v.aval.dtype == output.aval.dtype for v in equation.invars)
+        if (
+            axis is None
+            or not same_type
+            or not 0 < math.prod(inner) * output.aval.size <= 64 * self.length
+        ):
+            return None
+        if self.length in inner or not jnp.issubdtype(output.aval.dtype, jnp.floating):
+            return None
+        free = [
+            [k for k in range(len(shapes[side])) if k not in (*contracted[side], *batch[side])]
+            for side in (0, 1)
+        ]
+
+        def factor(side: int, index: tuple[int, ...], summed: tuple[int, ...]) -> Any:
+            first = len(batch[0]) + side * len(free[0])
+            places = dict(zip(batch[side], index, strict=False))
+            places |= dict(zip(free[side], index[first:], strict=False))
+            places |= dict(zip(contracted[side], summed, strict=True))
+            long = shapes[side].index(self.length) if self.length in shapes[side] else None
+            return _entry((left, right)[side], [places[k] for k in sorted(places)], long)
+
+        def entry(index: tuple[int, ...]) -> Any:
+            terms = (lax.mul(factor(0, index, k), factor(1, index, k)) for k in np.ndindex(*inner))
+            return functools.reduce(operator.add, terms)
+
+        return _Columns(_objects(_narrow(output.aval.shape, axis), entry), axis)
+
+    def pack(self, values: Sequence[Any], variables: Sequence[Any]) -> list[Any]:
+        """Values as pytrees, laid out by their shapes alone, to cross a loop's or branch's edge."""
+        return [
+            _whole(value)
+            if (axis := self.axis_of(variable)) is None or variable.aval.ndim == 1
+            else list(self.grid(value, variable.aval.shape, axis).flat)
+            for value, variable in zip(values, variables, strict=True)
+        ]
+
+    def unpack(self, packed: Sequence[Any], variables: Sequence[Any]) -> list[Any]:
+        def columns(vectors: list[Any], variable: Any) -> _Columns:
+            axis, remaining = variable.aval.shape.index(self.length), iter(vectors)
+            return _Columns(
+                _objects(_narrow(variable.aval.shape, axis), lambda _: next(remaining)), axis
+            )
+
+        pairs = zip(packed, variables, strict=True)
+        return [columns(x, variable) if isinstance(x, list) else x for x, variable in pairs]
+
+    def cond(self, equation: Any, values: list[Any]) -> list[Any]:
+        def branch(jaxpr: Any) -> list[Any]:
+            return self.pack(self.evaluate(jaxpr, values[1:]), equation.outvars)
+
+        branches = [functools.partial(branch, jaxpr) for jaxpr in equation.params["branches"]]
+        return self.unpack(lax.switch(values[0], branches), equation.outvars)
+
+    def scan(self, equation: Any, values: list[Any]) -> list[Any]:
+        options, (fixed, carried) = equation.params, num_scan_operands(equation)
+        variables = equation.outvars[:carried]
+
+        def body(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+            operands = [*values[:fixed], *self.unpack(carry, variables), *row]
+            outputs = self.evaluate(options["jaxpr"], operands)
+            return self.pack(outputs[:carried], variables), [_whole(x) for x in outputs[carried:]]
+
+        carry, rows = lax.scan(
+            body,
+            self.pack(values[fixed : fixed + carried], variables),
+            [_whole(value) for value in values[fixed + carried :]],
+            length=options["length"],
+            reverse=options["reverse"],
+            unroll=options["unroll"],
+        )
+        return [*self.unpack(carry, variables), *rows]
+
+
+def _narrow(shape: Sequence[int], axis: int) -> tuple[int, ...]:
+    return (*shape[:axis], 1, *shape[axis + 1 :])
+
+
+def _inner_jaxprs(equation: Any) -> list[Any]:
+    options = equation.params
+    return [
+        *options.get("branches", ()),
+        *(options[k] for k in ("jaxpr", "call_jaxpr") if k in options),
+    ]
+
+
+def evaluate_by_columns(
+    traced: Any, operands: Sequence[Any], length: int, keep_rules: bool
+) -> list[Any]:
+    """Evaluate a closed jaxpr whose particles' axis has the given `length`.
+
+    Unless `keep_rules`, custom derivative rules are dropped: the result is not to be differentiated.
+    """
+    interpreter = _Interpreter(length, keep_rules)
+    if length <= 2 * _MOST_COLUMNS or not interpreter.is_needed(traced):
+        return list(core.jaxpr_as_fun(traced)(*operands))
+    return [_whole(value) for value in interpreter.evaluate(traced, operands)]
+
+
+def by_columns(
+    function: Callable[..., Any], length: int, keep_rules: bool = True
+) -> Callable[..., Any]:
+    def rewritten(*args: Any) -> Any:
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        outputs = evaluate_by_columns(traced, jax.tree.leaves(args), length, keep_rules)
+        return jax.tree.structure(shapes).unflatten(outputs)
+
+    return rewritten

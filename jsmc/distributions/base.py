@@ -1,0 +1,165 @@
+"""What jsmc asks of a distribution."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jsmc import _random
+from jsmc._trees import PyTree, as_float, flatten
+
+
+class UnsupportedError(TypeError):
+    """A distribution lacks something that an algorithm needs."""
+
+
+class Distribution:
+    """The law of one particle's state, or of one observation.
+
+    Only `sample` and `log_prob` are public. The other methods serve jsmc's algorithms.
+    """
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    @property
+    def has_density(self) -> bool:
+        return type(self).log_prob is not Distribution.log_prob
+
+    @property
+    def can_follow(self) -> bool:
+        return self.has_density
+
+    @property
+    def is_gaussian(self) -> bool:
+        return False
+
+    def _lacks(self, what: str) -> UnsupportedError:
+        return UnsupportedError(f"{self.name} has no {what}")
+
+    def sample(self, key: jax.Array) -> PyTree:
+        """One draw. Invalid parameters give NaN."""
+        raise self._lacks("sample(key) method")
+
+    def log_prob(self, value: PyTree) -> jax.Array:
+        """The log-density, summed over components. Invalid parameters give NaN."""
+        raise self._lacks("density (no log_prob method)")
+
+    def marginal_log_prob(self, value: PyTree) -> jax.Array:
+        """The log-density of the components that are not NaN; NaN if that is unknown."""
+        return lax.cond(
+            jnp.isnan(flatten(value)).all(),
+            lambda: jnp.zeros((), float),
+            lambda: self.log_prob(value).astype(float),
+        )
+
+    def template(self) -> PyTree:
+        """The shapes and types of a draw."""
+        return jax.eval_shape(self.sample, jax.random.key(0))
+
+    def sample_scored(self, key: jax.Array) -> tuple[PyTree, Any]:
+        """`sample`, and the log-probability of the part of it that has no derivative."""
+        return self.sample(key), 0.0
+
+    def follow(self, value: PyTree, pull: PyTree | None) -> tuple[PyTree, jax.Array]:
+        """Let a drawn `value` move with the parameters, for the sake of derivatives.
+
+        With `pull` 1 it moves as if its noise were held fixed; with 0 or None it stays put,
+        unless the support itself moves. Returns it and the log-density of the moving value,
+        Jacobian included. Only the derivatives of the two are meaningful.
+        """
+        return value, self.log_prob(value)
+
+    def center(self) -> PyTree:
+        """The mean, or a typical value where the mean is not known."""
+        raise self._lacks("mean")
+
+    def covariance(self) -> jax.Array:
+        """The covariance of the flattened value."""
+        raise self._lacks("covariance")
+
+    @property
+    def noise_size(self) -> int:
+        raise self._lacks("inverse CDF")
+
+    def from_noise(self, noise: jax.Array) -> PyTree:
+        """The draw made from `noise_size` standard normals."""
+        raise self._lacks("inverse CDF")
+
+
+class Elementwise(Distribution):
+    """Independent components, one for each entry of the broadcast parameters."""
+
+    # Valid parameters, then a value, that stand in at missing components.
+    _stand_ins: ClassVar[tuple[float, ...]]
+
+    def __init__(self, *parameters: Any) -> None:
+        self._parameters = tuple(map(as_float, parameters))
+        shapes = [parameter.shape for parameter in self._parameters]
+        try:
+            self._shape = jnp.broadcast_shapes(*shapes)
+        except ValueError:
+            raise ValueError(
+                f"The arguments of {self.name} have shapes {shapes}, which do not broadcast. "
+                "Give each one value, or one per component."
+            ) from None
+        self._dtype = jnp.result_type(*self._parameters)
+
+    def _valid(self, *parameters: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def _variance(self) -> jax.Array:
+        raise NotImplementedError
+
+    def _checked(self, values: Any) -> jax.Array:
+        valid = self._valid(*lax.stop_gradient(self._parameters))
+        return jnp.where(valid, values, jnp.nan)
+
+    def _spread(self, values: Any) -> jax.Array:
+        return jnp.broadcast_to(self._checked(values), self._shape)
+
+    def _bits(self, key: jax.Array) -> jax.Array:
+        return _random.bits(key, self._shape, self._dtype)
+
+    def template(self) -> PyTree:
+        return jax.ShapeDtypeStruct(self._shape, self._dtype)
+
+    def log_prob(self, value: Any) -> jax.Array:
+        return self._checked(self._log_density(as_float(value), *self._parameters)).sum()
+
+    def marginal_log_prob(self, value: Any) -> jax.Array:
+        # Masking the arguments, not just the result, keeps NaN out of the derivatives.
+        missing = jnp.isnan(value)
+        *parameters, value = (
+            jnp.where(missing, stand_in, argument)
+            for stand_in, argument in zip(self._stand_ins, (*self._parameters, value), strict=True)
+        )
+        valid = self._valid(*lax.stop_gradient(parameters))
+        terms = jnp.where(valid, self._log_density(as_float(value), *parameters), jnp.nan)
+        return jnp.where(missing, 0, terms).sum()
+
+    def covariance(self) -> jax.Array:
+        return jnp.diag(self._spread(self._variance()).ravel())
+
+
+class Invertible(Elementwise):
+    """An elementwise law that is drawn by inverting its CDF."""
+
+    def _quantile(self, noise: jax.Array) -> jax.Array:
+        """The quantile at the standard normal's CDF of `noise`."""
+        raise NotImplementedError
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        return self._checked(self._quantile(_random.normal(key, self._shape, self._dtype)))
+
+    @property
+    def noise_size(self) -> int:
+        return self.template().size
+
+    def from_noise(self, noise: jax.Array) -> jax.Array:
+        return self._checked(self._quantile(noise.reshape(self._shape).astype(self._dtype)))

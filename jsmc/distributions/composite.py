@@ -1,0 +1,237 @@
+"""Laws built from other laws, or from plain functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jsmc import _linalg, _random
+from jsmc._checks import positive_integer, settled_template
+from jsmc._dependence import is_affine
+from jsmc._trees import PyTree, cast_like, flatten, unflattener
+from jsmc.distributions.base import Distribution
+from jsmc.distributions.foreign import as_distribution
+
+
+def _arrays(tree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.asarray, tree)
+
+
+def _is_law(node: Any) -> bool:
+    return hasattr(node, "sample") or hasattr(node, "log_prob")
+
+
+class Deterministic(Distribution):
+    """Always `value`, which may be a pytree. It has no density."""
+
+    def __init__(self, value: PyTree) -> None:
+        self.value = _arrays(value)
+
+    @property
+    def can_follow(self) -> bool:
+        return True
+
+    @property
+    def is_gaussian(self) -> bool:
+        return True
+
+    def sample(self, key: jax.Array) -> PyTree:
+        return self.value
+
+    def follow(self, value: PyTree, pull: PyTree | None) -> tuple[PyTree, jax.Array]:
+        return cast_like(self.value, value), jnp.zeros(())
+
+    def center(self) -> PyTree:
+        return self.value
+
+    def covariance(self) -> jax.Array:
+        return jnp.diag(jnp.zeros_like(flatten(self.value)))
+
+    @property
+    def noise_size(self) -> int:
+        return 0
+
+    def from_noise(self, noise: jax.Array) -> PyTree:
+        return self.value
+
+
+class Joint(Distribution):
+    """Independent `distributions`, in any pytree; values have the same structure."""
+
+    def __init__(self, distributions: PyTree) -> None:
+        paths, self._structure = jax.tree.flatten_with_path(distributions, is_leaf=_is_law)
+        self._parts = [
+            as_distribution(law, f"The entry {jax.tree_util.keystr(path)} of Joint")
+            for path, law in paths
+        ]
+
+    @property
+    def has_density(self) -> bool:
+        return all(part.has_density for part in self._parts)
+
+    @property
+    def can_follow(self) -> bool:
+        return all(part.can_follow for part in self._parts)
+
+    @property
+    def is_gaussian(self) -> bool:
+        return all(part.is_gaussian for part in self._parts)
+
+    def _paired(self, value: PyTree) -> list[tuple[Distribution, PyTree]]:
+        return list(zip(self._parts, self._structure.flatten_up_to(value), strict=True))
+
+    def _gather(self, pairs: list[tuple[PyTree, Any]]) -> tuple[PyTree, Any]:
+        return self._structure.unflatten(pair[0] for pair in pairs), sum(pair[1] for pair in pairs)
+
+    def sample(self, key: jax.Array) -> PyTree:
+        return self._structure.unflatten(
+            part.sample(_random.substream(key, index)) for index, part in enumerate(self._parts)
+        )
+
+    def sample_scored(self, key: jax.Array) -> tuple[PyTree, Any]:
+        return self._gather(
+            [part.sample_scored(_random.substream(key, i)) for i, part in enumerate(self._parts)]
+        )
+
+    def log_prob(self, value: PyTree) -> jax.Array:
+        return jnp.asarray(sum(part.log_prob(entry) for part, entry in self._paired(value)))
+
+    def marginal_log_prob(self, value: PyTree) -> jax.Array:
+        return jnp.asarray(sum(part.marginal_log_prob(v) for part, v in self._paired(value)))
+
+    def follow(self, value: PyTree, pull: PyTree | None) -> tuple[PyTree, jax.Array]:
+        pulls = [None] * len(self._parts) if pull is None else self._structure.flatten_up_to(pull)
+        return self._gather(
+            [part.follow(v, p) for (part, v), p in zip(self._paired(value), pulls, strict=True)]
+        )
+
+    def center(self) -> PyTree:
+        return self._structure.unflatten(part.center() for part in self._parts)
+
+    def covariance(self) -> jax.Array:
+        return jax.scipy.linalg.block_diag(*(part.covariance() for part in self._parts))
+
+    @property
+    def noise_size(self) -> int:
+        return sum(part.noise_size for part in self._parts)
+
+    def from_noise(self, noise: jax.Array) -> PyTree:
+        pieces = jnp.split(noise, np.cumsum([part.noise_size for part in self._parts])[:-1])
+        return self._structure.unflatten(
+            part.from_noise(piece) for part, piece in zip(self._parts, pieces, strict=True)
+        )
+
+
+class Simulator(Distribution):
+    """A law that can only be drawn from, by ``draw(key)``. Any of `jax.random` takes the key."""
+
+    def __init__(self, draw: Callable[[jax.Array], PyTree]) -> None:
+        self._draw = draw
+
+    def sample(self, key: jax.Array) -> PyTree:
+        return _arrays(self._draw(_random.as_key(key)))
+
+
+class Pushforward(Distribution):
+    """The law of ``fn(value)``, for a value drawn from `noise`. It has no density."""
+
+    def __init__(self, noise: Any, fn: Callable[[PyTree], PyTree]) -> None:
+        self._noise = as_distribution(noise, "The noise of Pushforward")
+        self._fn = lambda value: _arrays(fn(value))
+
+    def _flat_fn(self, vector: jax.Array) -> jax.Array:
+        return flatten(self._fn(unflattener(self._noise.center())(vector)))
+
+    @property
+    def has_gaussian_noise(self) -> bool:
+        return self._noise.is_gaussian
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.has_gaussian_noise and is_affine(self._flat_fn, flatten(self._noise.center()))
+
+    def sample(self, key: jax.Array) -> PyTree:
+        return self._fn(self._noise.sample(key))
+
+    def sample_scored(self, key: jax.Array) -> tuple[PyTree, Any]:
+        noise, score = self._noise.sample_scored(key)
+        return self._fn(noise), score
+
+    def center(self) -> PyTree:
+        return self._fn(self._noise.center())
+
+    def covariance(self) -> jax.Array:
+        slope = jax.jacfwd(self._flat_fn)(flatten(self._noise.center()))
+        return _linalg.sandwich(slope, self._noise.covariance())
+
+    @property
+    def noise_size(self) -> int:
+        return self._noise.noise_size
+
+    def from_noise(self, noise: jax.Array) -> PyTree:
+        return self._fn(self._noise.from_noise(noise))
+
+
+class Substeps(Distribution):
+    """The state after `num_substeps` draws in a row from ``step(state, index)``, from `start`.
+
+    Reverse-mode derivatives recompute the substeps rather than store them. It has no density.
+    """
+
+    def __init__(
+        self, step: Callable[[PyTree, jax.Array], Any], start: PyTree, num_substeps: int
+    ) -> None:
+        self._step, self._start = step, _arrays(start)
+        self._indices = np.arange(positive_integer(num_substeps, "num_substeps"), dtype=np.int32)
+
+    def _law(self, state: PyTree, index: Any) -> Distribution:
+        return as_distribution(self._step(state, index), "What the step of Substeps returns")
+
+    def _iterate(
+        self, advance: Callable[[Distribution, jax.Array], tuple[PyTree, Any]], start: PyTree
+    ) -> tuple[PyTree, jax.Array]:
+        template = settled_template(
+            lambda state: advance(self._law(state, jnp.int32(0)), jnp.int32(0))[0],
+            start,
+            "The step of Substeps",
+        )
+
+        def substep(carry: Any, index: jax.Array) -> tuple[Any, None]:
+            state, score = advance(self._law(carry[0], index), index)
+            return (cast_like(state, template), carry[1] + score), None
+
+        def run(state: PyTree) -> Any:
+            return lax.scan(substep, (state, jnp.zeros((), float)), self._indices)[0]
+
+        return jax.checkpoint(run, prevent_cse=False)(cast_like(start, template))
+
+    def sample(self, key: jax.Array) -> PyTree:
+        return self._iterate(
+            lambda law, index: (law.sample(_random.substream(key, index)), 0.0), self._start
+        )[0]
+
+    def sample_scored(self, key: jax.Array) -> tuple[PyTree, Any]:
+        return self._iterate(
+            lambda law, index: law.sample_scored(_random.substream(key, index)), self._start
+        )
+
+    def center(self) -> PyTree:
+        return self._iterate(lambda law, _: (law.center(), 0.0), self._start)[0]
+
+    @property
+    def noise_size(self) -> int:
+        return len(self._indices) * self._law(self._start, jnp.int32(0)).noise_size
+
+    def from_noise(self, noise: jax.Array) -> PyTree:
+        rows = noise.reshape(len(self._indices), -1)
+        return self._iterate(lambda law, index: (law.from_noise(rows[index]), 0.0), self._start)[0]
+
+    def covariance(self) -> jax.Array:
+        origin = jnp.zeros(self.noise_size)
+        if not self._law(self._start, jnp.int32(0)).is_gaussian:
+            raise self._lacks("covariance unless its steps are Gaussian")
+        slope = jax.jacfwd(lambda noise: flatten(self.from_noise(noise)))(origin)
+        return _linalg.matmul(slope, slope.T)

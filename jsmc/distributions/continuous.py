@@ -1,0 +1,269 @@
+"""Continuous laws with independent components."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import log_ndtr, ndtr
+
+from jsmc import _random
+from jsmc._dependence import boundary, smooth, unseen
+from jsmc._trees import PyTree
+from jsmc.distributions import densities
+from jsmc.distributions.base import Elementwise, Invertible
+from jsmc.distributions.draws import log_gamma_draw
+
+
+def pulled(value: jax.Array, drawn: jax.Array, pull: Any) -> jax.Array:
+    """`value`, with the share `pull` of the derivative of `drawn`."""
+    return value + pull * (drawn - lax.stop_gradient(drawn))
+
+
+def _follow_location_scale(
+    value: jax.Array, pull: Any, loc: Any, scale: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The moving value, its standardised form, and the log-Jacobian less the log-scale."""
+    point_mass = scale == 0
+    safe_scale = jnp.where(point_mass, 1, scale)
+    drawn = loc + scale * lax.stop_gradient((value - loc) / safe_scale)
+    if pull is None:
+        pull, drawn = 0.0, unseen(drawn)
+    moved = pulled(value, drawn, jnp.where(point_mass, 1, pull))
+    standardized = jnp.where(point_mass, 0, (moved - loc) / safe_scale)
+    return moved, standardized, (pull - 1) * jnp.log(safe_scale)
+
+
+class Normal(Invertible):
+    """Normal with mean `loc` and standard deviation `scale`; a scale of 0 is a point mass."""
+
+    _stand_ins = (0.0, 1.0, 0.0)
+
+    def __init__(self, loc: Any, scale: Any) -> None:
+        super().__init__(loc, scale)
+        self.loc, self.scale = self._parameters
+
+    @property
+    def is_gaussian(self) -> bool:
+        return True
+
+    def _valid(self, *parameters: jax.Array) -> jax.Array:
+        return parameters[1] >= 0
+
+    def _quantile(self, noise: jax.Array) -> jax.Array:
+        return self.loc + self.scale * noise
+
+    def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
+        loc, scale = parameters
+        regular = -0.5 * ((value - loc) / scale) ** 2 - jnp.log(scale) - densities.LOG_TWO_PI / 2
+        elsewhere = jnp.abs(lax.stop_gradient(value - loc)) > 0
+        return jnp.where((scale == 0) & elsewhere, -jnp.inf, regular)
+
+    def follow(self, value: PyTree, pull: PyTree | None) -> tuple[PyTree, jax.Array]:
+        moved, z, log_stretch = _follow_location_scale(value, pull, self.loc, self.scale)
+        return moved, jnp.sum(log_stretch - 0.5 * z**2)
+
+    def center(self) -> jax.Array:
+        return self._spread(self.loc)
+
+    def _variance(self) -> jax.Array:
+        return self.scale**2
+
+
+class LogNormal(Invertible):
+    """The law of ``exp(x)`` for x normal with mean `loc` and standard deviation `scale`."""
+
+    _stand_ins = (0.0, 1.0, 1.0)
+
+    def __init__(self, loc: Any, scale: Any) -> None:
+        super().__init__(loc, scale)
+        self.loc, self.scale = self._parameters
+
+    def _valid(self, *parameters: jax.Array) -> jax.Array:
+        return parameters[1] >= 0
+
+    def _quantile(self, noise: jax.Array) -> jax.Array:
+        return jnp.exp(self.loc + self.scale * noise)
+
+    def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
+        outside = lax.stop_gradient(value) <= 0
+        log_value = jnp.log(jnp.where(outside, 1, value))
+        regular = Normal(*parameters)._log_density(log_value, *parameters) - log_value
+        return jnp.where(outside, -jnp.inf, regular)
+
+    def follow(self, value: PyTree, pull: PyTree | None) -> tuple[PyTree, jax.Array]:
+        log_moved, log_density = Normal(self.loc, self.scale).follow(jnp.log(value), pull)
+        return jnp.exp(log_moved), log_density
+
+    def center(self) -> jax.Array:
+        return self._spread(jnp.exp(self.loc + self.scale**2 / 2))
+
+    def _variance(self) -> jax.Array:
+        return jnp.expm1(self.scale**2) * self.center() ** 2
+
+
+class StudentT(Elementwise):
+    """Student's t with `df` degrees of freedom, shifted by `loc` and stretched by `scale`."""
+
+    _stand_ins = (3.0, 0.0, 1.0, 0.0)
+
+    def __init__(self, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        super().__init__(df, loc, scale)
+        self.df, self.loc, self.scale = self._parameters
+
+    def _valid(self, *parameters: jax.Array) -> jax.Array:
+        return (parameters[0] > 0) & (parameters[2] > 0)
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        half = jnp.broadcast_to(self.df / 2, self._shape).astype(self._dtype)
+        log_precision = log_gamma_draw(_random.substream(key, 0), half) - jnp.log(half)
+        z = _random.normal(key, self._shape, self._dtype)
+        return self._checked(self.loc + self.scale * z * jnp.exp(-log_precision / 2))
+
+    @staticmethod
+    def _standard_log_density(z: jax.Array, df: jax.Array) -> jax.Array:
+        return densities.student_t_constant(df) - (df + 1) / 2 * jnp.log1p(z**2 / df)
+
+    def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
+        df, loc, scale = parameters
+        return self._standard_log_density((value - loc) / scale, df) - jnp.log(scale)
+
+    def follow(self, value: PyTree, pull: PyTree | None) -> tuple[PyTree, jax.Array]:
+        moved, z, log_stretch = _follow_location_scale(value, pull, self.loc, self.scale)
+        return moved, jnp.sum(log_stretch + self._standard_log_density(z, self.df))
+
+    def center(self) -> jax.Array:
+        return self._spread(self.loc)
+
+    def _variance(self) -> jax.Array:
+        # Gaussian approximations need a finite spread even where the variance is infinite.
+        return self.scale**2 * self.df / jnp.maximum(self.df - 2, self.df / 10)
+
+
+@boundary
+def _is_outside(value: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+    return (value < low) | (value > high)
+
+
+_normal_cdf = smooth(lambda z: ndtr(z))
+
+
+class Uniform(Invertible):
+    """Uniform between `low` and `high`."""
+
+    _stand_ins = (0.0, 1.0, 0.5)
+
+    def __init__(self, low: Any, high: Any) -> None:
+        super().__init__(low, high)
+        self.low, self.high = self._parameters
+
+    def _valid(self, *parameters: jax.Array) -> jax.Array:
+        low, high = parameters
+        return (low < high) & jnp.isfinite(high - low)
+
+    def _at(self, share: jax.Array) -> jax.Array:
+        return jnp.minimum(self.low + (self.high - self.low) * share, self.high)
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        return self._checked(self._at(_random.uniform(key, self._shape, self._dtype)))
+
+    def _quantile(self, noise: jax.Array) -> jax.Array:
+        return self._at(_normal_cdf(noise))
+
+    def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
+        low, high = parameters
+        inside = jnp.where(jnp.isnan(value), jnp.nan, -jnp.log(high - low))
+        return jnp.where(_is_outside(value, low, high), -jnp.inf, inside)
+
+    def follow(self, value: PyTree, pull: PyTree | None) -> tuple[PyTree, jax.Array]:
+        width = self.high - self.low
+        drawn = self.low + width * lax.stop_gradient((value - self.low) / width)
+        return pulled(value, drawn, 1.0), jnp.zeros((), self._dtype)
+
+    def center(self) -> jax.Array:
+        return self._spread((self.low + self.high) / 2)
+
+    def _variance(self) -> jax.Array:
+        return (self.high - self.low) ** 2 / 12
+
+
+class Gamma(Elementwise):
+    """Gamma with mean ``shape / rate``."""
+
+    _stand_ins = (1.0, 1.0, 1.0)
+
+    def __init__(self, shape: Any, rate: Any) -> None:
+        super().__init__(shape, rate)
+        self.shape, self.rate = self._parameters
+
+    def _valid(self, *parameters: jax.Array) -> jax.Array:
+        return (parameters[0] > 0) & (parameters[1] > 0)
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        shape = jnp.broadcast_to(self.shape, self._shape).astype(self._dtype)
+        draw = jnp.exp(log_gamma_draw(key, shape) - jnp.log(self.rate))
+        # A draw that underflowed to 0 would have an infinite density.
+        return self._checked(jnp.maximum(draw, jnp.finfo(self._dtype).tiny))
+
+    def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
+        return densities.gamma_term(value, *parameters)
+
+    def follow(self, value: PyTree, pull: PyTree | None) -> tuple[PyTree, jax.Array]:
+        if pull is None:
+            return super().follow(value, pull)
+        log_stretch = pulled(jnp.zeros_like(value), jnp.log(self.shape / self.rate), pull)
+        moved = value * jnp.exp(log_stretch)
+        return moved, self.log_prob(moved) + log_stretch.sum()
+
+    def center(self) -> jax.Array:
+        return self._spread(self.shape / self.rate)
+
+    def _variance(self) -> jax.Array:
+        return self.shape / self.rate**2
+
+
+class Exponential(Gamma, Invertible):
+    """Exponential with mean ``1 / rate``."""
+
+    def __init__(self, rate: Any) -> None:
+        super().__init__(1.0, rate)
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        return self._checked(-jnp.log(_random.to_tail_probability(self._bits(key))) / self.rate)
+
+    def _quantile(self, noise: jax.Array) -> jax.Array:
+        return -log_ndtr(-noise) / self.rate
+
+
+class Beta(Elementwise):
+    """Beta with mean ``alpha / (alpha + beta)``."""
+
+    _stand_ins = (1.0, 1.0, 0.5)
+
+    def __init__(self, alpha: Any, beta: Any) -> None:
+        super().__init__(alpha, beta)
+        self.alpha, self.beta = self._parameters
+
+    def _valid(self, *parameters: jax.Array) -> jax.Array:
+        return (parameters[0] > 0) & (parameters[1] > 0)
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        shapes = jnp.stack(jnp.broadcast_arrays(self.alpha, self.beta))
+        logs = log_gamma_draw(key, shapes)
+        limits = jnp.finfo(self._dtype)
+        return jnp.clip(jax.nn.sigmoid(logs[0] - logs[1]), limits.tiny, 1 - limits.epsneg)
+
+    def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
+        alpha, beta = parameters
+        total = alpha + beta
+        return (
+            densities.gamma_term(value, alpha, total)
+            + densities.gamma_term(1 - value, beta, total)
+            - densities.gamma_term(jnp.ones_like(total), total, total)
+        )
+
+    def center(self) -> jax.Array:
+        return self._spread(self.alpha / (self.alpha + self.beta))
+
+    def _variance(self) -> jax.Array:
+        return self.center() * (1 - self.center()) / (self.alpha + self.beta + 1)

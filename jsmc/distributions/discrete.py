@@ -1,0 +1,266 @@
+"""Discrete laws. Counts are whole-valued floats, so that an invalid draw can be NaN."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtr
+
+from jsmc import _random
+from jsmc._dependence import jumping, opaque
+from jsmc._trees import INVALID_INTEGER, PyTree, as_float
+from jsmc.distributions import densities, draws
+from jsmc.distributions.base import Distribution, Elementwise, Invertible
+
+
+class Discrete(Distribution):
+    """A law whose draws have no derivative, and so are differentiated by their score."""
+
+    def sample_scored(self, key: jax.Array) -> tuple[PyTree, Any]:
+        value = opaque(self.sample(key))
+        return value, self.log_prob(value)
+
+
+def _is_count(n: jax.Array) -> jax.Array:
+    return (n >= 0) & (n == jnp.floor(n)) & jnp.isfinite(n)
+
+
+class _Count(Discrete, Invertible):
+    def _invert(self, z: jax.Array, tail: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        return self._checked(self._invert(*draws.count_noise(self._bits(key))))
+
+    def _quantile(self, noise: jax.Array) -> jax.Array:
+        frozen = lax.stop_gradient(noise)
+        return jumping(self._invert(frozen, ndtr(-frozen)), noise, self._parameters)
+
+
+class Poisson(_Count):
+    """Poisson with mean `rate`."""
+
+    _stand_ins = (1.0, 0.0)
+
+    def __init__(self, rate: Any) -> None:
+        super().__init__(rate)
+        (self.rate,) = self._parameters
+
+    def _valid(self, *parameters: jax.Array) -> jax.Array:
+        return (parameters[0] >= 0) & jnp.isfinite(parameters[0])
+
+    def _invert(self, z: jax.Array, tail: jax.Array) -> jax.Array:
+        return draws.poisson_quantile(z, tail, self.rate)
+
+    def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
+        return densities.on_integers(value, densities.poisson_term(value, *parameters))
+
+    def center(self) -> jax.Array:
+        return self._spread(self.rate)
+
+    def _variance(self) -> jax.Array:
+        return self.rate
+
+
+class Binomial(_Count):
+    """The number of successes in `n` trials, each of probability `p`."""
+
+    _stand_ins = (1.0, 0.5, 0.0)
+
+    def __init__(self, n: Any, p: Any) -> None:
+        super().__init__(n, p)
+        self.n, self.p = self._parameters
+
+    def _valid(self, *parameters: jax.Array) -> jax.Array:
+        n, p = parameters
+        return _is_count(n) & (p >= 0) & (p <= 1)
+
+    def _invert(self, z: jax.Array, tail: jax.Array) -> jax.Array:
+        return draws.binomial_quantile(z, tail, self.n, self.p, 1 - self.p)
+
+    def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
+        n, p = parameters
+        return densities.on_integers(value, densities.binomial_term(value, n - value, p, 1 - p))
+
+    def sample_scored(self, key: jax.Array) -> tuple[PyTree, Any]:
+        value = opaque(self.sample(key))
+        score = densities.count_score(value, self.p)
+        return value, jnp.sum(score + densities.count_score(self.n - value, 1 - self.p))
+
+    def center(self) -> jax.Array:
+        # Not checked: along a path of means, n is no longer a whole number.
+        return self.n * self.p
+
+    def _variance(self) -> jax.Array:
+        return self.n * self.p * (1 - self.p)
+
+    def covariance(self) -> jax.Array:
+        return jnp.diag(self._variance().ravel())
+
+
+class Bernoulli(Binomial):
+    """1 with probability `p`, else 0."""
+
+    def __init__(self, p: Any) -> None:
+        super().__init__(1.0, p)
+
+    def _invert(self, z: jax.Array, tail: jax.Array) -> jax.Array:
+        return (tail <= lax.stop_gradient(self.p)).astype(self._dtype)
+
+
+class NegativeBinomial(Discrete, Elementwise):
+    """A Poisson-gamma mixture with the given `mean` and variance ``mean + mean**2 / size``."""
+
+    _stand_ins = (1.0, 1.0, 0.0)
+
+    def __init__(self, mean: Any, size: Any) -> None:
+        super().__init__(mean, size)
+        self.mean, self.size = self._parameters
+
+    def _valid(self, *parameters: jax.Array) -> jax.Array:
+        mean, size = parameters
+        return (mean >= 0) & (size > 0) & jnp.isfinite(mean + size)
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        mean, size = lax.stop_gradient(jnp.broadcast_arrays(self.mean, self.size))
+        log_factor = draws.log_gamma_draw(_random.substream(key, 0), size) - jnp.log(size)
+        return self._checked(Poisson(mean * jnp.exp(log_factor)).sample(key))
+
+    def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
+        mean, size = parameters
+        split = densities.binomial_term(size, value, size / (size + mean), mean / (size + mean))
+        return densities.on_integers(value, split - jnp.log1p(jnp.maximum(value, 0) / size))
+
+    def center(self) -> jax.Array:
+        return self._spread(self.mean)
+
+    def _variance(self) -> jax.Array:
+        return self.mean + self.mean**2 / self.size
+
+
+class Categorical(Discrete):
+    """An int32 class, drawn with probability ``softmax(logits)`` along the last axis.
+
+    Invalid logits give the most negative int32, which the filters report as they do NaN.
+    """
+
+    def __init__(self, logits: Any) -> None:
+        self.logits = as_float(logits)
+        if self.logits.ndim == 0:
+            raise ValueError("logits is a scalar. Give Categorical one logit for each class.")
+
+    def _at(self, share: jax.Array) -> jax.Array:
+        logits = lax.stop_gradient(self.logits)
+        masses = jnp.exp(logits - logits.max(axis=-1, keepdims=True))
+        sums = jnp.cumsum(masses, axis=-1)
+        classes = jnp.arange(logits.shape[-1], dtype=jnp.int32)
+        # The first possible class to reach the target; rounding cannot pick an impossible one.
+        last = jnp.where(masses > 0, classes, 0).max(axis=-1, keepdims=True)
+        reached = (sums >= share[..., None] * sums[..., -1:]) & (masses > 0)
+        chosen = jnp.where(reached, classes, last).min(axis=-1)
+        return jnp.where(jnp.isnan(sums[..., -1]), jnp.int32(INVALID_INTEGER), chosen)
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        return self._at(_random.uniform(key, self.logits.shape[:-1], self.logits.dtype))
+
+    @property
+    def noise_size(self) -> int:
+        return self.logits[..., 0].size
+
+    def from_noise(self, noise: jax.Array) -> jax.Array:
+        shares = ndtr(lax.stop_gradient(noise)).reshape(self.logits.shape[:-1])
+        return jumping(self._at(shares), noise, self.logits)
+
+    def _terms(self, value: Any, logits: jax.Array) -> jax.Array:
+        matches = jnp.asarray(value)[..., None] == jnp.arange(logits.shape[-1])
+        chosen = jnp.where(matches, logits, 0).sum(axis=-1)
+        outside = jnp.where(jnp.isnan(value), jnp.nan, -jnp.inf)
+        return jnp.where(matches.any(axis=-1), chosen, outside) - jax.nn.logsumexp(logits, axis=-1)
+
+    def log_prob(self, value: Any) -> jax.Array:
+        return self._terms(value, self.logits).sum()
+
+    def marginal_log_prob(self, value: Any) -> jax.Array:
+        missing = jnp.isnan(value)
+        logits = jnp.where(missing[..., None], 0, self.logits)
+        return jnp.where(missing, 0, self._terms(jnp.where(missing, 0, value), logits)).sum()
+
+    def center(self) -> jax.Array:
+        return jnp.argmax(self.logits, axis=-1).astype(jnp.int32)
+
+
+class Multinomial(Discrete):
+    """Counts of `n` trials over classes of probabilities `p`, along its last axis."""
+
+    def __init__(self, n: Any, p: Any) -> None:
+        self.n, self.p = as_float(n), as_float(p)
+        if self.p.ndim == 0:
+            raise ValueError("p is a scalar. Give Multinomial one probability for each class.")
+        self._leftover = jnp.zeros_like(self.p[..., 0])
+
+    def _valid(self) -> jax.Array:
+        n, p, leftover = lax.stop_gradient((self.n, self.p, self._leftover))
+        return _is_count(n) & (p >= 0).all(axis=-1) & (jnp.abs(p.sum(-1) + leftover - 1) < 1e-4)
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        shape = jnp.broadcast_shapes(self.n.shape, self._leftover.shape)
+        p = jnp.moveaxis(self.p, -1, 0)
+        later = lax.cumsum(jnp.concatenate([p[1:], self._leftover[None]]), reverse=True)
+
+        def draw_class(left: jax.Array, entry: Any) -> tuple[jax.Array, jax.Array]:
+            index, here, after = entry
+            total = jnp.where(here + after == 0, 1, here + after)
+            others = jnp.where(here == 0, 1, after / total)
+            noise = draws.count_noise(_random.bits(_random.substream(key, index), shape, p.dtype))
+            count = draws.binomial_quantile(*noise, left, here / total, others)
+            return left - count, count
+
+        start = jnp.broadcast_to(lax.stop_gradient(self.n), shape).astype(p.dtype)
+        _, counts = lax.scan(
+            draw_class, start, lax.stop_gradient((jnp.arange(len(p)), p, later)), unroll=len(p) <= 2
+        )
+        return jnp.moveaxis(jnp.where(self._valid(), counts, jnp.nan), 0, -1)
+
+    def _log_prob(self, value: jax.Array, p: jax.Array, leftover: jax.Array) -> jax.Array:
+        n = self.n
+        terms = densities.on_integers(value, densities.poisson_term(value, n[..., None] * p))
+        rest = densities.poisson_term(n - value.sum(axis=-1), n * leftover)
+        total = terms.sum(axis=-1) + rest - densities.poisson_term(n, n)
+        return jnp.where(self._valid(), total, jnp.nan).sum()
+
+    def log_prob(self, value: Any) -> jax.Array:
+        return self._log_prob(as_float(value), self.p, self._leftover)
+
+    def marginal_log_prob(self, value: Any) -> jax.Array:
+        # Missing classes merge into one, whose count is what the others leave.
+        missing = jnp.isnan(value)
+        leftover = self._leftover + jnp.where(missing, self.p, 0).sum(axis=-1)
+        return self._log_prob(jnp.where(missing, 0, value), jnp.where(missing, 0, self.p), leftover)
+
+    def center(self) -> jax.Array:
+        return self.n[..., None] * self.p
+
+    def covariance(self) -> jax.Array:
+        n = jnp.broadcast_to(self.n[..., None], self.center().shape).reshape(-1, self.p.shape[-1])
+        p = jnp.broadcast_to(self.p, self.center().shape).reshape(n.shape)
+        blocks = (a[0] * (jnp.diag(b) - jnp.outer(b, b)) for a, b in zip(n, p, strict=True))
+        return jax.scipy.linalg.block_diag(*blocks)
+
+
+class EulerMultinomial(Multinomial):
+    """How many of `n` individuals leave by each route within a time `dt`.
+
+    `rates` holds the routes' competing rates per individual, along its last axis.
+    """
+
+    def __init__(self, n: Any, rates: Any, dt: Any) -> None:
+        rates, dt = as_float(rates), as_float(dt)
+        if rates.ndim == 0:
+            raise ValueError("rates is a scalar. Give EulerMultinomial one rate for each route.")
+        hazards = rates * dt[..., None]
+        total = hazards.sum(axis=-1)
+        per_hazard = jnp.where(total == 0, 1, -jnp.expm1(-total) / jnp.where(total == 0, 1, total))
+        backwards = lax.stop_gradient(dt) < 0
+        super().__init__(n, hazards * jnp.where(backwards, jnp.nan, per_hazard)[..., None])
+        self._leftover = jnp.exp(-total)

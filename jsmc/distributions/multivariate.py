@@ -1,0 +1,89 @@
+"""The multivariate normal law."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jsmc import _linalg, _random
+from jsmc._dependence import unseen
+from jsmc._trees import PyTree, as_float
+from jsmc.distributions.base import Distribution
+from jsmc.distributions.continuous import pulled
+from jsmc.distributions.densities import LOG_TWO_PI
+
+
+def _log_density(residual: jax.Array, covariance: jax.Array) -> jax.Array:
+    lower, pivots = _linalg.ldl(covariance)
+    whitened = _linalg.matvec(
+        _linalg.unit_lower_inverse(lower) * lax.rsqrt(pivots)[:, None], residual
+    )
+    return -0.5 * (jnp.sum(whitened**2) + jnp.log(pivots).sum())
+
+
+class MultivariateNormal(Distribution):
+    """Normal with a `mean` vector and a covariance matrix `cov`.
+
+    `cov` may be singular. Draws then lie in its range, and `log_prob` is NaN.
+    """
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        mean, self.cov = as_float(mean), as_float(cov)
+        side = self.cov.shape[:1]
+        if self.cov.ndim != 2 or self.cov.shape != side * 2 or mean.shape not in (side, ()):
+            raise ValueError(
+                f"MultivariateNormal got a mean of shape {mean.shape} and a cov of shape "
+                f"{self.cov.shape}. Give shapes (d,) and (d, d), or use Normal for independent "
+                "components."
+            )
+        self.mean = jnp.broadcast_to(mean, side)
+
+    @property
+    def is_gaussian(self) -> bool:
+        return True
+
+    @property
+    def noise_size(self) -> int:
+        return len(self.mean)
+
+    def from_noise(self, noise: jax.Array) -> jax.Array:
+        return self.mean + _linalg.matvec(_linalg.square_root(self.cov), noise)
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        dtype = jnp.result_type(self.mean, self.cov)
+        return self.from_noise(_random.normal(key, self.mean.shape, dtype))
+
+    def log_prob(self, value: Any) -> jax.Array:
+        residual = as_float(value) - self.mean
+        return _log_density(residual, self.cov) - LOG_TWO_PI / 2 * len(self.mean)
+
+    def marginal_log_prob(self, value: Any) -> jax.Array:
+        missing = jnp.isnan(value)
+        residual = jnp.where(missing, 0, value - self.mean)
+        log_density = _log_density(residual, _linalg.without(self.cov, missing))
+        return log_density - LOG_TWO_PI / 2 * (~missing).sum(dtype=log_density.dtype)
+
+    def follow(self, value: PyTree, pull: PyTree | None) -> tuple[PyTree, jax.Array]:
+        lower, pivots = _linalg.ldl(self.cov)
+        singular = (pivots == 0).any()
+        scales = _linalg.safe_sqrt(pivots)
+        safe_scales = jnp.where(pivots == 0, 1, scales)
+        whitening = _linalg.unit_lower_inverse(lower) / safe_scales[:, None]
+        noise = jnp.where(pivots == 0, 0, _linalg.matvec(whitening, value - self.mean))
+        drawn = self.mean + _linalg.matvec(lower * scales, lax.stop_gradient(noise))
+        if pull is None:
+            pull, drawn = 0.0, unseen(drawn)
+        # A singular law's support moves with the parameters, and the value must stay in it.
+        moved = pulled(value, drawn, jnp.where(singular, 1, pull))
+        whitened = _linalg.matvec(whitening, moved - self.mean)
+        log_density = jnp.sum((pull - 1) * jnp.log(safe_scales) - 0.5 * whitened**2)
+        return moved, jnp.where(singular, 0, log_density)
+
+    def center(self) -> jax.Array:
+        return self.mean
+
+    def covariance(self) -> jax.Array:
+        return jnp.where(
+            jnp.isnan(_linalg.ldl(lax.stop_gradient(self.cov))[1]).any(), jnp.nan, self.cov
+        )

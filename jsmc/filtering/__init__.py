@@ -1,0 +1,1 @@
+"""Particle filters: batch, online, guided, auxiliary and Rao-Blackwellised; forecasts."""

@@ -1,0 +1,108 @@
+"""Filtering a whole series."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.sharding import Mesh
+
+from jsmc import _data, _random, _results, resampling
+from jsmc._trees import PyTree
+from jsmc.filtering.results import FilterResult, warn_of_collapse, warn_of_failure
+from jsmc.filtering.run import run_filter
+from jsmc.filtering.settings import Outputs, outputs_from, settings_from
+from jsmc.gradients.estimators import Estimator
+from jsmc.model import StateSpaceModel, check_model
+from jsmc.resampling.rules import Rule
+from jsmc.resampling.schemes import Resampler
+
+
+def prepared(
+    key: Any, model: StateSpaceModel, params: PyTree, observations: PyTree, inputs: PyTree
+) -> tuple[jax.Array, StateSpaceModel, PyTree, PyTree, PyTree]:
+    """The arguments that every particle method starts with, checked and cleaned."""
+    key = _random.as_key(key)
+    check_model(model)
+    return key, model, _data.as_params(params), *_data.as_series(observations, inputs)
+
+
+def particle_filter(
+    key: jax.Array,
+    model: StateSpaceModel,
+    params: PyTree,
+    observations: PyTree,
+    *,
+    num_particles: int = 1000,
+    inputs: PyTree = None,
+    proposal: Any = None,
+    lookahead: Any = None,
+    resampler: Resampler = resampling.systematic,
+    resample_when: Rule | None = None,
+    quasi_random: bool = False,
+    gradient: Estimator | None = None,
+    mesh: Mesh | None = None,
+    quantiles: Sequence[float] | None = None,
+    summary: Callable[[PyTree, jax.Array], PyTree] | None = None,
+    history: bool = False,
+) -> FilterResult:
+    """Filter `observations`; by default with the bootstrap filter (Gordon et al. 1993).
+
+    Args:
+        key: A JAX random key.
+        model: The model.
+        params: Any pytree, passed to the model's functions with its numbers as floats.
+        observations: A pytree with time first. NaN marks a missing component.
+        num_particles: How many particles to run.
+        inputs: A pytree with time first; row t is the model's `u` at step t.
+        proposal: A value from `jsmc.proposals`, or a function ``(params, x, y, u)`` that gives
+            the law of the next state.
+        lookahead: For an auxiliary filter (Pitt and Shephard 1999): True, or a function
+            ``(params, x, y, u)`` that guesses the log-density of `y` from the state before it.
+        resampler: A scheme from `jsmc.resampling`, or a function like one.
+        resample_when: A rule from `jsmc.resampling`; by default ``ess_below(0.5)``.
+        quasi_random: Use sequential quasi-Monte Carlo. Draws must have an inverse CDF.
+        gradient: How derivatives are estimated, from `jsmc.gradients`; by default the least
+            noisy consistent way that the model allows.
+        mesh: Devices to split the particles over.
+        quantiles: Levels of the filtered quantiles to report.
+        summary: A function ``(particles, weights)`` of each step's cloud, to report.
+        history: Keep every step's cloud, in memory that grows with the series.
+    """
+    settings = settings_from(
+        num_particles, proposal, lookahead, resampler, resample_when, quasi_random, gradient, mesh
+    )
+    outputs = outputs_from(settings, quantiles, summary, history)
+    outcome = run_filter(*prepared(key, model, params, observations, inputs), settings, outputs)
+    warn_of_failure(outcome, proposal is not None)
+    warn_of_collapse(outcome.ess, outcome.num_particles)
+    return _results.with_index(outcome, observations)
+
+
+def log_likelihood(
+    key: jax.Array,
+    model: StateSpaceModel,
+    params: PyTree,
+    observations: PyTree,
+    *,
+    num_particles: int = 1000,
+    inputs: PyTree = None,
+    proposal: Any = None,
+    lookahead: Any = None,
+    resampler: Resampler = resampling.systematic,
+    resample_when: Rule | None = None,
+    quasi_random: bool = False,
+    gradient: Estimator | None = None,
+    mesh: Mesh | None = None,
+) -> jax.Array:
+    """The log-likelihood of `particle_filter`, with the same options and no summaries.
+
+    `jax.grad` and `jax.jvp` of it estimate the score, with respect to `params`, `inputs` and
+    values that the model closes over. Second derivatives are refused.
+    """
+    settings = settings_from(
+        num_particles, proposal, lookahead, resampler, resample_when, quasi_random, gradient, mesh
+    )
+    arguments = prepared(key, model, params, observations, inputs)
+    outcome = run_filter(*arguments, settings, Outputs(moments=False))
+    warn_of_failure(outcome, proposal is not None)
+    return outcome.log_likelihood

@@ -1,0 +1,113 @@
+"""Filtering data as it arrives."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.sharding import Mesh
+
+from jsmc import _data, _random, _results, resampling
+from jsmc._trees import PyTree
+from jsmc.filtering.results import FilterResult, warn_of_collapse, warn_of_failure
+from jsmc.filtering.run import run_filter
+from jsmc.filtering.settings import outputs_from, settings_from
+from jsmc.gradients.estimators import Estimator
+from jsmc.model import StateSpaceModel, check_model
+from jsmc.resampling.rules import Rule
+from jsmc.resampling.schemes import Resampler
+from jsmc.smc.engine import State
+
+_PER_STEP = (
+    "log_likelihood_increments", "mean", "variance", "quantiles", "summary", "ess", "resampled",
+    "history",
+)  # fmt: skip
+
+
+def as_state(state: Any, name: str = "state") -> State:
+    state = state.state if isinstance(state, FilterResult) else state
+    if not isinstance(state, State):
+        raise TypeError(
+            f"{name} must be a filter's result or its .state, but is a {type(state).__name__}."
+        )
+    return state
+
+
+@jax.jit
+def _run_one(start: Any, model: Any, params: PyTree, y: PyTree, u: PyTree, *options: Any) -> Any:
+    outcome = run_filter(
+        start, model, params, *jax.tree.map(lambda leaf: leaf[None], (y, u)), *options
+    )
+    rows = {name: jax.tree.map(lambda leaf: leaf[0], getattr(outcome, name)) for name in _PER_STEP}
+    return dataclasses.replace(outcome, **rows)
+
+
+class OnlineFilter:
+    """A particle filter fed one observation, or one piece of the series, at a time.
+
+    It takes the options of `particle_filter`, and with the same key gives the same result.
+    Its methods are pure, so they serve inside your own `jit` or `lax.scan`.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        *,
+        num_particles: int = 1000,
+        proposal: Any = None,
+        lookahead: Any = None,
+        resampler: Resampler = resampling.systematic,
+        resample_when: Rule | None = None,
+        quasi_random: bool = False,
+        gradient: Estimator | None = None,
+        mesh: Mesh | None = None,
+        quantiles: Sequence[float] | None = None,
+        summary: Callable[[PyTree, jax.Array], PyTree] | None = None,
+        history: bool = False,
+    ) -> None:
+        check_model(model)
+        self._model = model
+        self._settings = settings_from(
+            num_particles,
+            proposal,
+            lookahead,
+            resampler,
+            resample_when,
+            quasi_random,
+            gradient,
+            mesh,
+        )
+        self._outputs = outputs_from(self._settings, quantiles, summary, history)
+
+    def _call(self, run: Any, start: Any, params: PyTree, *data: PyTree) -> FilterResult:
+        outcome: FilterResult = run(
+            start, self._model, _data.as_params(params), *data, self._settings, self._outputs
+        )
+        warn_of_failure(outcome, self._settings.proposal is not None)
+        warn_of_collapse(outcome.ess, outcome.num_particles, outcome.state.num_steps)
+        return outcome
+
+    def _one(self, start: Any, params: PyTree, y: PyTree, u: PyTree) -> tuple[State, FilterResult]:
+        y = _data.as_observations(float("nan") if y is None else y, "observation")
+        outcome = self._call(_run_one, start, params, y, _data.as_inputs(u))
+        return outcome.state, outcome
+
+    def init(
+        self, key: jax.Array, params: PyTree, observation: PyTree, *, inputs: PyTree = None
+    ) -> tuple[State, FilterResult]:
+        """Filter the first observation. The result has no time axis, nor has `inputs`."""
+        return self._one(_random.as_key(key), params, observation, inputs)
+
+    def step(
+        self, state: State, params: PyTree, observation: PyTree, *, inputs: PyTree = None
+    ) -> tuple[State, FilterResult]:
+        """Filter one more observation. The result's log-likelihood is that of all so far."""
+        return self._one(as_state(state), params, observation, inputs)
+
+    def extend(
+        self, state: State, params: PyTree, observations: PyTree, *, inputs: PyTree = None
+    ) -> tuple[State, FilterResult]:
+        """Filter several more, with time first."""
+        series = _data.as_series(observations, inputs)
+        outcome = self._call(run_filter, as_state(state), params, *series)
+        return outcome.state, _results.with_index(outcome, observations)

@@ -1,0 +1,249 @@
+"""Forecasts beyond the data, and one-step predictive checks within it."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jsmc import _checks, _data, _random, _results, _trees, resampling
+from jsmc._derivatives import refuse_derivatives
+from jsmc._results import result, static, untraced
+from jsmc._trees import PyTree, as_float, per_row
+from jsmc.filtering.batch import prepared
+from jsmc.filtering.kernels import Kernels
+from jsmc.filtering.online import as_state
+from jsmc.filtering.rao_blackwell import ConditionallyLinearModel, Marginalized
+from jsmc.filtering.results import FilterResult, quantile_columns, warn_of_collapse
+from jsmc.filtering.settings import Settings, build, checked_levels, settings_from
+from jsmc.model import StateSpaceModel, check_model, draw_observation, state_template
+from jsmc.smc.engine import Engine, Info, State
+from jsmc.smc.weights import first_true, moments, weighted_quantiles
+
+_LEVELS = (0.025, 0.5, 0.975)
+
+
+@result
+class Prediction:
+    """A predictive law's summaries, with time first and any quantile levels second."""
+
+    mean: PyTree
+    variance: PyTree
+    quantiles: PyTree
+
+    def columns(self, levels: Any, prefix: str) -> dict[str, PyTree]:
+        found = {f"{prefix}mean": self.mean, f"{prefix}variance": self.variance}
+        return found | quantile_columns(self.quantiles, levels, prefix)
+
+
+@result
+class ForecastResult:
+    """Predictions for each step ahead.
+
+    Attributes:
+        states: Their `.mean`, `.variance` and `.quantiles`.
+        observations: Likewise.
+        quantile_levels: The quantiles' levels.
+        first_step: The number of the first step ahead: the length of the filtered data.
+        nan_step: The first step ahead, from 0, at which the model gave NaN, or -1.
+    """
+
+    states: Prediction
+    observations: Prediction
+    quantile_levels: tuple[float, ...] | None = static()
+    first_step: jax.Array
+    nan_step: jax.Array
+    index: Any = untraced()
+
+    def to_dataframe(self) -> Any:
+        """One row per step ahead, under dates that continue the data's where those are regular."""
+        count = _trees.num_rows(self.states.mean)
+        index = range(int(self.first_step), int(self.first_step) + count)
+        return _results.dataframe(
+            index if self.index is None else self.index,
+            count,
+            **self.states.columns(self.quantile_levels, "state_"),
+            **self.observations.columns(self.quantile_levels, "observation_"),
+        )
+
+
+@result
+class PredictiveCheck:
+    """How well each observation was predicted from the earlier ones.
+
+    Attributes:
+        pit: Each component's probability integral transform, randomised at ties; NaN where
+            missing. Under the true model they are independent over time, and uniform.
+        log_score: The log predictive density of each row.
+        observations: The predictions' `.mean`, `.variance` and `.quantiles`.
+    """
+
+    pit: PyTree
+    log_score: jax.Array
+    observations: Prediction
+    quantile_levels: tuple[float, ...] | None = static()
+    ess: jax.Array
+    impossible_step: jax.Array
+    nan_step: jax.Array
+    index: Any = untraced()
+
+    def to_dataframe(self) -> Any:
+        """One row per step, under the data's own index."""
+        predicted = self.observations.columns(self.quantile_levels, "")
+        return _results.dataframe(
+            self.index, self.ess.shape[-1], pit=self.pit, log_score=self.log_score, **predicted
+        )
+
+
+def _summarized(draws: PyTree, weights: jax.Array, levels: Any) -> Prediction:
+    mean, variance = moments(draws, weights)
+    quantiles = levels and weighted_quantiles(draws, weights, levels)
+    return Prediction(mean=mean, variance=variance, quantiles=quantiles)
+
+
+def _observe(model: StateSpaceModel, info: Info) -> tuple[PyTree, jax.Array]:
+    """An observation of each predicted particle, and the particles' weights."""
+    move, (particles, log_weights) = info.move, info.move.predicted
+    keys = jax.vmap(_random.particle_key, (None, 0))(move.key, jnp.arange(len(log_weights)))
+    draws = jax.vmap(lambda key, x: draw_observation(key, model, move.params, x, move.data[1]))
+    return draws(keys, particles), jax.nn.softmax(log_weights)
+
+
+def _continued(index: Any, count: int) -> Any:
+    """The next `count` labels of a regular pandas index, or None."""
+    if index is None or len(index) < 3:
+        return None
+    pandas = _results.require("pandas", "pandas")
+    if isinstance(index, pandas.PeriodIndex):
+        return pandas.period_range(index[-1] + 1, periods=count)
+    if isinstance(index, pandas.DatetimeIndex):
+        frequency = index.freq or index.inferred_freq
+        return (
+            pandas.date_range(index[-1], periods=count + 1, freq=frequency)[1:]
+            if frequency
+            else None
+        )
+    if index.dtype.kind in "iu" and len(gaps := set(index[1:] - index[:-1])) == 1:
+        return pandas.Index(index[-1] + gaps.pop() * pandas.RangeIndex(1, count + 1))
+    return None
+
+
+@functools.partial(jax.jit, static_argnames=("num_steps", "levels"))
+def _forecast(
+    key: jax.Array,
+    model: StateSpaceModel,
+    params: PyTree,
+    state: State,
+    inputs: PyTree,
+    num_steps: int,
+    levels: Any,
+) -> ForecastResult:
+    template, particles = state_template(model, params, _trees.row(inputs, 0)), state.particles
+    key = _random.fold(key, 2**32 - 3)  # apart from the filter's draws, even under the same key
+    if isinstance(model, ConditionallyLinearModel):
+        particles = Marginalized(model, template).draw_states(key, particles)
+    _checks.same_shapes(template, _trees.row(particles, 0), "model")
+    unobserved = dataclasses.replace(Kernels(model, template).feynman_kac(), log_potential=None)
+    engine = Engine(unobserved, template, len(state.relative_log_weights), rule=resampling.never)
+
+    def report(state: State, info: Info) -> tuple[Prediction, Prediction]:
+        observed, weights = _observe(model, info)
+        return _summarized(state.particles, weights, levels), _summarized(observed, weights, levels)
+
+    start = dataclasses.replace(state, particles=particles, key_data=jax.random.key_data(key))
+    _, _, (states, observations) = engine.run(start, params, (None, inputs), report, num_steps)
+    outcome = ForecastResult(
+        states=states,
+        observations=observations,
+        quantile_levels=levels,
+        first_step=state.num_steps,
+        nan_step=first_true(jax.vmap(_trees.any_nan)((states.mean, observations.mean))),
+    )
+    return refuse_derivatives(outcome, "forecast")
+
+
+def forecast(
+    key: jax.Array,
+    model: StateSpaceModel,
+    params: PyTree,
+    filtered: FilterResult | State,
+    *,
+    num_steps: int | None = None,
+    inputs: PyTree = None,
+    quantiles: Sequence[float] | None = _LEVELS,
+) -> ForecastResult:
+    """Predict states and observations for `num_steps` beyond a filter's last observation.
+
+    Args:
+        filtered: A filter's result, or its `.state`.
+        inputs: The future ones, a row for each step ahead.
+        quantiles: Levels to report; the default gives the median and a 95% interval.
+    """
+    check_model(model)
+    num_steps, inputs = _data.steps_and_inputs(num_steps, inputs)
+    state, levels = as_state(filtered, "filtered"), checked_levels(quantiles)
+    params = _data.as_params(params)
+    outcome = _forecast(_random.as_key(key), model, params, state, inputs, num_steps, levels)
+    _checks.warn_of_failure(-1, outcome.nan_step)
+    return dataclasses.replace(
+        outcome, index=_continued(getattr(filtered, "index", None), num_steps)
+    )
+
+
+@functools.partial(jax.jit, static_argnames="levels")
+def _check(arguments: Any, settings: Settings, levels: Any) -> PredictiveCheck:
+    key, model, params, *series = arguments
+    built = build(model, params, *series, settings)
+
+    def report(state: State, info: Info) -> PyTree:
+        draws, weights = _observe(model, info)
+        jitter = _random.uniform(
+            _random.substream(info.move.key, 2**30), (_trees.size(info.move.data[0]),)
+        )
+        own_share = jnp.sum(weights**2)
+
+        def transform(drawn: jax.Array, y: jax.Array, uniform: jax.Array) -> jax.Array:
+            shares, drawn = per_row(weights, drawn), as_float(drawn)
+            below, tied = (jnp.sum(shares * flags, axis=0) for flags in (drawn < y, drawn == y))
+            # The observation ranks as one more draw, which keeps the value inside (0, 1).
+            rank = (below + uniform * (tied + own_share)) / (1 + own_share)
+            return jnp.where(jnp.isnan(y) | jnp.isnan(drawn).any(axis=0), jnp.nan, rank)
+
+        y = info.move.data[0]
+        pit = jax.tree.map(transform, draws, y, _trees.unflattener(y)(jitter))
+        return pit, _summarized(draws, weights, levels)
+
+    final, diagnostics, (pit, predicted) = built.engine.run(
+        built.engine.init(key), params, built.data, report
+    )
+    outcome = PredictiveCheck(
+        pit=pit,
+        log_score=diagnostics.log_increments,
+        observations=predicted,
+        quantile_levels=levels,
+        ess=diagnostics.ess,
+        impossible_step=final.impossible_step,
+        nan_step=final.nan_step,
+    )
+    return refuse_derivatives(outcome, "predictive_check")
+
+
+def predictive_check(
+    key: jax.Array,
+    model: StateSpaceModel,
+    params: PyTree,
+    observations: PyTree,
+    *,
+    num_particles: int = 1000,
+    inputs: PyTree = None,
+    quantiles: Sequence[float] | None = _LEVELS,
+) -> PredictiveCheck:
+    """Compare each observation with the bootstrap filter's prediction of it."""
+    settings = dataclasses.replace(settings_from(num_particles), marginalize=False)
+    arguments = prepared(key, model, params, observations, inputs)
+    outcome = _check(arguments, settings, checked_levels(quantiles))
+    _checks.warn_of_failure(outcome.impossible_step, outcome.nan_step)
+    warn_of_collapse(outcome.ess, settings.num_particles)
+    return _results.with_index(outcome, observations)

@@ -1,0 +1,136 @@
+"""What a particle filter returns."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jsmc import _checks, _results
+from jsmc._results import result, static, untraced
+from jsmc._trees import PyTree, is_traced
+from jsmc.smc.engine import State
+
+
+@result
+class History:
+    """The weighted cloud at every step, with time first and particles second.
+
+    Attributes:
+        particles: The states after step t's move.
+        log_weights: Their normalised log-weights, after step t's observation.
+        ancestors: For each, the row of step t - 1 that it moved from.
+    """
+
+    particles: PyTree
+    log_weights: jax.Array
+    ancestors: jax.Array
+
+
+def _is_collapsed(ess: Any, num_particles: int) -> Any:
+    return ess < min(3, num_particles / 10)
+
+
+def quantile_columns(quantiles: PyTree, levels: Any, prefix: str = "") -> dict[str, PyTree]:
+    return {
+        f"{prefix}quantile_{level:g}": jax.tree.map(lambda leaf, i=i: leaf[:, i], quantiles)
+        for i, level in enumerate(levels or ())
+    }
+
+
+@result
+class FilterResult:
+    """A particle filter's output. Every per-step field has one row for each observation.
+
+    Attributes:
+        log_likelihood: The log of an unbiased estimate of the likelihood.
+        log_likelihood_increments: That of each row given the earlier ones.
+        mean: The filtered mean, shaped like the state.
+        variance: The filtered variance of each component.
+        quantiles: On request, with the levels on the second axis.
+        quantile_levels: Those levels.
+        summary: On request, what ``summary(particles, weights)`` returned.
+        ess: The effective sample size after weighting; 0 at an impossible observation.
+        resampled: Whether the cloud was resampled before it moved into each step.
+        history: On request, every step's cloud.
+        state: The final cloud, from which `forecast` and `OnlineFilter` go on.
+        impossible_step: The first step that no particle could explain, or -1. The
+            likelihood is then zero, and the filter goes on as if that row were missing.
+        nan_step: The first step at which the model gave NaN, or -1.
+        uncovered_step: The first step at which a custom proposal was seen to miss states that
+            the model allows, or -1. The log-likelihood is then NaN.
+        num_particles: How many particles ran.
+    """
+
+    log_likelihood: jax.Array
+    log_likelihood_increments: jax.Array
+    mean: PyTree
+    variance: PyTree
+    quantiles: PyTree
+    quantile_levels: tuple[float, ...] | None = static()
+    summary: PyTree
+    ess: jax.Array
+    resampled: jax.Array
+    history: History | None
+    state: State
+    impossible_step: jax.Array
+    nan_step: jax.Array
+    uncovered_step: jax.Array
+    num_particles: int = static()
+    index: Any = untraced()
+
+    @property
+    def cv(self) -> jax.Array:
+        """The weights' coefficient of variation at each step."""
+        return jnp.sqrt(jnp.maximum(self.num_particles / self.ess - 1, 0))
+
+    @property
+    def collapsed(self) -> jax.Array:
+        """The steps at which fewer than 3 particles, and under a tenth of all, held the weight."""
+        return _is_collapsed(self.ess, self.num_particles)
+
+    def to_dataframe(self) -> Any:
+        """One row per step, under the data's own index."""
+        return _results.dataframe(
+            self.index,
+            self.ess.shape[-1],
+            log_likelihood_increment=self.log_likelihood_increments,
+            ess=self.ess,
+            resampled=self.resampled,
+            mean=self.mean,
+            variance=self.variance,
+            **quantile_columns(self.quantiles, self.quantile_levels),
+            summary=self.summary,
+        )
+
+
+def warn_of_failure(outcome: FilterResult, has_proposal: bool) -> None:
+    if is_traced(outcome.uncovered_step):
+        return
+    if (step := int(outcome.uncovered_step)) >= 0:
+        _checks.warn(
+            f"At step {step} the proposal gives density zero to states that the model and the "
+            "observation allow. That would bias the estimate, so the log-likelihood is NaN. "
+            "Widen the proposal's support."
+        )
+        return
+    cause = " The proposal may also lie outside the model's support." if has_proposal else ""
+    _checks.warn_of_failure(outcome.impossible_step, outcome.nan_step, cause)
+
+
+def warn_of_collapse(ess: jax.Array, num_particles: int, num_steps: Any = None) -> None:
+    """`ess` is that of the last steps, out of `num_steps` so far."""
+    if is_traced((ess, num_steps)):
+        return
+    sizes = np.atleast_1d(np.asarray(ess))
+    steps = np.flatnonzero((sizes > 0) & _is_collapsed(sizes, num_particles))
+    if len(steps):
+        steps += 0 if num_steps is None else int(num_steps) - len(sizes)
+        listed = ", ".join(map(str, steps[:10])) + (
+            f" and {len(steps) - 10} more" if len(steps) > 10 else ""
+        )
+        _checks.warn(
+            f"The cloud collapsed to an effective size below 3 at step{'s' * (len(steps) > 1)} "
+            f"{listed}, so the estimates are unreliable. Use more particles or a proposal, or "
+            "look for outliers there."
+        )

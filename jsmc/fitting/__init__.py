@@ -1,0 +1,1 @@
+"""Maximum likelihood: by gradient, by iterated filtering, and online."""

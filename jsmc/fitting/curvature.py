@@ -1,0 +1,159 @@
+"""The log-likelihood's local shape, from noisy gradients at points around a center.
+
+A regression of gradients on positions gives slope and curvature, with their errors. The
+points are placed along axes that adapt until each is a like fraction of a standard error,
+which makes all of this free of the parameters' scales and correlations.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+# Constrained parameters have logarithmic coordinates, in which these sizes mean something.
+_WIDEST_CONSTRAINED_PROBE = 0.5
+_BOUNDARY_STANDARD_ERROR = 4.0
+# A standard error this many times what it would be with the others known marks a ridge.
+_RIDGE_INFLATION = 1000.0
+# Points farther than this many probes from the center are left out of the regression.
+_REACH = 2.0
+
+
+class Quadratic(NamedTuple):
+    """The fit along its principal `directions`, which are columns, each one probe long."""
+
+    directions: np.ndarray
+    slopes: np.ndarray
+    slope_errors: np.ndarray
+    curvatures: np.ndarray
+    curvature_errors: np.ndarray
+    gradient_noise: np.ndarray
+    value_noise: float
+    is_flat: np.ndarray
+    num_points: int
+
+    @property
+    def is_peak(self) -> bool:
+        """Whether every direction that is not flat is known to curve down."""
+        return bool(np.all(self.is_flat | (self.curvatures > 3 * self.curvature_errors)))
+
+    def _weighed(self, slopes: np.ndarray) -> float:
+        curved = ~self.is_flat
+        return float(np.sum(slopes[curved] ** 2 / np.abs(self.curvatures[curved])) / 2)
+
+    @property
+    def gain(self) -> float:
+        """How much higher the peak lies than the center."""
+        return self._weighed(self.slopes)
+
+    @property
+    def noise_loss(self) -> float:
+        """How much a step to the estimated peak is expected to miss it by."""
+        return self._weighed(self.slope_errors)
+
+    @property
+    def relative_error(self) -> float:
+        """That of the standard errors."""
+        ratios = self.curvature_errors[~self.is_flat] / np.abs(self.curvatures[~self.is_flat])
+        return float(np.sqrt(np.mean(ratios**2)) / 2) if len(ratios) else 0.0
+
+    def newton_step(self, radius: float, tolerance: float) -> tuple[np.ndarray, bool]:
+        """The step, and whether `radius` cut it short."""
+        floor = np.maximum(2 * self.curvature_errors, 1e-12)
+        lengths = self.slopes / np.maximum(np.abs(self.curvatures), floor)
+        lengths[self.is_flat & ~self.is_sloped(tolerance)] = 0
+        cut = max(float(np.linalg.norm(lengths)) / radius, 1.0)
+        return self.directions @ lengths / cut, cut > 1
+
+    def is_sloped(self, tolerance: float) -> np.ndarray:
+        return np.abs(self.slopes) > tolerance / 2 + 3 * self.slope_errors
+
+    def covariance(self) -> np.ndarray:
+        """The inverse curvature, with NaN for each coordinate that a flat direction moves."""
+        curved, flat = self.directions[:, ~self.is_flat], self.directions[:, self.is_flat]
+        covariance = (curved / self.curvatures[~self.is_flat]) @ curved.T
+        unknown = np.sum(flat**2, axis=1) > np.sum(curved**2, axis=1) / 4
+        covariance[unknown] = covariance[:, unknown] = np.nan
+        return covariance
+
+
+def _symmetrized(matrix: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Each mixed derivative is measured twice; trust the less noisy measurement more."""
+    variances, basis = np.linalg.eigh(noise)
+    variances = np.maximum(variances, 1e-12 * variances.max() + 1e-300)
+    turned = basis.T @ matrix @ basis
+    weighted = turned * (variances / np.add.outer(variances, variances))
+    return basis @ (weighted + weighted.T) @ basis.T
+
+
+@dataclasses.dataclass
+class Survey:
+    """The evaluations so far, and the axes along which to place more."""
+
+    axes: np.ndarray
+    is_constrained: np.ndarray
+    points: list[np.ndarray] = dataclasses.field(default_factory=list)
+    values: list[float] = dataclasses.field(default_factory=list)
+    gradients: list[np.ndarray] = dataclasses.field(default_factory=list)
+
+    def design(self, center: np.ndarray) -> np.ndarray:
+        return center + np.concatenate([self.axes.T, -self.axes.T])
+
+    def add(self, points: np.ndarray, values: np.ndarray, gradients: np.ndarray) -> None:
+        self.points.extend(points)
+        self.values.extend(values)
+        self.gradients.extend(gradients)
+
+    def fit(self, center: np.ndarray) -> Quadratic | None:
+        """The quadratic about `center`, or None if the points near it are too few."""
+        if not self.points:
+            return None
+        offsets = np.linalg.solve(self.axes, (np.array(self.points) - center).T).T
+        near = np.linalg.norm(offsets, axis=1) <= _REACH
+        offsets, values = offsets[near], np.array(self.values)[near]
+        gradients = np.array(self.gradients)[near] @ self.axes
+        features = np.column_stack([np.ones(len(offsets)), offsets])
+        spare = len(features) - features.shape[1]
+        if spare < 1 or np.linalg.matrix_rank(features, tol=0.1) < features.shape[1]:
+            return None
+        leverage = np.linalg.inv(features.T @ features)
+        coefficients = leverage @ features.T @ gradients
+        residuals = gradients - features @ coefficients
+        noise = residuals.T @ residuals / spare
+        curvatures, turn = np.linalg.eigh(_symmetrized(-coefficients[1:].T, noise))
+        deviations = np.sqrt(np.abs(np.sum(turn * (noise @ turn), axis=0)))
+        errors = deviations * np.sqrt(np.sum(turn * (leverage[1:, 1:] @ turn), axis=0))
+        directions, slopes, along = self.axes @ turn, coefficients[0] @ turn, offsets @ turn
+        return Quadratic(
+            directions=directions,
+            slopes=slopes,
+            slope_errors=deviations * np.sqrt(leverage[0, 0]),
+            curvatures=curvatures,
+            curvature_errors=errors,
+            gradient_noise=deviations,
+            value_noise=float(np.std(values - along @ slopes + along**2 @ curvatures / 2, ddof=1)),
+            is_flat=self._flat(directions, curvatures, np.abs(curvatures) + 2 * errors),
+            num_points=len(features),
+        )
+
+    def _flat(self, directions: np.ndarray, curvatures: np.ndarray, most: np.ndarray) -> np.ndarray:
+        least_errors = np.abs(directions) / np.sqrt(most + 1e-300)
+        at_boundary = (least_errors[self.is_constrained] > _BOUNDARY_STANDARD_ERROR).any(axis=0)
+        own_precisions = np.abs(curvatures) @ np.linalg.inv(directions) ** 2
+        on_ridge = (least_errors * np.sqrt(own_precisions)[:, None] > _RIDGE_INFLATION).any(axis=0)
+        return at_boundary | on_ridge | (most < 1e-14)
+
+    def adapt(self, shape: Quadratic) -> None:
+        """Set the axes to about 4.5 times the gradient's noise, in standard errors."""
+        size, margin = np.abs(shape.curvatures), 2 * shape.curvature_errors
+        noise = shape.gradient_noise / np.sqrt(np.maximum(size, margin) + 1e-300)
+        width = np.clip(4.5 * np.sqrt(np.mean(noise**2)), 0.3, 1.0)
+        unresolved = np.maximum(width / np.sqrt(size + margin + 1e-300), 1)
+        stretch = np.where(size > margin, width / np.sqrt(size + 1e-300), unresolved)
+        stretch = np.clip(stretch, 0.1, np.where(shape.is_flat, 1.0, 4.0))
+        axes = shape.directions * stretch
+        if self.is_constrained.any():
+            axes = axes @ np.linalg.svd(axes[self.is_constrained])[2].T
+            reach = np.abs(axes[self.is_constrained]).max(axis=0)
+            axes = axes / np.maximum(reach / _WIDEST_CONSTRAINED_PROBE, 1)
+        self.axes = axes

@@ -1,0 +1,132 @@
+"""Test a gradient against finite differences of the averaged likelihood."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jsmc import _checks, _random
+from jsmc._results import result, static
+from jsmc._trees import PyTree
+from jsmc.filtering.settings import settings_from
+from jsmc.fitting import objective as objectives
+from jsmc.fitting.objective import Objective, as_free
+from jsmc.model import StateSpaceModel
+
+# Differences that cancel the cubic term, and those that would show what is left of it.
+_OFFSETS = np.array([-2, -1, 1, 2])
+_FOURTH_ORDER = np.array([1, -8, 8, -1]) / 12
+_SECOND_ORDER = np.array([0, -1, 1, 0]) / 2
+
+
+@result
+class GradientCheck:
+    """Two estimates of the score, by free coordinate. Printing it gives a table.
+
+    Attributes:
+        names: The coordinates'.
+        gradient: The mean gradient, with `gradient_error` its Monte Carlo error.
+        difference: The finite difference, with `difference_error` its own. A bias below the
+            two errors cannot be seen.
+    """
+
+    names: tuple[str, ...] = static()
+    gradient: np.ndarray
+    gradient_error: np.ndarray
+    difference: np.ndarray
+    difference_error: np.ndarray
+
+    @property
+    def z_scores(self) -> np.ndarray:
+        error = np.hypot(self.gradient_error, self.difference_error)
+        return (self.gradient - self.difference) / (error + 1e-300)
+
+    @property
+    def agrees(self) -> bool:
+        """Whether the errors are finite and every difference lies within four of them."""
+        return bool(np.isfinite(self.difference_error).all() and (np.abs(self.z_scores) < 4).all())
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.names))
+        rows = np.column_stack(
+            [
+                self.gradient,
+                self.gradient_error,
+                self.difference,
+                self.difference_error,
+                self.z_scores,
+            ]
+        )
+        titles = "".join(f"{t:>12}" for t in ("gradient", "error", "difference", "error", "z"))
+        lines = [
+            name.ljust(width) + "".join(f"{number:>12.4g}" for number in numbers)
+            for name, numbers in zip(self.names, rows, strict=True)
+        ]
+        return "\n".join(
+            [" " * width + titles, *lines, "They agree." if self.agrees else "They disagree."]
+        )
+
+
+def _difference(
+    objective: Objective, key: jax.Array, point: np.ndarray, step: np.ndarray, count: int
+) -> tuple[float, float]:
+    """The slope along `step`, which is first scaled to bend the likelihood by about a unit."""
+
+    def heights(offsets: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+        found = [
+            objectives.evaluate(objective, _random.fold(key, index), point + offset * step, count)
+            for index, offset in enumerate(offsets)
+        ]
+        return np.array([[entry.log_likelihood, entry.standard_error] for entry in found]).T  # type: ignore[return-value]
+
+    for _ in range(12):
+        values, errors = heights([-2, 0, 2], 4)
+        if np.isfinite(values).all() and abs(values @ [1, -2, 1]) < 8 + 6 * np.median(errors):
+            break
+        step = step / 2
+    values, errors = heights(_OFFSETS, count)
+    truncation = abs(values @ (_FOURTH_ORDER - _SECOND_ORDER)) / 4
+    error = np.hypot(np.linalg.norm(_FOURTH_ORDER * errors), truncation + 1e-6 * abs(values).max())
+    return values @ _FOURTH_ORDER / step.sum(), error / step.sum()
+
+
+def check_gradient(
+    key: jax.Array,
+    model: StateSpaceModel,
+    params: PyTree,
+    observations: PyTree,
+    *,
+    constraints: PyTree = None,
+    inputs: PyTree = None,
+    num_replicates: int = 50,
+    **filter_options: Any,
+) -> GradientCheck:
+    """Compare the mean of `num_replicates` gradients with differences of averaged likelihoods.
+
+    Derivatives are with respect to the unconstrained parameters. `filter_options` are those
+    of `log_likelihood`, `gradient` among them.
+    """
+    count = _checks.positive_integer(num_replicates, "num_replicates", minimum=2)
+    key, settings = _random.as_key(key), settings_from(**filter_options)
+    objective = objectives.objective_for(model, params, observations, inputs, constraints, settings)
+    point, coordinates = objectives.start_of(objective), objective.coordinates
+    gradients = np.array(
+        [
+            objectives.value_and_gradient(objective, key, np.uint32(n), as_free(point))[1]
+            for n in range(count)
+        ]
+    )
+    steps = np.diag(0.2 * objectives.first_scales(objective))
+    differences = np.array(
+        [
+            _difference(objective, _random.fold(key, count + index), point, step, count)
+            for index, step in enumerate(steps)
+        ]
+    )
+    return GradientCheck(
+        names=coordinates.names(coordinates.as_tree(as_free(point), objective.params)),
+        gradient=gradients.mean(axis=0),
+        gradient_error=gradients.std(axis=0, ddof=1) / np.sqrt(count),
+        difference=differences[:, 0],
+        difference_error=differences[:, 1],
+    )

@@ -1,0 +1,334 @@
+"""Maximum likelihood by the gradient."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.sharding import Mesh
+
+from jsmc import _checks, _data, _random, resampling
+from jsmc._progress import progress_bar
+from jsmc._trees import PyTree, flatten
+from jsmc.filtering.run import run_filter
+from jsmc.filtering.settings import Outputs, settings_from
+from jsmc.fitting import objective as objectives
+from jsmc.fitting.objective import Evaluation, Objective, as_free
+from jsmc.fitting.panel import Stacked
+from jsmc.fitting.results import FitResult, assemble
+from jsmc.fitting.search import Search, Steps, StuckError, Update
+from jsmc.gradients.estimators import Estimator
+from jsmc.model import StateSpaceModel
+from jsmc.resampling.rules import Rule
+from jsmc.resampling.schemes import Resampler
+from jsmc.smc import sharding
+
+# Curvature costs two gradients for each parameter, many times over.
+_MOST_PARAMS_FOR_CURVATURE = 30
+_NUM_FINAL_FILTERS = 10
+
+_DEFAULT_OPTIMIZER = optax.adam(0.02)
+
+
+@functools.partial(jax.jit, static_argnames="optimizer")
+def optimizer_step(
+    optimizer: optax.GradientTransformation,
+    state: Any,
+    objective: Objective,
+    key: jax.Array,
+    point: jax.Array,
+    value: jax.Array,
+    gradient: jax.Array,
+) -> tuple[Any, jax.Array]:
+    """One optax update on the negative log-likelihood, in the parameters' own structure."""
+
+    def as_tree(vector: jax.Array) -> PyTree:
+        return objective.coordinates.as_tree(vector, objective.params)
+
+    def loss(tree: PyTree) -> jax.Array:
+        return -objective.terms(key, flatten(tree), True)[0].sum()
+
+    params, descent = as_tree(point), as_tree(-gradient)
+    updates, state = optax.with_extra_args_support(optimizer).update(
+        descent, state, params, value=-value, grad=descent, value_fn=loss
+    )
+    return state, flatten(updates)
+
+
+def _updater(
+    optimizer: Any, objective: Objective, key: jax.Array, search: Search, scales: Any
+) -> Update:
+    def update(state: Any, point: np.ndarray, value: float, gradient: np.ndarray) -> Any:
+        if state is None:
+            state = optimizer.init(objective.coordinates.as_tree(as_free(point), objective.params))
+        # A line search must see the same random numbers as the value that it compares with.
+        same_key = _random.fold(key, np.uint32(search.num_gradients - 1))
+        numbers = map(as_free, (point, value, gradient))
+        state, change = optimizer_step(optimizer, state, objective, same_key, *numbers)
+        return state, point + scales * np.asarray(change, float)
+
+    return update
+
+
+def _leaf_scales(objective: Objective) -> np.ndarray:
+    """As `first_scales`, but shared within a leaf: a weight near zero is not a small parameter."""
+    coordinates, start = objective.coordinates, objectives.start_of(objective)
+    pieces = np.split(start, np.cumsum(coordinates.sizes)[:-1])
+    sizes = coordinates.spread([np.sqrt(np.mean(p**2)) if p.any() else 1.0 for p in pieces])
+    return np.where(coordinates.is_constrained, 1.0, sizes)
+
+
+@dataclasses.dataclass
+class _Run:
+    """One start's search, and the point at which it waits for a gradient."""
+
+    objective: Objective
+    key: jax.Array
+    search: Search
+    steps: Steps
+    request: np.ndarray | None = None
+    ending: str = "limit"
+
+    def advance(self, reply: Any = None) -> None:
+        try:
+            self.request = self.steps.send(reply)
+        except StopIteration:
+            self.request, self.ending = None, "done"
+        except StuckError:
+            self.request, self.ending = None, "stuck"
+
+    def arguments(self) -> tuple[Any, ...]:
+        point = self.search.point if self.request is None else self.request
+        return self.objective.params, self.key, np.uint32(self.search.num_gradients), as_free(point)
+
+
+def _begin(
+    key: jax.Array,
+    objective: Objective,
+    optimizer: Any,
+    tolerance: float,
+    standard_errors: bool | None,
+    resume: FitResult | None = None,
+) -> _Run:
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be like optax.adam(0.05), but is {optimizer!r}.")
+    tolerance = _checks.number_between(tolerance, "tolerance", 1e-9)
+    if resume is None:
+        start, scales = objectives.start_of(objective), objectives.first_scales(objective)
+        search = Search(start, scales, objective.coordinates.is_constrained, tolerance)
+    elif (
+        isinstance(getattr(resume, "state", None), Search)
+        and resume.coordinates == objective.coordinates
+    ):
+        search = dataclasses.replace(
+            copy.deepcopy(resume.state), tolerance=tolerance, failures_in_a_row=0
+        )
+    else:
+        raise ValueError(
+            "resume must be what fit returned for the same parameters and constraints. "
+            "To start from another result's estimates, pass them as params."
+        )
+    if standard_errors is None:
+        standard_errors = len(search.point) <= _MOST_PARAMS_FOR_CURVATURE
+    if optimizer is None and standard_errors:
+        return _Run(objective, key, search, search.by_newton())
+    scales = _leaf_scales(objective) if optimizer is None else np.ones_like(search.point)
+    update = _updater(optimizer or _DEFAULT_OPTIMIZER, objective, key, search, scales)
+    return _Run(objective, key, search, search.by_optimizer(update, standard_errors))
+
+
+@functools.partial(jax.jit, static_argnames="mesh")
+def _gradients_of_starts(objective: Objective, rows: Any, mesh: Mesh | None) -> Any:
+    def of_start(row: Any) -> Any:
+        return objectives.value_and_gradient(
+            dataclasses.replace(objective, params=row[0]), *row[1:]
+        )
+
+    return sharding.map_over(of_start, rows, mesh)
+
+
+def _replies(runs: list[_Run], mesh: Mesh | None) -> list[Any]:
+    if mesh is None and (len(runs) == 1 or jax.default_backend() == "cpu"):
+        return [
+            None
+            if run.request is None
+            else objectives.value_and_gradient(run.objective, *run.arguments()[1:])
+            for run in runs
+        ]
+    rows = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(run.arguments() for run in runs))
+    return list(
+        zip(*jax.device_get(_gradients_of_starts(runs[0].objective, rows, mesh)), strict=True)
+    )
+
+
+def _drive(
+    runs: list[_Run], max_steps: int | None, progress: bool | None, mesh: Mesh | None
+) -> None:
+    if max_steps is None:
+        max_steps = max(1000, 60 * min(len(runs[0].search.point), _MOST_PARAMS_FOR_CURVATURE))
+    max_steps = _checks.positive_integer(max_steps, "max_steps")
+    try:
+        with progress_bar(progress, max_steps, "fit", "gradient") as bar:
+            for run in runs:
+                run.advance()
+            for _ in range(max_steps):
+                if all(run.request is None for run in runs):
+                    break
+                for run, reply in zip(runs, _replies(runs, mesh), strict=True):
+                    if run.request is not None:
+                        run.advance((float(reply[0]), np.asarray(reply[1], float)))
+                if values := [run.search.path[-1][1] for run in runs if run.search.path]:
+                    bar.set_postfix_str(f"log-likelihood {max(values):.2f}", refresh=False)
+                bar.update()
+    except KeyboardInterrupt:
+        for run in runs:
+            run.ending = "interrupted" if run.ending == "limit" else run.ending
+
+
+def _why_stuck(run: _Run) -> str:
+    objective, cause = run.objective, "The log-likelihood or its gradient is not finite"
+    if not isinstance(objective.data, Stacked):
+        params = _data.as_params(objective.constrain(as_free(run.search.point)))
+        outcome = run_filter(
+            run.key, objective.model, params, *objective.data, objective.settings, Outputs(False)
+        )
+        if outcome.nan_step >= 0:
+            cause = f"The model gives NaN at step {outcome.nan_step}"
+        elif outcome.impossible_step >= 0:
+            cause = f"No particle can explain the observation at step {outcome.impossible_step}"
+    place = "near the last iterate" if run.search.path else "at the start"
+    return f"Did not converge. {cause} {place}. Check constraints, start elsewhere, or use more particles."
+
+
+def _finish(run: _Run) -> FitResult:
+    search, shape = run.search, run.search.shape
+    count, carry_on = search.num_gradients, "Pass this result as resume= to go on."
+    is_maximum = run.ending == "done" or (run.ending == "limit" and shape is not None)
+    if not is_maximum:
+        shape = None
+    if run.ending == "interrupted":
+        message = f"Interrupted after {count} gradients. {carry_on}"
+    elif run.ending == "stuck":
+        message = _why_stuck(run)
+    elif not is_maximum:
+        message = f"Did not converge within {count} gradients. {carry_on}"
+    elif shape is None:
+        message = f"The gradient averaged to zero after {count} steps; curvature was not measured."
+    else:
+        message = (
+            f"Converged after {count} gradients; the standard errors are good to about "
+            f"{max(shape.relative_error, 0.01):.0%}."
+        )
+    evaluation = Evaluation(search.path[-1][1] if search.path else np.nan, np.nan, 0.0, 0.0)
+    try:
+        if run.ending != "interrupted":
+            key = _random.fold(run.key, 2**32 - 1)
+            evaluation = objectives.evaluate(run.objective, key, search.best, _NUM_FINAL_FILTERS)
+    except KeyboardInterrupt:
+        message += " Interrupted while evaluating the final log-likelihood."
+    return assemble(
+        run.objective,
+        search.best,
+        None if shape is None else shape.covariance(),
+        evaluation,
+        search.path,
+        is_maximum=is_maximum,
+        message=message,
+        num_evaluations=count,
+        num_skipped=search.num_skipped,
+        state=search,
+    )
+
+
+def fit(
+    key: jax.Array,
+    model: StateSpaceModel,
+    params: PyTree,
+    observations: PyTree,
+    *,
+    constraints: PyTree = None,
+    optimizer: optax.GradientTransformation | None = None,
+    num_particles: int = 1000,
+    inputs: PyTree = None,
+    proposal: Any = None,
+    lookahead: Any = None,
+    resampler: Resampler = resampling.systematic,
+    resample_when: Rule | None = None,
+    quasi_random: bool = False,
+    gradient: Estimator | None = None,
+    mesh: Mesh | None = None,
+    max_steps: int | None = None,
+    tolerance: float = 0.02,
+    standard_errors: bool | None = None,
+    progress: bool | None = None,
+    resume: FitResult | None = None,
+) -> FitResult:
+    """Maximise the likelihood from the start `params`. Ctrl-C returns the progress so far.
+
+    Options not listed here are those of `particle_filter`.
+
+    Args:
+        observations: One series, or a `Panel` of many.
+        constraints: A pytree that names only the constrained parts of `params`, with values
+            from `jsmc.constraints`.
+        optimizer: Any optax optimizer. It minimises the negative log-likelihood over the
+            unconstrained parameters, and its iterates are averaged. The default needs no
+            tuning: it steps by the gradient's signs, then by Newton's method.
+        max_steps: The most gradients to take in this call; by default 1,000 to 1,800, by the
+            number of parameters.
+        tolerance: How much log-likelihood a converged fit may be expected to leave.
+        standard_errors: Whether to measure the curvature; by default, for up to 30 free
+            parameters. Without it the default optimizer is Adam.
+        progress: Whether to show a bar; by default, on a terminal or in a notebook.
+        resume: An earlier result of the same call, to go on from.
+    """
+    settings = settings_from(
+        num_particles, proposal, lookahead, resampler, resample_when, quasi_random, gradient, mesh
+    )
+    key = _random.as_key(key)
+    objective = objectives.objective_for(model, params, observations, inputs, constraints, settings)
+    run = _begin(key, objective, optimizer, tolerance, standard_errors, resume)
+    _drive([run], max_steps, progress, None)
+    return _finish(run)
+
+
+def fit_starts(
+    key: jax.Array,
+    model: StateSpaceModel,
+    starts: Sequence[PyTree],
+    observations: PyTree,
+    *,
+    constraints: PyTree = None,
+    optimizer: optax.GradientTransformation | None = None,
+    inputs: PyTree = None,
+    mesh: Mesh | None = None,
+    max_steps: int | None = None,
+    tolerance: float = 0.02,
+    standard_errors: bool | None = None,
+    progress: bool | None = None,
+    **filter_options: Any,
+) -> list[FitResult]:
+    """`fit` from each of `starts` at once, with the results in the same order.
+
+    Here `mesh` deals the starts, not the particles, out to its devices.
+    """
+    if not isinstance(starts, list | tuple) or not starts:
+        raise TypeError("starts must be a non-empty list, with one value of params for each start.")
+    key, settings = _random.as_key(key), settings_from(**filter_options)
+    problems = [
+        objectives.objective_for(model, start, observations, inputs, constraints, settings)
+        for start in starts
+    ]
+    if len({jax.tree.structure(problem) for problem in problems}) > 1:
+        raise ValueError("starts differ in their structure or shapes. Give each the same ones.")
+    runs = [
+        _begin(_random.fold(key, index), problem, optimizer, tolerance, standard_errors)
+        for index, problem in enumerate(problems)
+    ]
+    _drive(runs, max_steps, progress, mesh)
+    return [_finish(run) for run in runs]

@@ -1,0 +1,137 @@
+"""The log-likelihood as a function of the free vector, for one series or a panel."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jsmc import _data, _random
+from jsmc._coordinates import Coordinates, coordinates_for
+from jsmc._results import result
+from jsmc._trees import PyTree, row
+from jsmc.filtering.replicates import log_mean_and_error
+from jsmc.filtering.run import run_filter
+from jsmc.filtering.settings import Outputs, Settings
+from jsmc.fitting.panel import Panel, Stacked, stack
+from jsmc.model import StateSpaceModel, check_model
+
+
+@result
+class Objective:
+    model: StateSpaceModel
+    settings: Settings
+    coordinates: Coordinates
+    params: PyTree  # the start, which also supplies the fixed leaves
+    data: Any
+
+    def constrain(self, free: jax.Array) -> PyTree:
+        return self.coordinates.constrain(free, self.params)
+
+    def _filter(self, key: jax.Array, params: PyTree, data: Any, length: Any = None) -> Any:
+        outcome = run_filter(
+            key, self.model, _data.as_params(params), *data, self.settings, Outputs(moments=False)
+        )
+        if length is None:
+            return outcome.log_likelihood, outcome.collapsed.mean()
+        is_real = jnp.arange(len(outcome.ess)) < length
+        value = jnp.where(is_real, outcome.log_likelihood_increments, 0).sum()
+        value = jnp.where(outcome.uncovered_step >= 0, jnp.nan, value)
+        return value, (outcome.collapsed & is_real).sum() / length
+
+    def terms(self, key: jax.Array, free: jax.Array, batched: bool) -> tuple[jax.Array, jax.Array]:
+        """Each series' log-likelihood, and the share of its steps at which the cloud collapsed."""
+        params, panel = self.constrain(free), self.data
+        if not isinstance(panel, Stacked):
+            return jax.tree.map(lambda leaf: leaf[None], self._filter(key, params, panel))
+        indices = jnp.arange(len(panel.lengths))
+        if batched and panel.batch_size < len(indices):
+            indices = jax.random.permutation(key, indices)[: panel.batch_size]
+
+        def of_series(index: jax.Array) -> Any:
+            data, length = row(((panel.observations, panel.inputs), panel.lengths), index)
+            return self._filter(
+                _random.fold(key, index), panel.params_of(params, index), data, length
+            )
+
+        values, collapsed = lax.map(of_series, indices)
+        return values * (len(panel.lengths) / len(indices)), collapsed
+
+
+def objective_for(
+    model: StateSpaceModel,
+    params: PyTree,
+    observations: PyTree,
+    inputs: PyTree,
+    constraints: PyTree,
+    settings: Settings,
+) -> Objective:
+    check_model(model)
+    coordinates, params = coordinates_for(params, constraints)
+    if isinstance(observations, Panel) and inputs is not None:
+        raise ValueError("inputs is given beside a Panel. Pass them as Panel(..., inputs=...).")
+    is_panel = isinstance(observations, Panel)
+    data = stack(observations, params) if is_panel else _data.as_series(observations, inputs)
+    if settings.mesh is None:
+        data = jax.tree.map(jnp.asarray, data)
+    return Objective(
+        model=model, settings=settings, coordinates=coordinates, params=params, data=data
+    )
+
+
+def start_of(objective: Objective) -> np.ndarray:
+    return np.asarray(objective.coordinates.unconstrain(objective.params), float)
+
+
+def first_scales(objective: Objective) -> np.ndarray:
+    """A guess at each free coordinate's scale: its own size, unless it is a logarithm or zero."""
+    sizes = np.abs(start_of(objective))
+    return np.where(objective.coordinates.is_constrained | (sizes == 0), 1.0, sizes)
+
+
+def as_free(point: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.asarray(point, jnp.result_type(float))
+
+
+@jax.jit
+def value_and_gradient(
+    objective: Objective, key: jax.Array, number: Any, free: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Evaluation `number` of the stream `key`."""
+    key = _random.fold(key, number)
+    return jax.value_and_grad(lambda free: objective.terms(key, free, True)[0].sum())(free)
+
+
+@jax.jit
+def all_terms(objective: Objective, key: jax.Array, number: Any, free: jax.Array) -> Any:
+    return objective.terms(_random.fold(key, number), free, False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluation:
+    log_likelihood: float
+    standard_error: float
+    spread: float  # of one filter's log-likelihood, in the worst series
+    collapsed_share: float
+
+    @property
+    def is_reliable(self) -> bool:
+        return self.spread <= 5 and self.collapsed_share <= 0.05
+
+
+def evaluate(objective: Objective, key: jax.Array, point: np.ndarray, count: int) -> Evaluation:
+    """The log-likelihood from `count` fresh filters of each series."""
+    run = functools.partial(all_terms, objective, key, free=as_free(point))
+    values, collapsed = np.array([run(np.uint32(number)) for number in range(count)]).swapaxes(0, 1)
+    means, errors = jax.vmap(log_mean_and_error, 1)(values)
+    spread = values.std(axis=0).max() if np.isfinite(values).all() else np.inf
+    return Evaluation(
+        float(means.sum()),
+        float(np.sqrt(np.sum(errors**2))),
+        float(spread),
+        float(collapsed.mean()),
+    )

@@ -1,0 +1,168 @@
+"""Profile likelihoods, and the intervals that they give."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jsmc import _checks, _data, _random, _results
+from jsmc import constraints as rules
+from jsmc._coordinates import assign
+from jsmc._results import result, static
+from jsmc._trees import PyTree
+from jsmc.fitting.gradient_fit import fit
+from jsmc.fitting.results import FitResult
+from jsmc.model import StateSpaceModel
+
+
+@result
+class ProfileResult:
+    """The log-likelihood maximised over the other parameters, at each value of one.
+
+    Attributes:
+        name: The parameter's.
+        values: Where it was held.
+        log_likelihood: The maximum at each.
+        log_likelihood_error: Their Monte Carlo errors.
+        converged: Whether each of those fits converged.
+        grid: Fine values, over the same range.
+        smoothed: A polynomial through the maxima, on `grid`.
+        level: The interval's confidence.
+        interval: ``(low, high)``; NaN for an end that lies beyond `values`.
+    """
+
+    name: str = static()
+    values: np.ndarray
+    log_likelihood: np.ndarray
+    log_likelihood_error: np.ndarray
+    converged: np.ndarray
+    grid: np.ndarray
+    smoothed: np.ndarray
+    level: float = static()
+    interval: tuple[float, float]
+
+    def to_dataframe(self) -> Any:
+        """One row for each of `values`."""
+        fields = {
+            n: getattr(self, n) for n in ("log_likelihood", "log_likelihood_error", "converged")
+        }
+        return _results.dataframe(self.values, len(self.values), **fields).rename_axis(self.name)
+
+
+def _position(params: PyTree, name: Any) -> int:
+    path: Any = True
+    for step in reversed(name if isinstance(name, tuple) else (name,)):
+        path = {step: path}
+    positions = np.flatnonzero(assign(params, path, "name", False))
+    if len(positions) != 1 or np.ndim(jax.tree.leaves(params)[positions[0]]):
+        raise ValueError(
+            f"name must pick one scalar of params, but {name!r} holds several numbers."
+        )
+    return int(positions[0])
+
+
+def _default_values(fitted: FitResult, position: int, rule: Any, name: str) -> np.ndarray:
+    trees = fitted.confidence_intervals(0.997)
+    ends = [rule.unconstrain(jax.tree.leaves(_data.hide_static(tree))[position]) for tree in trees]
+    if not np.isfinite(ends).all() or ends[0] == ends[1]:
+        raise ValueError(f"The fit has no standard error for {name}, so give values to profile at.")
+    return np.asarray(rule.constrain(jnp.linspace(*ends, 11)), float)
+
+
+def profile_likelihood(
+    key: jax.Array,
+    model: StateSpaceModel,
+    fitted: FitResult,
+    observations: PyTree,
+    *,
+    name: Any,
+    values: Sequence[float] | None = None,
+    level: float = 0.95,
+    method: Callable[..., FitResult] = fit,
+    **fit_options: Any,
+) -> ProfileResult:
+    """Refit with one parameter held at each of `values`, under the constraints of `fitted`.
+
+    Args:
+        fitted: A fit of this model to these observations.
+        name: The parameter's key in `params`, or a tuple of keys for a nested one.
+        values: At least 5; by default 11, over three standard errors each way.
+        level: The confidence of the interval.
+        method: `fit` or `iterated_filtering`.
+        fit_options: For `method`, such as `inputs` and `num_particles`.
+    """
+    if not isinstance(fitted, FitResult):
+        raise TypeError(f"fitted must be what fit returned, but is a {type(fitted).__name__}.")
+    level, key = _checks.number_between(level, "level", 0, 1), _random.as_key(key)
+    params = _data.hide_static(fitted.params)
+    position, label = _position(params, name), name if isinstance(name, str) else str(name)
+    (leaves, structure), held = jax.tree.flatten(params), list(fitted.coordinates.constraints)
+    rule, held[position] = held[position], rules.fixed
+    points = (
+        _default_values(fitted, position, rule, label)
+        if values is None
+        else np.unique(values).astype(float)
+    )
+    free = np.asarray(rule.unconstrain(points), float)
+    if len(points) < 5 or not np.isfinite(free).all():
+        raise ValueError(
+            f"values must be at least 5 distinct numbers inside the constraint, {rule}."
+        )
+
+    def refit(number: int, start: list[Any]) -> FitResult:
+        start = [points[number] if k == position else leaf for k, leaf in enumerate(start)]
+        return method(
+            _random.fold(key, number),
+            model,
+            _data.reveal_static(structure.unflatten(start)),
+            observations,
+            constraints=structure.unflatten(held),
+            **fit_options,
+        )
+
+    # Each fit starts from its neighbour's, working outwards from the maximum.
+    fits: dict[int, FitResult] = {}
+    middle = int(np.searchsorted(points, leaves[position]))
+    for side in (range(middle, len(points)), range(middle - 1, -1, -1)):
+        start = leaves
+        for number in side:
+            fits[number] = refit(number, start)
+            start = jax.tree.leaves(_data.hide_static(fits[number].params))
+    heights, errors, converged = (
+        np.array([getattr(fits[number], field) for number in range(len(points))])
+        for field in ("log_likelihood", "log_likelihood_error", "converged")
+    )
+    usable = np.isfinite(heights) & np.isfinite(errors)
+    if usable.sum() < 5:
+        raise ValueError(
+            "Fewer than 5 values gave a finite likelihood. Choose values nearer the fit."
+        )
+    # Noise and misfit both grow away from the top, where the interval is decided.
+    weights = 1 / (
+        np.median(errors[usable]) + 0.01 + 0.03 * (heights[usable].max() - heights[usable])
+    )
+    curve = np.polynomial.Polynomial.fit(
+        free[usable], heights[usable], min(4, usable.sum() - 3), w=weights
+    )
+    fine = np.linspace(free[usable][0], free[usable][-1], 1001)
+    grid, smoothed = np.asarray(rule.constrain(fine), float), curve(fine)
+    inside = smoothed >= smoothed.max() - float(jax.scipy.special.ndtri(0.5 + level / 2)) ** 2 / 2
+    low = np.nan if inside[0] else float(grid[inside][0])
+    high = np.nan if inside[-1] else float(grid[inside][-1])
+    if inside[0] or inside[-1]:
+        _checks.warn(
+            f"The interval for {label} reaches beyond values, so that end is NaN. Widen them."
+        )
+    return ProfileResult(
+        name=label,
+        values=points,
+        log_likelihood=heights,
+        log_likelihood_error=errors,
+        converged=converged,
+        grid=grid,
+        smoothed=smoothed,
+        level=level,
+        interval=(low, high),
+    )

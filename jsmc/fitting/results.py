@@ -1,0 +1,211 @@
+"""What a fit returns."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jsmc import _checks, _data, _results, constraints
+from jsmc._coordinates import Coordinates
+from jsmc._results import result, static, untraced
+from jsmc._trees import PyTree, flatten
+from jsmc.fitting.objective import Evaluation, Objective, as_free
+
+
+@result
+class Trace:
+    """A fit's iterates, with the step on the first axis; a fixed parameter is None."""
+
+    params: PyTree
+    log_likelihood: jax.Array
+
+
+@result
+class FitResult:
+    """A maximum likelihood fit. Printing it gives a table.
+
+    Attributes:
+        params: The estimates.
+        standard_errors: In the same pytree, on the natural scale. 0 for a fixed parameter; NaN
+            where the likelihood is flat, at a boundary, or the fit did not converge.
+        log_likelihood: At the estimates, from fresh filters.
+        log_likelihood_error: Its Monte Carlo standard error.
+        converged: Whether the estimates were shown to be a proper maximum.
+        message: Why the fit stopped, and whatever else needs attention.
+        trace: The iterates.
+        names: One for each component of the parameters that are not fixed.
+        covariance: Over those components, or None if it was not measured.
+        num_params: The number of free parameters.
+        num_evaluations: How many gradients, or filters, the search took.
+        num_skipped: How many of them were not finite.
+        state: What ``resume=`` goes on from.
+    """
+
+    params: PyTree
+    standard_errors: PyTree
+    log_likelihood: jax.Array
+    log_likelihood_error: jax.Array
+    converged: bool
+    message: str = static()
+    trace: Trace
+    names: tuple[str, ...] = static()
+    covariance: np.ndarray | None
+    num_params: int
+    num_evaluations: int
+    num_skipped: int
+    coordinates: Coordinates
+    state: Any = untraced()
+
+    @property
+    def aic(self) -> jax.Array:
+        return 2 * self.num_params - 2 * self.log_likelihood
+
+    @property
+    def information(self) -> np.ndarray | None:
+        """The observed information: the (pseudo-)inverse of `covariance`, NaN where that is."""
+        if self.covariance is None:
+            return None
+        known = np.ix_(*[np.diagonal(self.covariance) > 0] * 2)
+        errors = np.sqrt(np.diagonal(self.covariance[known]))
+        scales, information = np.outer(errors, errors), np.full_like(self.covariance, np.nan)
+        information[known] = np.linalg.pinv(self.covariance[known] / scales, 1e-9) / scales
+        return information
+
+    def confidence_intervals(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
+        """Wald intervals ``(low, high)``, formed on the unconstrained scale of bounded values."""
+        quantile = float(
+            jax.scipy.special.ndtri(0.5 + _checks.number_between(level, "level", 0, 1) / 2)
+        )
+        values, structure = jax.tree.flatten(_data.hide_static(self.params))
+        errors = jax.tree.leaves(_data.hide_static(self.standard_errors))
+
+        def end(sign: int, value: Any, error: Any, rule: Any, shape: Any) -> Any:
+            if shape is None:
+                return value
+            if not isinstance(rule, constraints.Bounds):
+                return value + sign * quantile * error
+            free, shift = jax.jvp(rule.unconstrain, (value,), (sign * quantile * error,))
+            return rule.constrain(free + shift)
+
+        rules = self.coordinates.constraints, self.coordinates.free_shapes
+        low, high = (
+            _data.reveal_static(
+                structure.unflatten(
+                    end(sign, *leaf) for leaf in zip(values, errors, *rules, strict=True)
+                )
+            )
+            for sign in (-1, 1)
+        )
+        return low, high
+
+    def _table(self) -> dict[str, np.ndarray]:
+        trees = self.params, self.standard_errors, *self.confidence_intervals()
+        return {
+            title: np.asarray(flatten(self.coordinates.free_part(_data.hide_static(tree))))
+            for title, tree in zip(
+                ("estimate", "std_error", "low_95", "high_95"), trees, strict=True
+            )
+        }
+
+    def to_dataframe(self) -> Any:
+        """One row for each of `names`: the estimate, its standard error and a 95% interval."""
+        return _results.require("pandas", "pandas").DataFrame(self._table(), index=list(self.names))
+
+    def __repr__(self) -> str:
+        table, width, shown = self._table(), max(map(len, self.names)), self.names[:30]
+        lines = [" " * width + "".join(f"{title:>12}" for title in table)]
+        for index, name in enumerate(shown):
+            lines.append(name.ljust(width) + "".join(f"{c[index]:>12.5g}" for c in table.values()))
+        if len(shown) < len(self.names):
+            lines.append(f"and {len(self.names) - len(shown)} more")
+        lines.append(
+            f"log-likelihood {self.log_likelihood:.2f} (Monte Carlo error "
+            f"{self.log_likelihood_error:.2f}), AIC {self.aic:.2f}"
+        )
+        return "\n".join([*lines, self.message])
+
+
+def _natural_covariance(objective: Objective, point: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """The delta method; a component that depends on an unknown coordinate is unknown."""
+
+    def natural(vector: jax.Array) -> jax.Array:
+        return flatten(objective.coordinates.free_part(objective.constrain(vector)))
+
+    slope = np.asarray(jax.jit(jax.jacfwd(natural))(as_free(point)), float)
+    covariance = slope @ np.nan_to_num(free) @ slope.T
+    is_unknown = np.isnan(np.diagonal(free))
+    unknown = (slope[:, is_unknown] != 0).any(axis=1) | (np.diagonal(covariance) == 0)
+    covariance[unknown] = covariance[:, unknown] = np.nan
+    return covariance
+
+
+@jax.jit
+def _constrain_rows(objective: Objective, points: jax.Array) -> PyTree:
+    return jax.vmap(lambda free: objective.coordinates.free_part(objective.constrain(free)))(points)
+
+
+def assemble(
+    objective: Objective,
+    point: np.ndarray,
+    free_covariance: np.ndarray | None,
+    evaluation: Evaluation,
+    path: list[tuple[np.ndarray, float]],
+    *,
+    is_maximum: bool,
+    message: str,
+    **counts: Any,
+) -> FitResult:
+    """The result at `point`, with whatever casts doubt on it in the message and in a warning."""
+    coordinates = objective.coordinates
+    params = jax.tree.map(jnp.asarray, jax.jit(Objective.constrain)(objective, as_free(point)))
+    names = coordinates.names(params)
+    covariance, errors = None, np.full(len(names), np.nan)
+    if free_covariance is not None:
+        covariance = _natural_covariance(objective, point, free_covariance)
+        errors = np.sqrt(np.diagonal(covariance))
+        if unknown := [name for name, error in zip(names, errors, strict=True) if np.isnan(error)]:
+            is_maximum = False
+            message = (
+                f"No single interior maximum: the likelihood is flat in {', '.join(unknown)}, or "
+                "peaks on the boundary, so no standard error is given. Fix or remove what the "
+                "data cannot tell, or start elsewhere."
+            )
+    if np.isfinite(evaluation.log_likelihood) and not evaluation.is_reliable:
+        message = ("Not shown to be a maximum." if is_maximum else message) + (
+            f" The filter is too noisy to trust here (its log-likelihood has standard deviation "
+            f"{evaluation.spread:.1f}, and it collapsed at {evaluation.collapsed_share:.0%} of the "
+            "steps): use more particles or a proposal."
+        )
+    if counts["num_skipped"]:
+        message += f" Skipped {counts['num_skipped']} steps that were not finite."
+    converged = is_maximum and evaluation.is_reliable
+    if not converged or counts["num_skipped"]:
+        _checks.warn(message)
+
+    leaves, structure = jax.tree.flatten(params)
+    sizes = [
+        0 if s is None else x.size for x, s in zip(leaves, coordinates.free_shapes, strict=True)
+    ]
+    standard_errors = structure.unflatten(
+        jnp.asarray(piece.reshape(leaf.shape) if len(piece) else np.zeros(leaf.shape), float)
+        for leaf, piece in zip(leaves, np.split(errors, np.cumsum(sizes)[:-1]), strict=True)
+    )
+    points = as_free(np.reshape([entry[0] for entry in path], (len(path), len(point))))
+    return FitResult(
+        params=_data.reveal_static(params),
+        standard_errors=_data.reveal_static(standard_errors),
+        log_likelihood=jnp.asarray(evaluation.log_likelihood, float),
+        log_likelihood_error=jnp.asarray(evaluation.standard_error, float),
+        converged=converged,
+        message=message,
+        trace=Trace(
+            params=_constrain_rows(objective, points),
+            log_likelihood=jnp.asarray(np.array([entry[1] for entry in path]), float),
+        ),
+        names=names,
+        covariance=covariance,
+        num_params=len(point),
+        coordinates=coordinates,
+        **counts,
+    )

@@ -1,0 +1,226 @@
+"""The search for a maximum, as generators that ask for gradients and are sent them.
+
+Whoever drives them decides how the gradients are computed, so several searches can share a batch.
+"""
+
+import dataclasses
+from collections.abc import Callable, Generator
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from jsmc.fitting.curvature import Quadratic, Survey
+
+# Yields a point, and is sent the log-likelihood and the gradient there.
+Steps: TypeAlias = Generator[np.ndarray, tuple[float, np.ndarray], Any]
+# (optimizer state or None, point, value, gradient) -> (optimizer state, next point)
+Update: TypeAlias = Callable[[Any, np.ndarray, float, np.ndarray], tuple[Any, np.ndarray]]
+
+_MOST_FAILURES_IN_A_ROW = 12
+_WANTED_RELATIVE_ERROR = 0.035
+_SHORTEST_WINDOW = 20
+
+
+class StuckError(Exception):
+    """No finite gradient can be had from here."""
+
+
+@dataclasses.dataclass
+class Search:
+    """All that a search knows, so that a fresh generator can take it up.
+
+    Attributes:
+        point: The current iterate.
+        scales: A first guess of each coordinate's scale.
+        tolerance: The log-likelihood that may be left to gain.
+        path: Each step's iterate and its log-likelihood.
+        estimate: The best guess of the maximum, where that is not `point`.
+        shape: The quadratic about the estimate, once it has been shown to be a maximum.
+    """
+
+    point: np.ndarray
+    scales: np.ndarray
+    is_constrained: np.ndarray
+    tolerance: float
+    path: list[tuple[np.ndarray, float]] = dataclasses.field(default_factory=list)
+    slopes: list[np.ndarray] = dataclasses.field(default_factory=list)
+    optimizer_state: Any = None
+    survey: Survey | None = None
+    estimate: np.ndarray | None = None
+    shape: Quadratic | None = None
+    is_stationary: bool = False
+    num_gradients: int = 0
+    num_skipped: int = 0
+    failures_in_a_row: int = 0
+
+    @property
+    def best(self) -> np.ndarray:
+        if self.estimate is not None:
+            return self.estimate
+        return self.path[-1][0] if self.path else self.point
+
+    def _evaluate(self, point: np.ndarray) -> Steps:
+        """The value and the gradient, or None if either is not finite."""
+        value, gradient = yield point
+        self.num_gradients += 1
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            self.failures_in_a_row = 0
+            return value, gradient
+        self.num_skipped += 1
+        self.failures_in_a_row += 1
+        return None
+
+    def _step(self) -> Steps:
+        """Evaluate the iterate, backing towards the last good one while that fails."""
+        while (found := (yield from self._evaluate(self.point))) is None:
+            if self.failures_in_a_row >= _MOST_FAILURES_IN_A_ROW:
+                raise StuckError
+            if self.path:
+                halfway = (self.point + self.path[-1][0]) / 2
+                self.point = halfway if np.isfinite(halfway).all() else self.path[-1][0]
+        self.path.append((self.point, found[0]))
+        return found
+
+    def by_newton(self) -> Steps:
+        """The default: steps of adaptive size by the gradient's signs, then Newton's method."""
+        if self.survey is None:
+            sizes = yield from self._by_signs()
+            self.survey = Survey(np.diag(sizes), self.is_constrained)
+        radius, level = 3.0, None
+        while True:
+            value, gradient = yield from self._step()
+            self.survey.add(self.point[None], np.array([value]), gradient[None])
+            height = yield from self._probe(self.point)
+            if (shape := self.survey.fit(self.point)) is None:
+                continue
+            if level is not None and height < level[1] - 2 - 4 * level[2]:
+                self.point, radius = (self.point + level[0]) / 2, max(radius / 4, 1.0)
+                level = level[0], (level[1] + height) / 2, level[2]
+                self.survey.adapt(shape)
+                continue
+            level = self.point, height, shape.value_noise
+            step, was_cut = shape.newton_step(radius, self.tolerance)
+            radius = 2 * radius if was_cut else 3.0
+            self.point = self.point + step / np.abs(step[self.is_constrained]).max(initial=1.0)
+            self.estimate = self.point
+            self.shape = shape if self._is_settled(shape, 4 * self.tolerance) else None
+            if self.shape is not None and shape.relative_error <= _WANTED_RELATIVE_ERROR:
+                return (yield from self._test_for_ridge(shape))
+            self.survey.adapt(shape)
+
+    def _by_signs(self) -> Steps:
+        """Rprop (Riedmiller and Braun 1993), until every coordinate has turned back a few times."""
+        sizes, signs, turns = 0.1 * self.scales, 0.0, np.zeros(len(self.point))
+        largest = np.where(self.is_constrained, 0.5, np.inf)
+        for _ in range(80):
+            skipped = self.num_skipped
+            _, gradient = yield from self._step()
+            agreement = signs * (signs := np.sign(gradient))
+            turns += (agreement < 0) | (gradient == 0)
+            sizes *= np.select([agreement > 0, agreement < 0], [1.4, 0.6], 1.0)
+            sizes = np.minimum(sizes * 0.5 ** (self.num_skipped > skipped), largest)
+            if turns.min() >= 3:
+                break
+            self.point = self.point + signs * sizes
+        return sizes
+
+    def _probe(self, center: np.ndarray) -> Steps:
+        """One pair of gradients along each axis; returns their mean log-likelihood."""
+        assert self.survey is not None
+        points, values = self.survey.design(center), []
+        for point in points:
+            if (found := (yield from self._evaluate(point))) is not None:
+                self.survey.add(point[None], np.array(found[:1]), found[1][None])
+                values.append(found[0])
+        if len(values) < len(points):
+            self.survey.axes = self.survey.axes * (0.5 if len(values) < 0.8 * len(points) else 0.8)
+        return float(np.mean(values)) if values else -np.inf
+
+    def _is_settled(self, shape: Quadratic, allowed_gain: float) -> bool:
+        return bool(
+            shape.num_points >= max(3 * (2 * len(self.point) + 1), 16)
+            and shape.is_peak
+            and shape.gain <= allowed_gain
+            and shape.noise_loss <= self.tolerance
+            and not (shape.is_flat & shape.is_sloped(self.tolerance)).any()
+        )
+
+    def _test_for_ridge(self, shape: Quadratic) -> Steps:
+        """A curved ridge looks like a peak to wide probes, but not to narrow ones."""
+        if shape.is_flat.any():
+            return
+        covariance = shape.covariance()
+        errors = np.sqrt(np.diagonal(covariance))
+        spreads, turn = np.linalg.eigh(covariance / np.outer(errors, errors))
+        if spreads[-1] < 50 * spreads[0]:
+            return
+        directions = errors[:, None] * turn * np.sqrt(np.abs(spreads))
+        width, curvatures = 0.05, []
+        for _ in range(6):
+            above = yield from self._evaluate(self.best + width * directions[:, -1])
+            below = yield from self._evaluate(self.best - width * directions[:, -1])
+            if above is not None and below is not None:
+                curvatures.append((below[1] - above[1]) @ directions[:, -1] / (2 * width))
+        if len(curvatures) > 2 and np.mean(curvatures) + np.std(curvatures) < 0.4:
+            ones, is_flat = np.ones(len(errors)), np.arange(len(errors)) == len(errors) - 1
+            self.shape = shape._replace(directions=directions, curvatures=ones, is_flat=is_flat)
+
+    def by_optimizer(self, update: Update, measure_curvature: bool) -> Steps:
+        """Follow `update` and average its iterates, until the average is shown to be a maximum."""
+        next_test = len(self.slopes) + 2 * _SHORTEST_WINDOW
+        while True:
+            value, gradient = yield from self._step()
+            self.slopes.append(gradient)
+            self.estimate, self.shape, self.is_stationary = None, None, False
+            self.optimizer_state, self.point = update(
+                self.optimizer_state, self.point, value, gradient
+            )
+            count = len(self.slopes)
+            if count < next_test or count % 10:
+                continue
+            window = self.path[-(count // 2) :]
+            points, values = (np.array(column) for column in zip(*window, strict=True))
+            if not _is_stationary(points, values, np.array(self.slopes[-len(window) :])):
+                continue
+            self.estimate, self.is_stationary = points.mean(axis=0), True
+            if not measure_curvature or (yield from self._confirm(points.std(axis=0))):
+                return
+            next_test = count + count // 2
+
+    def _confirm(self, jitter: np.ndarray) -> Steps:
+        """Measure the curvature about the estimate, without moving it."""
+        if self.survey is None:
+            self.survey = Survey(
+                np.diag(np.clip(jitter, 0.01 * self.scales, 0.3 * self.scales)), self.is_constrained
+            )
+        for attempt in range(1, 1000):
+            yield from self._probe(self.best)
+            if (shape := self.survey.fit(self.best)) is None:
+                continue
+            self.shape = shape if self._is_settled(shape, 2 * self.tolerance) else None
+            if self.shape is not None and shape.relative_error <= _WANTED_RELATIVE_ERROR:
+                yield from self._test_for_ridge(shape)
+                return True
+            self.survey.adapt(shape)
+            is_elsewhere = shape.is_peak and shape.gain > 2 * self.tolerance + 6 * shape.noise_loss
+            if (attempt >= 4 and is_elsewhere) or (attempt >= 20 and not shape.is_peak):
+                break
+        return False
+
+
+def _is_stationary(points: np.ndarray, values: np.ndarray, gradients: np.ndarray) -> bool:
+    """Whether the gradients average to zero and neither position nor value drifts."""
+    count, half = len(points), len(points) // 2
+
+    def relative(signal: np.ndarray, noise: np.ndarray) -> float:
+        return float(np.sqrt(np.mean((signal / (noise + 1e-300)) ** 2)))
+
+    def drift(series: np.ndarray) -> np.ndarray:
+        return series[half:].mean(axis=0) - series[:half].mean(axis=0)
+
+    # A steady trend has a drift of 1.73 standard deviations.
+    return bool(
+        relative(gradients.mean(axis=0), gradients.std(axis=0) / np.sqrt(count)) < 1.5
+        and relative(drift(points), points.std(axis=0)) < 1.0
+        and drift(values) <= 4 * values.std() / np.sqrt(count)
+    )

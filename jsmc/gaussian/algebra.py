@@ -1,0 +1,158 @@
+"""Gaussian beliefs, linear approximations of laws, and the updates that join them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jsmc import _linalg
+from jsmc._dependence import depends_on_argument, is_affine
+from jsmc._linalg import matmul, matvec, sandwich
+from jsmc._trees import flatten
+from jsmc.distributions.base import Distribution
+from jsmc.distributions.composite import Pushforward
+from jsmc.distributions.densities import LOG_TWO_PI
+from jsmc.model import inspect_law
+
+LawOf: TypeAlias = Callable[[jax.Array], Distribution]
+
+
+class Gaussian(NamedTuple):
+    mean: jax.Array
+    covariance: jax.Array
+
+
+class Linearization(NamedTuple):
+    """A value is ``center + slope (x - mean)``, plus noise of covariance `noise`."""
+
+    center: jax.Array
+    slope: jax.Array
+    noise: jax.Array
+
+
+Linearize: TypeAlias = Callable[[LawOf, Gaussian], Linearization]
+
+
+def moments_of(law: Distribution) -> Gaussian:
+    return Gaussian(flatten(law.center()).astype(float), law.covariance().astype(float))
+
+
+def why_not_linear(law_of: LawOf, vector: jax.Array) -> str | None:
+    """What keeps the law from being Gaussian with an affine mean and a fixed covariance."""
+    if not inspect_law(lambda x: law_of(x).is_gaussian, vector):
+        return "it is not Gaussian"
+    if not is_affine(lambda x: flatten(law_of(x).center()), vector):
+        return "its mean is not linear in the state"
+    if depends_on_argument(lambda x: law_of(x).covariance(), vector):
+        return "its covariance depends on the state"
+    return None
+
+
+def taylor(law_of: LawOf, belief: Gaussian) -> Linearization:
+    slope = jax.jacfwd(lambda x: flatten(law_of(x).center()).astype(float))(belief.mean)
+    center, noise = moments_of(law_of(belief.mean))
+    return Linearization(center, slope, noise)
+
+
+def _sigma_points(dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """Julier and Uhlmann's points for a standard normal, with no weight negative."""
+    spread = max(dimension, 3)
+    axes = np.sqrt(spread) * np.eye(dimension)
+    points = np.concatenate([np.zeros((1, dimension)), axes, -axes])
+    return points, np.array([1 - dimension / spread] + [0.5 / spread] * (2 * dimension))
+
+
+def _unscented_moments(law: Distribution) -> Gaussian:
+    if not isinstance(law, Pushforward) or law.is_gaussian or not law.has_gaussian_noise:
+        return moments_of(law)
+    points, weights = _sigma_points(law.noise_size)
+    values = jax.vmap(lambda noise: flatten(law.from_noise(noise)))(jnp.asarray(points))
+    mean = matmul(jnp.asarray(weights), values)
+    return Gaussian(mean, matmul((values - mean).T * weights, values - mean))
+
+
+def unscented(law_of: LawOf, belief: Gaussian) -> Linearization:
+    """The weighted regression on sigma points; what it leaves unexplained joins the noise."""
+    points, weights = map(jnp.asarray, _sigma_points(len(belief.mean)))
+    lower, pivots = _linalg.ldl(belief.covariance)
+    scales = _linalg.safe_sqrt(pivots)
+    values, noises = jax.vmap(lambda x: _unscented_moments(law_of(x)))(
+        belief.mean + matmul(points, (lower * scales).T)
+    )
+    center = values[0] + (weights[:, None] * (values - values[0])).sum(axis=0)
+    slope = ((weights[:, None] * (values - center))[:, :, None] * points[:, None]).sum(axis=0)
+    residuals = values - center - (points[:, None] * slope).sum(axis=-1)
+    spreads = noises + residuals[:, :, None] * residuals[:, None]
+    whitening = _linalg.unit_lower_inverse(lower) / jnp.where(pivots == 0, 1, scales)[:, None]
+    return Linearization(
+        center, matmul(slope, whitening), (weights[:, None, None] * spreads).sum(0)
+    )
+
+
+def predict(belief: Gaussian, linear: Linearization) -> Gaussian:
+    covariance = sandwich(linear.slope, belief.covariance) + linear.noise
+    return Gaussian(linear.center, (covariance + covariance.T) / 2)
+
+
+def decorrelate(linear: Linearization, value: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Slopes, residuals and variances of independent combinations of the observed components.
+
+    A missing component has slope 0, residual 0 and variance 1.
+    """
+    missing = jnp.isnan(value)
+    lower, variances = _linalg.ldl(_linalg.without(linear.noise, missing))
+    mixing = _linalg.unit_lower_inverse(lower)
+    slopes = matmul(mixing, jnp.where(missing[:, None], 0, linear.slope))
+    return slopes, matvec(mixing, jnp.where(missing, 0, value - linear.center)), variances
+
+
+def condition(
+    belief: Gaussian, linear: Linearization, value: jax.Array
+) -> tuple[Gaussian, jax.Array]:
+    """The belief given `value`, and its log-density.
+
+    Components enter one at a time, in Joseph's form: no matrix is inverted, so singular
+    noise and very wide priors are both safe.
+    """
+    identity = jnp.eye(len(belief.mean))
+    epsilon = float(jnp.finfo(belief.mean.dtype).eps)
+    prior_scales = jnp.sqrt(jnp.abs(jnp.diagonal(lax.stop_gradient(belief.covariance))))
+    magnitude = jnp.where(jnp.isnan(value), 0, jnp.abs(lax.stop_gradient(value))).sum()
+
+    def absorb(carry: Any, component: Any) -> tuple[Any, jax.Array]:
+        (shift, covariance), (slope, residual, noise) = carry, component
+        cross = matvec(covariance, slope)
+        variance, innovation = jnp.sum(slope * cross) + noise, residual - jnp.sum(slope * shift)
+        # An exact observation of something already known adds nothing, unless it disagrees.
+        floor = 32 * epsilon * jnp.sum(jnp.abs(slope) * prior_scales) ** 2
+        known = (noise == 0) & (lax.stop_gradient(variance - floor) <= 0)
+        tolerance = 6 * jnp.sqrt(floor) + 32 * epsilon * magnitude
+        agrees = lax.stop_gradient(jnp.abs(innovation) - tolerance) <= 0
+        variance = jnp.where(known, 1, variance)
+        gain = jnp.where(known, 0, cross / variance)
+        remaining = identity - jnp.outer(gain, slope)
+        covariance = sandwich(remaining, covariance) + noise * jnp.outer(gain, gain)
+        log_density = -0.5 * (innovation**2 / variance + jnp.log(variance) + LOG_TWO_PI)
+        log_density = jnp.where(known, jnp.where(agrees, 0, -jnp.inf), log_density)
+        return (shift + gain * innovation, covariance), log_density
+
+    (shift, covariance), terms = lax.scan(
+        absorb,
+        (jnp.zeros_like(belief.mean), belief.covariance),
+        decorrelate(linear, value),
+        unroll=len(value) <= 2,
+    )
+    return Gaussian(belief.mean + shift, covariance), jnp.where(jnp.isnan(value), 0, terms).sum()
+
+
+def observe(
+    belief: Gaussian, law_of: LawOf, value: jax.Array, linearize: Linearize
+) -> tuple[Gaussian, jax.Array]:
+    return lax.cond(
+        jnp.isnan(value).all(),
+        lambda: (belief, jnp.zeros(())),
+        lambda: condition(belief, linearize(law_of, belief), value),
+    )

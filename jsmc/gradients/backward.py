@@ -1,0 +1,149 @@
+"""Fisher's identity on backward-sampled ancestry, carried forward with the filter.
+
+The derivative of a particle's log-weight is the expected score of the paths that end in it.
+Each step averages that over the particle's own parent and a few others, weighted by the
+backward kernel. This is conditional importance sampling, so it leaves that kernel invariant
+at O(N) cost (Olsson and Westerborn 2017; Dau and Chopin 2023). Transposing the recursion,
+as `jax.grad` does, spreads the smoothing weights backwards in time.
+
+The identity holds however smoothly the states move with the parameters. Holding them fixed
+is noisy when the transition is tight, and holding their noises fixed when the observation is.
+So each component follows its noise by the share of its variance that the observation left.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jsmc import _random, _trees
+from jsmc._derivatives import graft, graft_tree
+from jsmc._trees import PyTree, cast_like
+from jsmc.model import StateSpaceModel, initial_law, observation_log_prob, transition_law
+from jsmc.smc.engine import Cloud, Move
+from jsmc.smc.weights import largest, moments
+
+# Pairs of particles held at once by the O(N^2) form.
+_MOST_PAIRS = 2**17
+
+
+def _pull(move: Move) -> PyTree:
+    def variance(cloud: Cloud) -> PyTree:
+        weights = jnp.exp(cloud.log_weights - largest(cloud.log_weights))
+        return moments(cloud.particles, weights)[1]
+
+    def share(after: jax.Array, before: jax.Array) -> jax.Array:
+        return jnp.where(after < before, after / before, 1)
+
+    return jax.tree.map(share, variance(move.weighted), variance(move.predicted))
+
+
+def follow_initial(
+    model: StateSpaceModel, params: PyTree, x: PyTree, u: PyTree, pull: PyTree
+) -> tuple[PyTree, jax.Array]:
+    law = initial_law(model, params, u)
+    moved, log_density = law.follow(cast_like(x, law.template()), pull)
+    return cast_like(moved, x), log_density.astype(float)
+
+
+def follow_transition(
+    model: StateSpaceModel, params: PyTree, parent: PyTree, x: PyTree, u: PyTree, pull: PyTree
+) -> tuple[PyTree, jax.Array]:
+    moved, log_density = transition_law(model, params, parent, u).follow(x, pull)
+    return cast_like(moved, x), log_density.astype(float)
+
+
+def _log_kernel(model: StateSpaceModel, move: Move, parent: Cloud, x: PyTree) -> jax.Array:
+    params, u, parent = lax.stop_gradient((move.params, move.data[1], parent))
+    log_density = transition_law(model, params, parent.particles, u).log_prob(x)
+    return lax.stop_gradient(parent.log_weights + log_density)
+
+
+def _log_odds(other: jax.Array, own: jax.Array) -> jax.Array:
+    # Without a finite density, as for a singular law, only the true parent is possible.
+    return jnp.where(jnp.isfinite(own) & jnp.isfinite(other), other - own, -jnp.inf)
+
+
+def _contribution(
+    model: StateSpaceModel, move: Move, pull: PyTree, parent: Cloud, x: PyTree, share: jax.Array
+) -> tuple[PyTree, jax.Array]:
+    """The derivatives that `x` has by way of one parent, times that parent's share."""
+    u = move.data[1]
+    moved, log_density = follow_transition(model, move.params, parent.particles, x, u, pull)
+    return jax.tree.map(lambda leaf: share * leaf, (moved, parent.log_weights + log_density))
+
+
+def _over_candidates(
+    model: StateSpaceModel, move: Move, pull: PyTree, num_candidates: int
+) -> tuple[PyTree, jax.Array]:
+    size = len(move.parents.log_weights)
+    # A random rotation offers each particle a uniform candidate, in memory order.
+    shifts = (_random.bits(move.key, (num_candidates,), jnp.float32) % size).astype(jnp.int32)
+    places = [jnp.arange(size, dtype=jnp.int32) + shift for shift in shifts]
+    rotations = [_trees.take(move.parents, jnp.where(k < size, k, k - size)) for k in places]
+
+    def of_particle(own: Cloud, others: list[Cloud], x: PyTree) -> tuple[PyTree, jax.Array]:
+        own_kernel = _log_kernel(model, move, own, x)
+        odds = [
+            jnp.exp(jnp.minimum(_log_odds(_log_kernel(model, move, other, x), own_kernel), 40))
+            for other in others
+        ]
+        own_share = 1 / (1 + sum(odds))
+        terms = [_contribution(model, move, pull, own, x, own_share)]
+        for other, ratio in zip(others, odds, strict=True):
+            # An impossible parent's derivatives may be NaN, which a share of 0 would not hide.
+            parent = _trees.select(ratio > 0, other, own)
+            terms.append(_contribution(model, move, pull, parent, x, own_share * ratio))
+        return jax.tree.map(lambda *leaves: sum(leaves), *terms)
+
+    return jax.vmap(of_particle)(move.parents, rotations, move.weighted.particles)
+
+
+def _over_all(model: StateSpaceModel, move: Move, pull: PyTree) -> tuple[PyTree, jax.Array]:
+    size = len(move.parents.log_weights)
+
+    def of_particle(index: jax.Array) -> tuple[PyTree, jax.Array]:
+        own, x = _trees.row((move.parents, move.weighted.particles), index)
+        kernels = jax.vmap(lambda parent: _log_kernel(model, move, parent, x))(move.parents)
+        log_odds = jnp.where(jnp.arange(size) == index, 0, _log_odds(kernels, kernels[index]))
+
+        def term(parent: Cloud, share: jax.Array) -> tuple[PyTree, jax.Array]:
+            return _contribution(model, move, pull, _trees.select(share > 0, parent, own), x, share)
+
+        terms = jax.vmap(term)(move.parents, jax.nn.softmax(log_odds))
+        return jax.tree.map(lambda leaf: leaf.sum(axis=0), terms)
+
+    batch_size = max(1, min(size, _MOST_PAIRS // size))
+    return lax.map(jax.checkpoint(of_particle), jnp.arange(size), batch_size=batch_size)
+
+
+def backward_derivatives(
+    model: StateSpaceModel, num_candidates: int | None, follows_noise: bool
+) -> Callable[[Move], Cloud]:
+    """The engine's `amend`. With `num_candidates` None, every parent is a candidate."""
+
+    def amend(move: Move) -> Cloud:
+        params, (y, u), (particles, log_weights) = move.params, move.data, move.weighted
+        pull = _pull(move) if follows_noise else None
+
+        def first() -> tuple[PyTree, jax.Array]:
+            return jax.vmap(lambda x: follow_initial(model, params, x, u, pull))(particles)
+
+        def later() -> tuple[PyTree, jax.Array]:
+            if num_candidates is None:
+                return _over_all(model, move, pull)
+            return _over_candidates(model, move, pull, num_candidates)
+
+        def as_floats(pair: Any) -> Any:
+            return jax.tree.map(lambda leaf: leaf.astype(float), pair)
+
+        moved, score = lax.cond(
+            move.is_first, lambda: as_floats(first()), lambda: as_floats(later())
+        )
+        particles = graft_tree(particles, moved)
+        score += jax.vmap(lambda x: observation_log_prob(model, params, x, y, u))(particles)
+        return Cloud(particles, graft(log_weights, jnp.where(log_weights == -jnp.inf, 0, score)))
+
+    return amend

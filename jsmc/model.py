@@ -1,0 +1,215 @@
+"""State-space models, and simulation from them."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jsmc import _checks, _data, _random, _trees
+from jsmc._trees import PyTree, cast_like, named_leaves, row
+from jsmc.distributions.base import Distribution, UnsupportedError
+from jsmc.distributions.foreign import as_distribution
+
+_SIMULATION_STREAM = 2**32 - 1
+
+
+class ByIdentity:
+    """Equal when made of the same objects, which need not be hashable, so `jit` can reuse work."""
+
+    def _identity(self) -> tuple[Any, ...]:
+        return type(self), *map(id, vars(self).values())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByIdentity) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class StateSpaceModel(ByIdentity):
+    """Three pure functions of one particle, each returning a distribution.
+
+    `u` is ``inputs[t]``, or None. It goes to the transition into ``x[t]`` and to the
+    observation of ``x[t]``.
+
+    Attributes:
+        initial: ``(params, u)`` gives the law of ``x[0]``, which ``y[0]`` observes.
+        transition: ``(params, x, u)`` gives the law of the next state.
+        observation: ``(params, x, u)`` gives the law of the observation of `x`.
+    """
+
+    initial: Callable[[Any, Any], Any]
+    transition: Callable[[Any, Any, Any], Any]
+    observation: Callable[[Any, Any, Any], Any]
+
+    def __post_init__(self) -> None:
+        _checks.function(self.initial, "initial", "(params, u)")
+        _checks.function(self.transition, "transition", "(params, x, u)")
+        _checks.function(self.observation, "observation", "(params, x, u)")
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, StateSpaceModel):
+        raise TypeError(
+            f"model must be a jsmc.StateSpaceModel, but is a {type(model).__name__}. "
+            "The order of arguments is (key, model, params, observations)."
+        )
+
+
+def law_from(function: Callable[..., Any], name: str, params: PyTree, *args: Any) -> Distribution:
+    """Call a user's function, so that any error says which one it was."""
+    try:
+        law = function(_data.reveal_static(params), *args)
+    except Exception as error:
+        error.add_note(f"jsmc was calling {name}.")
+        raise
+    return as_distribution(law, f"What {name} returns")
+
+
+def initial_law(model: StateSpaceModel, params: PyTree, u: PyTree) -> Distribution:
+    return law_from(model.initial, "model.initial", params, u)
+
+
+def transition_law(model: StateSpaceModel, params: PyTree, x: PyTree, u: PyTree) -> Distribution:
+    return law_from(model.transition, "model.transition", params, x, u)
+
+
+def observation_law(model: StateSpaceModel, params: PyTree, x: PyTree, u: PyTree) -> Distribution:
+    return law_from(model.observation, "model.observation", params, x, u)
+
+
+@contextlib.contextmanager
+def needed_by(algorithm: str, source: str, remedy: str = "") -> Iterator[None]:
+    """Say which algorithm asked for what a distribution lacks, and where that came from."""
+    try:
+        yield
+    except UnsupportedError as error:
+        raise TypeError(
+            f"{algorithm} cannot use {source}: its {error}. {remedy}".rstrip()
+        ) from None
+
+
+def state_template(model: StateSpaceModel, params: PyTree, u: PyTree) -> PyTree:
+    """The shapes and types of a state; refuses a transition that changes them."""
+    key = jax.random.key(0)
+    with needed_by("jsmc", "model.initial"):
+        start = jax.eval_shape(lambda: initial_law(model, params, u).sample(key))
+    with needed_by("jsmc", "model.transition"):
+        return _checks.settled_template(
+            lambda x: transition_law(model, params, x, u).sample(key), start, "model.transition"
+        )
+
+
+def inspect_law(question: Callable[[PyTree], Any], template: PyTree) -> Any:
+    """The static answer to a question about a state of the given shapes."""
+    answers = []
+    jax.eval_shape(lambda x: answers.append(question(x)), template)
+    return answers[0]
+
+
+def conform_observations(
+    model: StateSpaceModel, params: PyTree, template: PyTree, observations: PyTree, u: PyTree
+) -> PyTree:
+    """The observations, shaped as their law expects; a lone column counts as a scalar."""
+    try:
+        expected = inspect_law(lambda x: observation_law(model, params, x, u).template(), template)
+    except UnsupportedError:
+        return observations  # a law that cannot be drawn from has no shape to check
+    structure = jax.tree.structure(expected)
+    found_structure = jax.tree.structure(observations)
+    if found_structure != structure:
+        raise ValueError(
+            f"observations has the structure {found_structure}, but model.observation gives "
+            f"{structure}. Make them agree: for example, dict(frame) against a Joint of a dict."
+        )
+    shaped = []
+    for (name, leaf), like in zip(
+        named_leaves(observations, "observations"), jax.tree.leaves(expected), strict=True
+    ):
+        if leaf.shape[1:] != like.shape and not leaf[0].size == like.size == 1:
+            raise ValueError(
+                f"Each row of {name} has shape {leaf.shape[1:]}, but model.observation gives a law "
+                f"of shape {like.shape}. Time must be the first axis, and the law needs one "
+                "component for each column."
+            )
+        shaped.append(leaf.reshape(len(leaf), *like.shape))
+    return structure.unflatten(shaped)
+
+
+def all_missing(observation: PyTree) -> jax.Array:
+    return jnp.isnan(_trees.flatten(observation)).all()
+
+
+def observation_log_prob(
+    model: StateSpaceModel, params: PyTree, x: PyTree, y: PyTree, u: PyTree, branch: bool = True
+) -> jax.Array:
+    """The log-density of what was observed of `y`.
+
+    A `branch` around a missing row keeps its NaN out of the derivatives. Where none are taken,
+    a mask is faster.
+    """
+
+    def observed() -> jax.Array:
+        law = observation_law(model, params, x, u)
+        with needed_by("Filtering", "model.observation", "Give the observation a density."):
+            log_prob = law.log_prob(y) if _trees.size(y) == 1 else law.marginal_log_prob(y)
+        return log_prob.astype(float)
+
+    if branch:
+        return lax.cond(all_missing(y), lambda: jnp.zeros(()), observed)
+    return jnp.where(all_missing(y), 0, observed())
+
+
+def draw_observation(
+    key: jax.Array, model: StateSpaceModel, params: PyTree, x: PyTree, u: PyTree
+) -> PyTree:
+    with needed_by("Simulation", "model.observation"):
+        return observation_law(model, params, x, u).sample(key)
+
+
+@functools.partial(jax.jit, static_argnames="num_steps")
+def _simulate(
+    key: jax.Array, model: StateSpaceModel, params: PyTree, inputs: PyTree, num_steps: int
+) -> tuple[PyTree, PyTree]:
+    template = state_template(model, params, row(inputs, 0))
+
+    def advance(x: PyTree, entry: tuple[jax.Array, PyTree]) -> tuple[PyTree, Any]:
+        step, u = entry
+        state_key, observation_key = _random.fold(key, 2 * step), _random.fold(key, 2 * step + 1)
+        x = lax.cond(
+            step == 0,
+            lambda: cast_like(initial_law(model, params, u).sample(state_key), template),
+            lambda: cast_like(transition_law(model, params, x, u).sample(state_key), template),
+        )
+        return x, (x, draw_observation(observation_key, model, params, x, u))
+
+    return lax.scan(advance, _trees.zeros(template), (jnp.arange(num_steps), inputs))[1]
+
+
+def simulate(
+    key: jax.Array,
+    model: StateSpaceModel,
+    params: PyTree,
+    *,
+    num_steps: int | None = None,
+    inputs: PyTree = None,
+) -> tuple[PyTree, PyTree]:
+    """Draw ``(states, observations)``, each with `num_steps` rows.
+
+    `num_steps` may be left out when `inputs` is given.
+    """
+    check_model(model)
+    num_steps, inputs = _data.steps_and_inputs(num_steps, inputs)
+    # Filtering with the same key must not replay the draws that made the data.
+    key = _random.fold(_random.as_key(key), _SIMULATION_STREAM)
+    drawn = _simulate(key, model, _data.as_params(params), inputs, num_steps)
+    if not _trees.is_traced(drawn) and (broken := jax.vmap(_trees.any_nan)(drawn)).any():
+        _checks.warn(f"The model gave NaN at step {broken.argmax()}. Check params and inputs.")
+    return drawn

@@ -1,0 +1,44 @@
+"""Rules for when to resample."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from jsmc._checks import number_between, positive_integer
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, repr=False)
+class Rule:
+    """Resample every `period` steps, or else when ESS / N is below `fraction`."""
+
+    description: str = dataclasses.field(compare=False)
+    fraction: float = 0.0
+    period: int = 0
+
+    def __repr__(self) -> str:
+        return self.description
+
+    def is_due(self, ess_fraction: jax.Array, step: jax.Array) -> Any:
+        """Whether to resample before moving into `step`."""
+        return step % self.period == 0 if self.period else ess_fraction < self.fraction
+
+
+def ess_below(fraction: float = 0.5) -> Rule:
+    """Resample when the effective sample size is below `fraction` of the particles."""
+    return Rule(f"ess_below({fraction})", fraction=number_between(fraction, "fraction", 0, 1))
+
+
+def cv_above(c: float) -> Rule:
+    """Resample when the weights' coefficient of variation is above `c`."""
+    return Rule(f"cv_above({c})", fraction=1 / (1 + number_between(c, "c", 0) ** 2))
+
+
+def every(m: int) -> Rule:
+    """Resample before steps `m`, ``2 m`` and so on."""
+    return Rule(f"every({m})", period=positive_integer(m, "m"))
+
+
+always = Rule("always", period=1)
+never = Rule("never")

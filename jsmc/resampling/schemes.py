@@ -1,0 +1,181 @@
+"""The resampling schemes.
+
+Weights become integers, whose prefix sums are exact and monotone. Rounding is randomised,
+so even a weight below the integers' resolution is drawn at its own rate, and one of zero never.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jsmc import _random
+from jsmc._checks import positive_integer
+from jsmc._data import to_array
+from jsmc._trees import as_float, is_traced
+from jsmc.resampling.prefix import expand, prefix_sums, ranks
+
+Resampler: TypeAlias = Callable[[jax.Array, jax.Array, int], jax.Array]
+
+
+def _unit_bits(num_samples: int, dtype: Any) -> int:
+    """How many bits stand for one offspring, leaving the top one free for rounding."""
+    return (52 if dtype == jnp.float64 else 31) - (num_samples - 1).bit_length()
+
+
+def _quantize(key: jax.Array, probabilities: jax.Array, total: int) -> jax.Array:
+    """Integers in proportion to `probabilities`, whose sum is close to `total`."""
+    wide = probabilities.dtype == jnp.float64
+    counters = jnp.arange(len(probabilities), dtype=jnp.uint32)
+    offset = jax.random.key_data(key)[0]
+    dither = _random.to_uniform(counters * _random.GOLDEN_RATIO_BITS + offset)
+    scaled = probabilities * float(total)
+    whole = jnp.floor(scaled)
+    signed, unsigned = (jnp.int64, jnp.uint64) if wide else (jnp.int32, jnp.uint32)
+    return whole.astype(signed).astype(unsigned) + (dither < scaled - whole).astype(unsigned)
+
+
+def _stretch(sums: jax.Array, end: jax.Array, total: Any) -> jax.Array:
+    """Rescale prefix sums that reach `end`, which is close to `total`, to reach it exactly."""
+    wide = sums.dtype == jnp.uint64
+    signed, real = (jnp.int64, jnp.float64) if wide else (jnp.int32, jnp.float32)
+    shortfall = (total - end).astype(signed).astype(real)
+    correction = jnp.floor(
+        (sums >> 1).astype(signed).astype(real) * (2 * shortfall / end.astype(real)) + 0.5
+    )
+    stretched = jnp.minimum(sums + correction.astype(signed).astype(sums.dtype), total)
+    return jnp.where(sums == end, total, stretched)
+
+
+def _positions(key: jax.Array, probabilities: jax.Array, num_samples: int) -> tuple[jax.Array, int]:
+    """Cumulative expected offspring in fixed point, and the number of fractional bits."""
+    unit_bits = _unit_bits(num_samples, probabilities.dtype)
+    sums = prefix_sums(_quantize(key, probabilities, num_samples << unit_bits))
+    return _stretch(sums, sums[-1], sums.dtype.type(num_samples << unit_bits)), unit_bits
+
+
+def _fraction(key: jax.Array, counters: Any, dtype: Any, unit_bits: int) -> jax.Array:
+    return _random.bits_at(key, counters, dtype) >> (8 * dtype.itemsize - unit_bits)
+
+
+def _sorted_uniforms(key: jax.Array, size: int, count: Any, total: jax.Array) -> jax.Array:
+    """`count` sorted uniform integers below `total`, then padding up to `size`."""
+    spacings = -jnp.log(_random.to_tail_probability(_random.bits(key, (size + 1,), total.dtype)))
+    spacings = jnp.where(jnp.arange(size + 1) <= count, spacings, 0)
+    shares = spacings * (total.astype(spacings.dtype) / spacings.sum())
+    sums = prefix_sums(jnp.round(shares).astype(total.dtype))
+    return jnp.minimum(_stretch(sums[:-1], jnp.maximum(sums[-1], 1), total), total - 1)
+
+
+def _systematic(key: jax.Array, probabilities: jax.Array, num_samples: int) -> jax.Array:
+    positions, unit_bits = _positions(key, probabilities, num_samples)
+    return expand(
+        (positions + _fraction(key, 0, positions.dtype, unit_bits)) >> unit_bits, num_samples
+    )
+
+
+def _stratified(key: jax.Array, probabilities: jax.Array, num_samples: int) -> jax.Array:
+    positions, unit_bits = _positions(key, probabilities, num_samples)
+    offsets = _fraction(key, positions >> unit_bits, positions.dtype, unit_bits)
+    return expand((positions + offsets) >> unit_bits, num_samples)
+
+
+def _multinomial(key: jax.Array, probabilities: jax.Array, num_samples: int) -> jax.Array:
+    positions, _ = _positions(key, probabilities, num_samples)
+    return ranks(positions, _sorted_uniforms(key, num_samples, num_samples, positions[-1]))
+
+
+def _residual(key: jax.Array, probabilities: jax.Array, num_samples: int) -> jax.Array:
+    positions, unit_bits = _positions(key, probabilities, num_samples)
+    expected = jnp.diff(positions, prepend=jnp.zeros_like(positions[:1]))
+    # A count that rounding left just short of a whole number is that number.
+    slack = (expected >> (44 if expected.dtype == jnp.uint64 else 20)) + 2
+    whole = (expected + slack) >> unit_bits
+    certain = jnp.minimum(prefix_sums(whole), num_samples)
+    remainders = prefix_sums(expected - jnp.minimum(whole << unit_bits, expected))
+    num_left = num_samples - certain[-1]
+    points = _sorted_uniforms(key, num_samples, num_left, jnp.maximum(remainders[-1], 1))
+    places = jnp.arange(num_samples, dtype=certain.dtype)
+    drawn = jnp.roll(ranks(remainders, points), certain[-1].astype(jnp.int32))
+    return jnp.where(places < certain[-1], expand(certain, num_samples), drawn)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def _resample(
+    kernel: Resampler, key: jax.Array, log_weights: jax.Array, num_samples: int
+) -> tuple[jax.Array, jax.Array]:
+    log_weights = lax.stop_gradient(as_float(log_weights))
+    log_weights = log_weights.astype(jnp.promote_types(log_weights.dtype, jnp.float32))
+    weights = jnp.exp(log_weights - log_weights.max())
+    total = weights.sum()
+    ancestors = kernel(_random.fold(key, 0), weights / total, num_samples)
+    return jnp.where(jnp.isnan(total), -1, ancestors), jnp.isnan(total)
+
+
+def _checked(kernel: Resampler, key: jax.Array, log_weights: Any, num_samples: Any) -> jax.Array:
+    log_weights = to_array(log_weights, "log_weights")
+    if log_weights.ndim != 1 or log_weights.size == 0:
+        raise ValueError(
+            f"log_weights must be a non-empty vector, but has shape {log_weights.shape}. "
+            "Use jax.vmap for several."
+        )
+    size = len(log_weights) if num_samples is None else positive_integer(num_samples, "num_samples")
+    ancestors, failed = _resample(kernel, _random.as_key(key), log_weights, size)
+    if not is_traced(failed) and failed:
+        cause = "are all -inf" if np.all(log_weights == -np.inf) else "hold NaN or +inf"
+        raise ValueError(f"log_weights {cause}. Give finite values, or -inf for some of them.")
+    return ancestors
+
+
+def systematic(key: jax.Array, log_weights: Any, num_samples: int | None = None) -> jax.Array:
+    """Sorted int32 ancestors from one evenly spaced comb (Kitagawa 1996).
+
+    As for every scheme, the weights need not be normalised, and `num_samples` defaults to
+    their number. Weights that are NaN, +inf or all zero raise; under `jit` they give -1.
+    """
+    return _checked(_systematic, key, log_weights, num_samples)
+
+
+def stratified(key: jax.Array, log_weights: Any, num_samples: int | None = None) -> jax.Array:
+    """Sorted int32 ancestors from one independent point in each stratum."""
+    return _checked(_stratified, key, log_weights, num_samples)
+
+
+def multinomial(key: jax.Array, log_weights: Any, num_samples: int | None = None) -> jax.Array:
+    """Independent int32 ancestors, sorted. Shuffle them where their order matters."""
+    return _checked(_multinomial, key, log_weights, num_samples)
+
+
+def residual(key: jax.Array, log_weights: Any, num_samples: int | None = None) -> jax.Array:
+    """The whole part of each expected count, then multinomial draws (Liu and Chen 1998)."""
+    return _checked(_residual, key, log_weights, num_samples)
+
+
+_KERNELS: dict[Any, Resampler] = {
+    systematic: _systematic,
+    stratified: _stratified,
+    multinomial: _multinomial,
+    residual: _residual,
+}
+
+
+def draw_ancestors(
+    resampler: Resampler, key: jax.Array, log_weights: jax.Array, num_samples: int
+) -> jax.Array:
+    """Resample from weights that average one, with a key that is already hashed."""
+    log_weights = lax.stop_gradient(log_weights)
+    if resampler in _KERNELS:
+        probabilities = jnp.exp(log_weights) * (1 / len(log_weights))
+        ancestors = _KERNELS[resampler](key, probabilities, num_samples)
+        return jnp.minimum(ancestors, len(log_weights) - 1)
+    ancestors = jnp.asarray(resampler(key, log_weights, num_samples))
+    if ancestors.shape != (num_samples,) or not jnp.issubdtype(ancestors.dtype, jnp.integer):
+        raise TypeError(
+            f"resampler must return {num_samples} integer ancestors, but returned "
+            f"{ancestors.dtype} of shape {ancestors.shape}."
+        )
+    return ancestors.astype(jnp.int32)

@@ -1,0 +1,1 @@
+"""The one sequential Monte Carlo engine."""

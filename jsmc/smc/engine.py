@@ -1,0 +1,368 @@
+"""The propagate, weight and resample loop, which every method in jsmc runs."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jsmc import _random, _trees
+from jsmc._derivatives import derivative_of
+from jsmc._results import result
+from jsmc._trees import PyTree, cast_like, take
+from jsmc.resampling.rules import Rule, ess_below
+from jsmc.resampling.schemes import Resampler, draw_ancestors, systematic
+from jsmc.smc import quasi_random
+from jsmc.smc.sharding import resample_across
+from jsmc.smc.weights import accumulate, first_true, largest, log_mean_exp, total
+
+# Far from the small indices by which distributions split a particle's stream.
+_SELECTION_STREAM, _AMENDMENT_STREAM = 2**31, 2**31 + 1
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class FeynmanKac:
+    """A sequence of targets and proposals, as functions of one particle (Del Moral 2004).
+
+    Attributes:
+        initial: ``(key, params, u) -> (x, log_weight)``, for step 0.
+        move: ``(key, params, x, u) -> (x, log_weight)``, for each later step.
+        log_potential: Optional ``(params, x, u) -> log_weight``, added after either.
+        lookahead: Optional ``(params, x, u) -> log_weight`` of a particle that is about to
+            move. It steers resampling and is divided out afterwards.
+    """
+
+    initial: Any
+    move: Callable[..., tuple[PyTree, Any]]
+    log_potential: Callable[..., Any] | None = None
+    lookahead: Callable[..., Any] | None = None
+
+
+@result
+class State:
+    """All that is carried from one step to the next. It holds plain arrays, so it pickles."""
+
+    particles: PyTree
+    relative_log_weights: jax.Array  # of weights that average one
+    ess: jax.Array
+    log_normalizer_parts: jax.Array  # a running sum and its rounding error
+    num_steps: jax.Array
+    last_resampled: jax.Array
+    impossible_step: jax.Array
+    nan_step: jax.Array
+    key_data: jax.Array
+
+    @property
+    def log_weights(self) -> jax.Array:
+        """The normalised log-weights of `particles`."""
+        return self.relative_log_weights - jnp.log(self.relative_log_weights.shape[-1])
+
+    @property
+    def log_normalizer(self) -> jax.Array:
+        return self.log_normalizer_parts[..., 0]
+
+
+class Cloud(NamedTuple):
+    particles: PyTree
+    log_weights: jax.Array
+
+
+class Move(NamedTuple):
+    """One step's work, before its weights are normalised."""
+
+    key: jax.Array
+    params: PyTree
+    data: PyTree
+    is_first: jax.Array
+    parents: Cloud  # after resampling; row i leads to particle i
+    predicted: Cloud  # before the potential
+    weighted: Cloud
+
+
+class Info(NamedTuple):
+    log_increment: jax.Array
+    ess: jax.Array
+    resampled: jax.Array
+    ancestors: jax.Array
+    weights: jax.Array  # not normalised
+    move: Move
+
+
+class Diagnostics(NamedTuple):
+    log_increments: jax.Array
+    ess: jax.Array
+    resampled: jax.Array
+
+
+# (key, params, cloud, data) -> the new cloud and its ancestors
+Selection: TypeAlias = Callable[[jax.Array, PyTree, Cloud, PyTree], tuple[Cloud, jax.Array]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Engine:
+    """A Feynman-Kac model with the settings to run it.
+
+    Attributes:
+        template: One particle's shapes and types.
+        select: Replaces plain resampling.
+        amend: Replaces the weighted cloud before it is normalised.
+        frozen: Whether the model's own derivatives are cut, as `amend` supplies them.
+        discount: The share of the weights' derivatives, per step, that outlives resampling.
+        defensive_share: The part of the resampling weights that ignores the look-ahead.
+        noise_sizes: If set, `initial` and `move` get that many quasi-random normals for a key.
+        axis_name: The mesh axes over which the particles are split.
+    """
+
+    model: FeynmanKac
+    template: PyTree
+    num_particles: int
+    resampler: Resampler = systematic
+    rule: Rule = ess_below()  # noqa: RUF009
+    select: Selection | None = None
+    amend: Callable[[Move], Cloud] | None = None
+    frozen: bool = False
+    discount: float = 0.0
+    defensive_share: float = 0.0
+    noise_sizes: tuple[int, int] | None = None
+    axis_name: Any = None
+
+    def init(self, key: jax.Array) -> State:
+        """The state before step 0, whose particles are only placeholders."""
+        return State(
+            particles=_trees.zeros(self.template, self._local_size),
+            relative_log_weights=jnp.zeros(self._local_size),
+            ess=jnp.asarray(self.num_particles, jnp.result_type(float)),
+            log_normalizer_parts=jnp.zeros(2),
+            num_steps=jnp.int32(0),
+            last_resampled=jnp.int32(0),
+            impossible_step=jnp.int32(-1),
+            nan_step=jnp.int32(-1),
+            key_data=jax.random.key_data(key),
+        )
+
+    def start_from(self, key: jax.Array, cloud: Cloud) -> State:
+        """The state after a step 0 that gave `cloud`, whose weights average one."""
+        return dataclasses.replace(
+            self.init(key),
+            particles=cloud.particles,
+            relative_log_weights=cloud.log_weights,
+            ess=self.num_particles**2 / total(jnp.exp(2 * cloud.log_weights), self.axis_name),
+            num_steps=jnp.int32(1),
+        )
+
+    def step(self, state: State, params: PyTree, data: PyTree) -> tuple[State, Info]:
+        key = _random.fold(_random.from_words(state.key_data), state.num_steps)
+        state, info = self._advance(state, params, data, _streams(key))
+        return _recorded(state, info.log_increment[None]), info
+
+    def run(
+        self,
+        state: State,
+        params: PyTree,
+        data: PyTree,
+        report: Callable[[State, Info], PyTree] = lambda state, info: None,
+        num_steps: int | None = None,
+    ) -> tuple[State, Diagnostics, PyTree]:
+        """One step for each row of `data`, with what `report` makes of each.
+
+        Each operation in the loop has a fixed cost that small clouds feel, so whatever can be
+        done for all steps at once is done outside it.
+        """
+
+        def advance(state: State, row: PyTree) -> tuple[State, PyTree]:
+            state, info = self._advance(state, params, *row)
+            diagnostics = jnp.stack([info.log_increment, info.ess, info.resampled])
+            return state, (diagnostics, report(state, info))
+
+        steps = state.num_steps + jnp.arange(num_steps or _trees.num_rows(data), dtype=jnp.int32)
+        keys = jax.vmap(_random.fold, (None, 0))(_random.from_words(state.key_data), steps)
+        state, (rows, reports) = lax.scan(advance, state, (data, jax.vmap(_streams)(keys)))
+        diagnostics = Diagnostics(rows[:, 0], rows[:, 1], rows[:, 2] != 0)
+        return _recorded(state, diagnostics.log_increments), diagnostics, reports
+
+    def _advance(
+        self, state: State, params: PyTree, data: PyTree, streams: jax.Array
+    ) -> tuple[State, Info]:
+        move_key, selection_key, amendment_key = map(_random.from_words, streams)
+        is_first = state.num_steps == 0
+        parents, ancestors, resampled = self._choose_parents(selection_key, state, params, data)
+        freeze = lax.stop_gradient if self.frozen else lambda tree: tree
+        predicted, weighted = freeze(
+            self._propagate(move_key, is_first, *freeze((params, parents, data)))
+        )
+        move = Move(amendment_key, params, data, is_first, parents, predicted, weighted)
+        particles, log_weights = weighted if self.amend is None else self.amend(move)
+
+        peak = largest(log_weights, self.axis_name)
+        # When no particle survives, the step's weights are ignored and the run goes on.
+        impossible = peak == -jnp.inf
+        shifted = jnp.where(impossible, parents.log_weights, log_weights - peak)
+        weights = jnp.exp(shifted)
+        mass = total(weights, self.axis_name)
+        ess = lax.stop_gradient(mass**2 / total(weights * weights, self.axis_name))
+        log_mean = jnp.log(mass / self.num_particles)
+        following = dataclasses.replace(
+            state,
+            particles=particles,
+            relative_log_weights=shifted - log_mean,
+            ess=ess,
+            num_steps=state.num_steps + 1,
+        )
+        if 0 < self.discount < 1:
+            last = jnp.where(resampled, state.num_steps, state.last_resampled)
+            following = dataclasses.replace(following, last_resampled=last)
+        reported_ess = jnp.where(impossible, 0, ess)
+        return following, Info(peak + log_mean, reported_ess, resampled, ancestors, weights, move)
+
+    @property
+    def _local_size(self) -> int:
+        if self.axis_name is None:
+            return self.num_particles
+        return self.num_particles // lax.axis_size(self.axis_name)
+
+    def _indices(self) -> jax.Array:
+        local = jnp.arange(self._local_size, dtype=jnp.int32)
+        if self.axis_name is None:
+            return local
+        return local + lax.axis_index(self.axis_name) * self._local_size
+
+    def _look_ahead(self, cloud: Cloud, params: PyTree, data: PyTree) -> jax.Array:
+        """Each particle's log-factor for resampling, scaled so the weights still average one."""
+        assert self.model.lookahead is not None
+        raw = jax.vmap(self.model.lookahead, (None, 0, None))(params, cloud.particles, data)
+        raw = jnp.where(cloud.log_weights == -jnp.inf, -jnp.inf, raw)
+        peak = largest(raw + cloud.log_weights, self.axis_name)
+        tilt = (raw - peak) - log_mean_exp(cloud.log_weights + (raw - peak), self.axis_name)
+        if self.defensive_share:
+            share = self.defensive_share
+            tilt = jnp.logaddexp(tilt + jnp.log1p(-share), jnp.log(share))
+        return lax.stop_gradient(jnp.where(peak == -jnp.inf, 0, tilt))
+
+    def _choose_parents(
+        self, key: jax.Array, state: State, params: PyTree, data: PyTree
+    ) -> tuple[Cloud, jax.Array, jax.Array]:
+        cloud = Cloud(state.particles, state.relative_log_weights)
+        if not self.rule.period and not self.rule.fraction:
+            return cloud, self._indices(), jnp.asarray(False)
+        tilt, ess = None, state.ess
+        if self.model.lookahead is not None:
+            tilt = self._look_ahead(*lax.stop_gradient((cloud, params, data)))
+            squares = jnp.exp(2 * lax.stop_gradient(cloud.log_weights + tilt))
+            ess = self.num_particles**2 / total(squares, self.axis_name)
+        due = self.rule.is_due(ess / self.num_particles, state.num_steps)
+        if tilt is not None:
+            due |= jnp.isnan(ess)  # so that a NaN look-ahead reaches the weights
+        due &= state.num_steps > 0
+
+        def resample() -> tuple[Cloud, jax.Array]:
+            if self.select is not None:
+                parents, ancestors = self.select(key, params, cloud, data)
+            else:
+                parents, ancestors = self._resample(key, cloud, tilt, state)
+            log_weights = jnp.where(jnp.isnan(ess), jnp.nan, parents.log_weights)
+            return Cloud(parents.particles, log_weights), ancestors
+
+        return *lax.cond(due, resample, lambda: (cloud, self._indices())), due
+
+    def _resample(
+        self, key: jax.Array, cloud: Cloud, tilt: jax.Array | None, state: State
+    ) -> tuple[Cloud, jax.Array]:
+        steering = lax.stop_gradient(
+            cloud.log_weights if tilt is None else cloud.log_weights + tilt
+        )
+        if self.axis_name is not None:
+            chosen, tilt, ancestors = resample_across(
+                self.resampler, key, (cloud, tilt, self._indices()), steering, self.axis_name
+            )
+        else:
+            order = (
+                None if self.noise_sizes is None else quasi_random.hilbert_order(cloud.particles)
+            )
+            steering = steering if order is None else take(steering, order)
+            ancestors = draw_ancestors(self.resampler, key, steering, self.num_particles)
+            ancestors = ancestors if order is None else take(order, ancestors)
+            chosen, tilt = take((cloud, tilt), ancestors)
+        log_weights = jnp.zeros_like(steering) if tilt is None else -tilt
+        if self.discount:
+            # Offspring inherit their ancestor's derivative (Scibior and Wood 2021). Its mean
+            # is zero but for resampling noise, so removing the mean removes only noise.
+            inherited = derivative_of(chosen.log_weights)
+            shares = (
+                1.0
+                if tilt is None
+                else jnp.exp(log_weights - log_mean_exp(log_weights, self.axis_name))
+            )
+            inherited -= total(shares * inherited, self.axis_name) / self.num_particles
+            age = (state.num_steps - state.last_resampled).astype(log_weights.dtype)
+            log_weights += inherited if self.discount == 1 else self.discount**age * inherited
+        return Cloud(chosen.particles, log_weights), ancestors
+
+    def _randomness(self, key: jax.Array, stage: int) -> jax.Array:
+        if self.noise_sizes is not None:
+            return quasi_random.normal_points(key, self.num_particles, self.noise_sizes[stage])
+        return jax.vmap(_random.particle_key, (None, 0))(key, self._indices())
+
+    def _propagate(
+        self, key: jax.Array, is_first: jax.Array, params: PyTree, parents: Cloud, data: PyTree
+    ) -> tuple[Cloud, Cloud]:
+        def conform(drawn: tuple[PyTree, Any]) -> tuple[PyTree, Any]:
+            particle, log_weight = drawn
+            log_weight = None if log_weight is None else jnp.asarray(log_weight, log_dtype)
+            return cast_like(particle, self.template), log_weight
+
+        def first() -> tuple[PyTree, Any]:
+            return jax.vmap(lambda source: conform(self.model.initial(source, params, data)))(
+                self._randomness(key, 0)
+            )
+
+        def later() -> tuple[PyTree, Any]:
+            return jax.vmap(lambda source, x: conform(self.model.move(source, params, x, data)))(
+                self._randomness(key, 1), parents.particles
+            )
+
+        log_dtype = parents.log_weights.dtype
+        particles, corrections = (
+            later() if self.model.initial is None else lax.cond(is_first, first, later)
+        )
+        predicted = _reweighted(parents.log_weights, corrections)
+        potentials = None
+        if self.model.log_potential is not None:
+            potentials = jax.vmap(self.model.log_potential, (None, 0, None))(
+                params, particles, data
+            )
+        broken = jax.vmap(_trees.any_nan)(particles)
+        weighted = _reweighted(predicted, potentials)
+        weighted = jnp.where(broken & (predicted != -jnp.inf), jnp.nan, weighted)
+        return Cloud(particles, predicted), Cloud(particles, weighted)
+
+
+def _streams(key: jax.Array) -> jax.Array:
+    """A step's keys: for its particles, its resampling and its amendment."""
+    keys = key, _random.substream(key, _SELECTION_STREAM), _random.substream(key, _AMENDMENT_STREAM)
+    return jnp.stack([jax.random.key_data(key) for key in keys])
+
+
+def _recorded(state: State, increments: jax.Array) -> State:
+    """`state`, with the increments of the steps that it has just taken entered in its books."""
+
+    def first_step(known: jax.Array, flags: jax.Array) -> jax.Array:
+        found = first_true(flags) + state.num_steps - len(flags)
+        return jnp.where((known < 0) & flags.any(), found, known)
+
+    return dataclasses.replace(
+        state,
+        log_normalizer_parts=accumulate(state.log_normalizer_parts, increments),
+        impossible_step=first_step(state.impossible_step, increments == -jnp.inf),
+        nan_step=first_step(state.nan_step, jnp.isnan(increments)),
+    )
+
+
+def _reweighted(log_weights: jax.Array, increments: jax.Array | None) -> jax.Array:
+    """A dead particle stays dead, whatever the model makes of it."""
+    if increments is None:
+        return log_weights
+    updated = log_weights + increments.astype(log_weights.dtype)
+    return jnp.where(log_weights == -jnp.inf, -jnp.inf, updated)
