@@ -1,6 +1,7 @@
 """Differentiable particle filters and sequential Monte Carlo in JAX."""
 
 from jsmc import (
+    applications,
     constraints,
     datasets,
     distributions,
@@ -11,6 +12,8 @@ from jsmc import (
     smoothing,
 )
 from jsmc._checks import InferenceWarning
+from jsmc.bayes.particle_mcmc import particle_gibbs, pmmh
+from jsmc.bayes.sequential import liu_west_filter, smc_squared
 from jsmc.filtering.batch import log_likelihood, particle_filter
 from jsmc.filtering.online import OnlineFilter
 from jsmc.filtering.prediction import forecast, predictive_check
@@ -29,14 +32,20 @@ from jsmc.gaussian.kalman import (
     unscented_kalman_filter,
 )
 from jsmc.model import StateSpaceModel, simulate
+from jsmc.samplers.targets import anneal, rare_event, tempered_smc
+from jsmc.smc.engine import FeynmanKac
+from jsmc.smc.general import run_smc
 from jsmc.smoothing.smoother import smooth
 
 __all__ = [
     "ConditionallyLinearModel",
+    "FeynmanKac",
     "InferenceWarning",
     "OnlineFilter",
     "Panel",
     "StateSpaceModel",
+    "anneal",
+    "applications",
     "check_gradient",
     "choose_num_particles",
     "constraints",
@@ -50,17 +59,24 @@ __all__ = [
     "iterated_filtering",
     "kalman_filter",
     "kalman_smoother",
+    "liu_west_filter",
     "log_likelihood",
     "models",
     "particle_filter",
+    "particle_gibbs",
+    "pmmh",
     "predictive_check",
     "profile_likelihood",
     "proposals",
+    "rare_event",
     "recursive_fit",
     "replicate",
     "resampling",
+    "run_smc",
     "simulate",
+    "smc_squared",
     "smooth",
     "smoothing",
+    "tempered_smc",
     "unscented_kalman_filter",
 ]

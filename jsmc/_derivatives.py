@@ -58,14 +58,15 @@ def _refuse_second_derivative() -> None:
 @jax.custom_jvp
 def graft(value: jax.Array, source: jax.Array) -> jax.Array:
     """`value`, with the first derivative of `source`. Second derivatives are refused."""
-    return value
+    # Under vmap, the value must be batched whenever its derivative is.
+    return jnp.where(True, value, source.astype(value.dtype))
 
 
 @graft.defjvp
 def _graft_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     value, source = primals
     one = 1 + tripwire(source, _refuse_second_derivative)
-    return value, (tangents[1] * one).astype(value.dtype)
+    return graft(value, source), (tangents[1] * one).astype(value.dtype)
 
 
 def derivative_of(source: Any) -> jax.Array:
@@ -87,6 +88,16 @@ def without_derivative(value: jax.Array, source: jax.Array) -> jax.Array:
 @without_derivative.defjvp
 def _without_derivative_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     return primals[0], (tangents[0] + tangents[1].sum().astype(primals[0].dtype)) * jnp.nan
+
+
+def _first_order_only(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Reverse mode strips the tripwires inside loops, so the outputs get their own."""
+
+    def guarded(*args: PyTree) -> PyTree:
+        outputs = function(*args)
+        return graft_tree(outputs, outputs)
+
+    return guarded
 
 
 def _jvp_by_jacobian(
@@ -123,7 +134,7 @@ def with_derivatives_from(
     traced, shapes = jax.make_jaxpr(plain, return_shape=True)(*args)
     if is_traced(traced.consts):
         # A custom rule cannot see the derivatives of values that a function closes over.
-        return by_columns(differentiable, num_particles)(*args)
+        return _first_order_only(by_columns(differentiable, num_particles))(*args)
     leaves, structure = jax.tree.flatten(args)
 
     @jax.custom_jvp
@@ -145,7 +156,7 @@ def with_derivatives_from(
         start = {position: primals[position] for position in active}
         if 0 < size(start) <= _MOST_FORWARD:
             return _jvp_by_jacobian(of_active, start, active, num_particles)
-        return jax.jvp(by_columns(of_active, num_particles), (start,), (active,))
+        return jax.jvp(_first_order_only(by_columns(of_active, num_particles)), (start,), (active,))
 
     call.defjvp(rule, symbolic_zeros=True)
     return call(*leaves)

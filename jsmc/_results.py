@@ -43,7 +43,7 @@ def _describe(value: Any) -> str:
     if np.ndim(value) == 0 and not is_traced(value):
         number = np.asarray(value).item()
         return f"{number:.6g}" if isinstance(number, float) else str(number)
-    return f"{np.result_type(value)}{list(np.shape(value))}"
+    return f"{np.result_type(getattr(value, 'dtype', float))}{list(np.shape(value))}"
 
 
 def _brief(self: Any) -> str:
@@ -78,14 +78,17 @@ def with_index(outcome: Any, data: PyTree) -> Any:
     return outcome if index is None else dataclasses.replace(outcome, index=index)
 
 
+def tidy(name: str) -> str:
+    return name.replace("['", ".").replace("']", "").removeprefix(".")
+
+
 def columns(tree: PyTree, root: str, num_leading: int = 1) -> dict[str, np.ndarray]:
     """One entry for each scalar component, under a name such as ``mean.position[0]``."""
     found = {}
     for name, leaf in named_leaves(tree, root):
         values = np.asarray(leaf)
-        name = name.replace("['", ".").replace("']", "").removeprefix(".")
         for position in np.ndindex(values.shape[num_leading:]):
-            found[name + (str(list(position)) if position else "")] = values[(..., *position)]
+            found[tidy(name) + (str(list(position)) if position else "")] = values[(..., *position)]
     return found
 
 

@@ -29,6 +29,10 @@ class Distribution:
         return type(self).log_prob is not Distribution.log_prob
 
     @property
+    def is_discrete(self) -> bool:
+        return False
+
+    @property
     def can_follow(self) -> bool:
         return self.has_density
 
@@ -72,6 +76,11 @@ class Distribution:
         """
         return value, self.log_prob(value)
 
+    def bounds(self) -> tuple[PyTree, PyTree]:
+        """Each component's lowest and highest value, as far as they are known."""
+        highest = jax.tree.map(lambda leaf: jnp.full(leaf.shape, jnp.inf), self.template())
+        return jax.tree.map(jnp.negative, highest), highest
+
     def center(self) -> PyTree:
         """The mean, or a typical value where the mean is not known."""
         raise self._lacks("mean")
@@ -94,6 +103,7 @@ class Elementwise(Distribution):
 
     # Valid parameters, then a value, that stand in at missing components.
     _stand_ins: ClassVar[tuple[float, ...]]
+    _support: tuple[Any, Any] = (-jnp.inf, jnp.inf)
 
     def __init__(self, *parameters: Any) -> None:
         self._parameters = tuple(map(as_float, parameters))
@@ -142,6 +152,9 @@ class Elementwise(Distribution):
         valid = self._valid(*lax.stop_gradient(parameters))
         terms = jnp.where(valid, self._log_density(as_float(value), *parameters), jnp.nan)
         return jnp.where(missing, 0, terms).sum()
+
+    def bounds(self) -> tuple[PyTree, PyTree]:
+        return self._spread(self._support[0]), self._spread(self._support[1])
 
     def covariance(self) -> jax.Array:
         return jnp.diag(self._spread(self._variance()).ravel())

@@ -68,6 +68,16 @@ class Joint(Distribution):
             for path, law in paths
         ]
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Joint) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash((self._structure, *self._parts))
+
+    @property
+    def is_discrete(self) -> bool:
+        return any(part.is_discrete for part in self._parts)
+
     @property
     def has_density(self) -> bool:
         return all(part.has_density for part in self._parts)
@@ -108,6 +118,10 @@ class Joint(Distribution):
             [part.follow(v, p) for (part, v), p in zip(self._paired(value), pulls, strict=True)]
         )
 
+    def bounds(self) -> tuple[PyTree, PyTree]:
+        lows, highs = zip(*(part.bounds() for part in self._parts), strict=True)
+        return self._structure.unflatten(lows), self._structure.unflatten(highs)
+
     def center(self) -> PyTree:
         return self._structure.unflatten(part.center() for part in self._parts)
 
@@ -123,6 +137,13 @@ class Joint(Distribution):
         return self._structure.unflatten(
             part.from_noise(piece) for part, piece in zip(self._parts, pieces, strict=True)
         )
+
+
+def as_prior(prior: Any) -> Distribution:
+    """A distribution, or a pytree of them, as one that `jit` recognises when it comes again."""
+    return (
+        Joint(prior) if isinstance(prior, dict | list | tuple) else as_distribution(prior, "prior")
+    )
 
 
 class Simulator(Distribution):

@@ -74,6 +74,7 @@ class LogNormal(Invertible):
     """The law of ``exp(x)`` for x normal with mean `loc` and standard deviation `scale`."""
 
     _stand_ins = (0.0, 1.0, 1.0)
+    _support = (0.0, jnp.inf)
 
     def __init__(self, loc: Any, scale: Any) -> None:
         super().__init__(loc, scale)
@@ -156,6 +157,7 @@ class Uniform(Invertible):
     def __init__(self, low: Any, high: Any) -> None:
         super().__init__(low, high)
         self.low, self.high = self._parameters
+        self._support = self.low, self.high
 
     def _valid(self, *parameters: jax.Array) -> jax.Array:
         low, high = parameters
@@ -191,6 +193,7 @@ class Gamma(Elementwise):
     """Gamma with mean ``shape / rate``."""
 
     _stand_ins = (1.0, 1.0, 1.0)
+    _support = (0.0, jnp.inf)
 
     def __init__(self, shape: Any, rate: Any) -> None:
         super().__init__(shape, rate)
@@ -239,6 +242,7 @@ class Beta(Elementwise):
     """Beta with mean ``alpha / (alpha + beta)``."""
 
     _stand_ins = (1.0, 1.0, 0.5)
+    _support = (0.0, 1.0)
 
     def __init__(self, alpha: Any, beta: Any) -> None:
         super().__init__(alpha, beta)

@@ -17,6 +17,10 @@ from jsmc.distributions.base import Distribution, Elementwise, Invertible
 class Discrete(Distribution):
     """A law whose draws have no derivative, and so are differentiated by their score."""
 
+    @property
+    def is_discrete(self) -> bool:
+        return True
+
     def sample_scored(self, key: jax.Array) -> tuple[PyTree, Any]:
         value = opaque(self.sample(key))
         return value, self.log_prob(value)
@@ -31,7 +35,8 @@ class _Count(Discrete, Invertible):
         raise NotImplementedError
 
     def sample(self, key: jax.Array) -> jax.Array:
-        return self._checked(self._invert(*draws.count_noise(self._bits(key))))
+        count = self._invert(*draws.count_noise(self._bits(key)))
+        return jumping(self._checked(count), self._parameters)
 
     def _quantile(self, noise: jax.Array) -> jax.Array:
         frozen = lax.stop_gradient(noise)
@@ -125,7 +130,8 @@ class NegativeBinomial(Discrete, Elementwise):
     def sample(self, key: jax.Array) -> jax.Array:
         mean, size = lax.stop_gradient(jnp.broadcast_arrays(self.mean, self.size))
         log_factor = draws.log_gamma_draw(_random.substream(key, 0), size) - jnp.log(size)
-        return self._checked(Poisson(mean * jnp.exp(log_factor)).sample(key))
+        count = Poisson(mean * jnp.exp(log_factor)).sample(key)
+        return jumping(self._checked(count), self._parameters)
 
     def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
         mean, size = parameters
@@ -162,7 +168,8 @@ class Categorical(Discrete):
         return jnp.where(jnp.isnan(sums[..., -1]), jnp.int32(INVALID_INTEGER), chosen)
 
     def sample(self, key: jax.Array) -> jax.Array:
-        return self._at(_random.uniform(key, self.logits.shape[:-1], self.logits.dtype))
+        shares = _random.uniform(key, self.logits.shape[:-1], self.logits.dtype)
+        return jumping(self._at(shares), self.logits)
 
     @property
     def noise_size(self) -> int:
@@ -220,7 +227,8 @@ class Multinomial(Discrete):
         _, counts = lax.scan(
             draw_class, start, lax.stop_gradient((jnp.arange(len(p)), p, later)), unroll=len(p) <= 2
         )
-        return jnp.moveaxis(jnp.where(self._valid(), counts, jnp.nan), 0, -1)
+        counts = jnp.moveaxis(jnp.where(self._valid(), counts, jnp.nan), 0, -1)
+        return jumping(counts, self.n, self.p)
 
     def _log_prob(self, value: jax.Array, p: jax.Array, leftover: jax.Array) -> jax.Array:
         n = self.n

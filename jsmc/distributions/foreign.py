@@ -17,6 +17,12 @@ class Foreign(Distribution):
     def __init__(self, law: Any) -> None:
         self._law = law
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Foreign) and self._law is other._law
+
+    def __hash__(self) -> int:
+        return id(self._law)
+
     @property
     def name(self) -> str:
         return type(self._law).__name__

@@ -9,22 +9,7 @@ import numpy as np
 from jsmc import _checks, _results
 from jsmc._results import result, static, untraced
 from jsmc._trees import PyTree, is_traced
-from jsmc.smc.engine import State
-
-
-@result
-class History:
-    """The weighted cloud at every step, with time first and particles second.
-
-    Attributes:
-        particles: The states after step t's move.
-        log_weights: Their normalised log-weights, after step t's observation.
-        ancestors: For each, the row of step t - 1 that it moved from.
-    """
-
-    particles: PyTree
-    log_weights: jax.Array
-    ancestors: jax.Array
+from jsmc.smc.engine import History, State
 
 
 def _is_collapsed(ess: Any, num_particles: int) -> Any:

@@ -12,12 +12,12 @@ from jsmc._derivatives import with_derivatives_from
 from jsmc._trees import PyTree
 from jsmc.filtering.kernels import Kernels
 from jsmc.filtering.proposals import Custom
-from jsmc.filtering.results import FilterResult, History
+from jsmc.filtering.results import FilterResult
 from jsmc.filtering.settings import Filter, Outputs, Settings, build
 from jsmc.gradients import selection
 from jsmc.model import StateSpaceModel
 from jsmc.smc import sharding
-from jsmc.smc.engine import Info, State
+from jsmc.smc.engine import History, Info, State
 from jsmc.smc.weights import first_true, total, weighted_quantiles
 
 

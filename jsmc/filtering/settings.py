@@ -17,7 +17,7 @@ from jsmc.filtering.rao_blackwell import ConditionallyLinearModel, Marginalized
 from jsmc.gradients import selection
 from jsmc.gradients.estimators import Estimator
 from jsmc.model import StateSpaceModel, conform_observations, state_template
-from jsmc.resampling.rules import Rule
+from jsmc.resampling.rules import Rule, checked_rule
 from jsmc.resampling.schemes import Resampler
 from jsmc.smc import sharding, weights
 from jsmc.smc.engine import Engine
@@ -43,16 +43,6 @@ class Settings:
 def _instance(value: Any, name: str) -> None:
     if inspect.isclass(value):
         raise TypeError(f"{name} is the class {value.__name__}. Call it: {value.__name__}().")
-
-
-def checked_rule(resample_when: Any, resampler: Any) -> Rule:
-    _checks.function(resampler, "resampler", "such as jsmc.resampling.systematic")
-    if not isinstance(resample_when, Rule | None):
-        raise TypeError(
-            "resample_when must be a rule from jsmc.resampling, such as ess_below(0.5) or always, "
-            f"but is {resample_when!r}."
-        )
-    return resample_when or resampling.ess_below()
 
 
 def settings_from(
@@ -90,7 +80,7 @@ def settings_from(
             )
         rule = resampling.always
     if mesh is not None:
-        sharding.mesh_size(mesh, num_particles, "num_particles")
+        sharding.check_mesh(mesh, num_particles)
     lookahead = None if lookahead is False else lookahead
     return Settings(
         num_particles, proposal, lookahead, resampler, rule, bool(quasi_random), gradient, mesh

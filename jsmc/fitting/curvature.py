@@ -86,6 +86,17 @@ def _symmetrized(matrix: np.ndarray, noise: np.ndarray) -> np.ndarray:
     return basis @ (weighted + weighted.T) @ basis.T
 
 
+def _replicate_noise(offsets: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """The spread at repeated points, which unlike a residual holds no lack of fit."""
+    _, groups, counts = np.unique(offsets, axis=0, return_inverse=True, return_counts=True)
+    if len(counts) == len(offsets):
+        return np.full(gradients.shape[1], np.inf)
+    sums = np.zeros((len(counts), gradients.shape[1]))
+    np.add.at(sums, groups, gradients)
+    residuals = gradients - (sums / counts[:, None])[groups]
+    return np.sqrt(np.sum(residuals**2, axis=0) / (len(offsets) - len(counts)))
+
+
 @dataclasses.dataclass
 class Survey:
     """The evaluations so far, and the axes along which to place more."""
@@ -112,7 +123,8 @@ class Survey:
         near = np.linalg.norm(offsets, axis=1) <= _REACH
         offsets, values = offsets[near], np.array(self.values)[near]
         gradients = np.array(self.gradients)[near] @ self.axes
-        features = np.column_stack([np.ones(len(offsets)), offsets])
+        # The last feature takes up the third-order terms, which would bias the slope.
+        features = np.column_stack([np.ones(len(offsets)), offsets, np.sum(offsets**2, axis=1)])
         spare = len(features) - features.shape[1]
         if spare < 1 or np.linalg.matrix_rank(features, tol=0.1) < features.shape[1]:
             return None
@@ -120,9 +132,9 @@ class Survey:
         coefficients = leverage @ features.T @ gradients
         residuals = gradients - features @ coefficients
         noise = residuals.T @ residuals / spare
-        curvatures, turn = np.linalg.eigh(_symmetrized(-coefficients[1:].T, noise))
+        curvatures, turn = np.linalg.eigh(_symmetrized(-coefficients[1:-1].T, noise))
         deviations = np.sqrt(np.abs(np.sum(turn * (noise @ turn), axis=0)))
-        errors = deviations * np.sqrt(np.sum(turn * (leverage[1:, 1:] @ turn), axis=0))
+        errors = deviations * np.sqrt(np.sum(turn * (leverage[1:-1, 1:-1] @ turn), axis=0))
         directions, slopes, along = self.axes @ turn, coefficients[0] @ turn, offsets @ turn
         return Quadratic(
             directions=directions,
@@ -130,7 +142,7 @@ class Survey:
             slope_errors=deviations * np.sqrt(leverage[0, 0]),
             curvatures=curvatures,
             curvature_errors=errors,
-            gradient_noise=deviations,
+            gradient_noise=np.minimum(_replicate_noise(offsets, gradients @ turn), deviations),
             value_noise=float(np.std(values - along @ slopes + along**2 @ curvatures / 2, ddof=1)),
             is_flat=self._flat(directions, curvatures, np.abs(curvatures) + 2 * errors),
             num_points=len(features),
@@ -144,10 +156,10 @@ class Survey:
         return at_boundary | on_ridge | (most < 1e-14)
 
     def adapt(self, shape: Quadratic) -> None:
-        """Set the axes to about 4.5 times the gradient's noise, in standard errors."""
+        """Set the axes to about four times the gradient's noise, in standard errors."""
         size, margin = np.abs(shape.curvatures), 2 * shape.curvature_errors
         noise = shape.gradient_noise / np.sqrt(np.maximum(size, margin) + 1e-300)
-        width = np.clip(4.5 * np.sqrt(np.mean(noise**2)), 0.3, 1.0)
+        width = np.clip(4 * np.sqrt(np.mean(noise**2)), 0.25, 1.0)
         unresolved = np.maximum(width / np.sqrt(size + margin + 1e-300), 1)
         stretch = np.where(size > margin, width / np.sqrt(size + 1e-300), unresolved)
         stretch = np.clip(stretch, 0.1, np.where(shape.is_flat, 1.0, 4.0))

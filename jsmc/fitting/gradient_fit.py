@@ -166,11 +166,7 @@ def _replies(runs: list[_Run], mesh: Mesh | None) -> list[Any]:
     )
 
 
-def _drive(
-    runs: list[_Run], max_steps: int | None, progress: bool | None, mesh: Mesh | None
-) -> None:
-    if max_steps is None:
-        max_steps = max(1000, 60 * min(len(runs[0].search.point), _MOST_PARAMS_FOR_CURVATURE))
+def _drive(runs: list[_Run], max_steps: int, progress: bool | None, mesh: Mesh | None) -> None:
     max_steps = _checks.positive_integer(max_steps, "max_steps")
     try:
         with progress_bar(progress, max_steps, "fit", "gradient") as bar:
@@ -262,7 +258,7 @@ def fit(
     quasi_random: bool = False,
     gradient: Estimator | None = None,
     mesh: Mesh | None = None,
-    max_steps: int | None = None,
+    max_steps: int = 2000,
     tolerance: float = 0.02,
     standard_errors: bool | None = None,
     progress: bool | None = None,
@@ -279,8 +275,8 @@ def fit(
         optimizer: Any optax optimizer. It minimises the negative log-likelihood over the
             unconstrained parameters, and its iterates are averaged. The default needs no
             tuning: it steps by the gradient's signs, then by Newton's method.
-        max_steps: The most gradients to take in this call; by default 1,000 to 1,800, by the
-            number of parameters.
+        mesh: Devices to split the particles over or, for a `Panel`, the series.
+        max_steps: The most gradients to take in this call.
         tolerance: How much log-likelihood a converged fit may be expected to leave.
         standard_errors: Whether to measure the curvature; by default, for up to 30 free
             parameters. Without it the default optimizer is Adam.
@@ -307,7 +303,7 @@ def fit_starts(
     optimizer: optax.GradientTransformation | None = None,
     inputs: PyTree = None,
     mesh: Mesh | None = None,
-    max_steps: int | None = None,
+    max_steps: int = 2000,
     tolerance: float = 0.02,
     standard_errors: bool | None = None,
     progress: bool | None = None,

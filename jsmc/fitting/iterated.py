@@ -99,7 +99,7 @@ def _polish(
     steps = search.by_newton()
     try:
         request = next(steps)
-        for _ in range(12 * (2 * len(point) + 1)):
+        for _ in range(50 * len(point)):
             runs = [
                 objectives.all_terms(objective, key, np.uint32(count + index), as_free(probe))[0]
                 for index, probe in enumerate(survey.design(request))

@@ -7,17 +7,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax.sharding import Mesh
 
 from jsmc import _data, _random
 from jsmc._coordinates import Coordinates, coordinates_for
-from jsmc._results import result
+from jsmc._results import result, static
 from jsmc._trees import PyTree, row
 from jsmc.filtering.replicates import log_mean_and_error
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import Outputs, Settings
 from jsmc.fitting.panel import Panel, Stacked, stack
 from jsmc.model import StateSpaceModel, check_model
+from jsmc.smc.sharding import map_over
 
 
 @result
@@ -27,6 +28,7 @@ class Objective:
     coordinates: Coordinates
     params: PyTree  # the start, which also supplies the fixed leaves
     data: Any
+    series_mesh: Mesh | None = static()
 
     def constrain(self, free: jax.Array) -> PyTree:
         return self.coordinates.constrain(free, self.params)
@@ -52,12 +54,13 @@ class Objective:
             indices = jax.random.permutation(key, indices)[: panel.batch_size]
 
         def of_series(index: jax.Array) -> Any:
-            data, length = row(((panel.observations, panel.inputs), panel.lengths), index)
+            arrays = (panel.observations, panel.inputs), panel.lengths
+            data, length = row(jax.tree.map(jnp.asarray, arrays), index)
             return self._filter(
                 _random.fold(key, index), panel.params_of(params, index), data, length
             )
 
-        values, collapsed = lax.map(of_series, indices)
+        values, collapsed = map_over(of_series, indices, self.series_mesh)
         return values * (len(panel.lengths) / len(indices)), collapsed
 
 
@@ -78,7 +81,12 @@ def objective_for(
     if settings.mesh is None:
         data = jax.tree.map(jnp.asarray, data)
     return Objective(
-        model=model, settings=settings, coordinates=coordinates, params=params, data=data
+        model=model,
+        settings=dataclasses.replace(settings, mesh=None) if is_panel else settings,
+        coordinates=coordinates,
+        params=params,
+        data=data,
+        series_mesh=settings.mesh if is_panel else None,
     )
 
 

@@ -125,9 +125,9 @@ class Search:
         return sizes
 
     def _probe(self, center: np.ndarray) -> Steps:
-        """One pair of gradients along each axis; returns their mean log-likelihood."""
+        """A pair of gradients along each axis and a few at the center; their mean height."""
         assert self.survey is not None
-        points, values = self.survey.design(center), []
+        points, values = [*self.survey.design(center), *[center] * (len(center) // 2 + 1)], []
         for point in points:
             if (found := (yield from self._evaluate(point))) is not None:
                 self.survey.add(point[None], np.array(found[:1]), found[1][None])
@@ -138,7 +138,7 @@ class Search:
 
     def _is_settled(self, shape: Quadratic, allowed_gain: float) -> bool:
         return bool(
-            shape.num_points >= max(3 * (2 * len(self.point) + 1), 16)
+            shape.num_points >= max(10 * len(self.point), 28)
             and shape.is_peak
             and shape.gain <= allowed_gain
             and shape.noise_loss <= self.tolerance

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jsmc._checks import number_between, positive_integer
+from jsmc._checks import function, number_between, positive_integer
 
 
 @jax.tree_util.register_static
@@ -42,3 +42,13 @@ def every(m: int) -> Rule:
 
 always = Rule("always", period=1)
 never = Rule("never")
+
+
+def checked_rule(resample_when: Any, resampler: Any) -> Rule:
+    function(resampler, "resampler", "such as jsmc.resampling.systematic")
+    if not isinstance(resample_when, Rule | None):
+        raise TypeError(
+            "resample_when must be a rule from jsmc.resampling, such as ess_below(0.5) or always, "
+            f"but is {resample_when!r}."
+        )
+    return resample_when or ess_below()

@@ -65,6 +65,21 @@ class State:
         return self.log_normalizer_parts[..., 0]
 
 
+@result
+class History:
+    """The weighted cloud at every step, with time first and particles second.
+
+    Attributes:
+        particles: The particles after step t's move.
+        log_weights: Their normalised log-weights, after step t's weighting.
+        ancestors: For each, the row of step t - 1 that it moved from.
+    """
+
+    particles: PyTree
+    log_weights: jax.Array
+    ancestors: jax.Array
+
+
 class Cloud(NamedTuple):
     particles: PyTree
     log_weights: jax.Array

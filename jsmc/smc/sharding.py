@@ -14,16 +14,14 @@ from jsmc.resampling.schemes import Resampler, draw_ancestors
 from jsmc.smc.weights import log_mean_exp
 
 
-def mesh_size(mesh: Any, count: int, name: str) -> int:
-    """The number of devices, which must divide `count`."""
+def check_mesh(mesh: Any, num_particles: int = 0) -> None:
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, but is {mesh!r}. See jax.make_mesh.")
-    if count % mesh.size:
+    if num_particles % mesh.size:
         raise ValueError(
-            f"{name} is {count}, which the mesh's {mesh.size} devices do not divide. "
-            f"Use {count + -count % mesh.size}."
+            f"num_particles is {num_particles}, which the mesh's {mesh.size} devices do not "
+            f"divide. Use {num_particles + -num_particles % mesh.size}."
         )
-    return int(mesh.size)
 
 
 def automatic(mesh: Mesh) -> Mesh:
@@ -39,9 +37,17 @@ def over_mesh(function: Callable[..., PyTree], mesh: Mesh, inputs: Any, outputs:
 
 
 def map_over(function: Callable[[PyTree], PyTree], rows: PyTree, mesh: Mesh | None) -> PyTree:
-    """`function` of every row, one after another on each device, with the rows dealt out."""
+    """`function` of every row, with the rows dealt out to the mesh's devices."""
+
+    def on_one_device(rows: PyTree) -> PyTree:
+        # Under vmap both sides of every branch run, which only an accelerator makes up for.
+        return (
+            lax.map(function, rows) if jax.default_backend() == "cpu" else jax.vmap(function)(rows)
+        )
+
     if mesh is None:
-        return lax.map(function, rows)
+        return on_one_device(rows)
+    check_mesh(mesh)
     count = len(jax.tree.leaves(rows)[0])
     # Spare devices repeat the last row.
     padded = take(rows, jnp.minimum(jnp.arange(count + -count % mesh.size), count - 1))
@@ -50,7 +56,7 @@ def map_over(function: Callable[[PyTree], PyTree], rows: PyTree, mesh: Mesh | No
     def local(rows: PyTree) -> PyTree:
         return jax.tree.map(
             lambda leaf: lax.all_gather(leaf, mesh.axis_names, tiled=True)[:count],
-            lax.map(function, rows),
+            on_one_device(rows),
         )
 
     return over_mesh(local, mesh, split, jax.P())(padded)

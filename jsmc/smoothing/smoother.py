@@ -175,7 +175,8 @@ def smooth(
     elif not isinstance(outcome.method, Genealogy | FixedLag) and not is_traced(
         outcome.switch_rate
     ):
-        if num_paths * (len(outcome.ess) - 1) >= 100 and not outcome.switch_rate.any():
+        is_telling = num_paths * (len(outcome.ess) - 1) >= 100 and outcome.nan_step < 0
+        if is_telling and not outcome.switch_rate.any():
             _checks.warn(
                 f"No path could leave its ancestor, as when the noise is singular, {advice}"
             )

@@ -1,0 +1,100 @@
+"""Self-avoiding walks on the square lattice, grown by Rosenbluth's method."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jsmc import _checks
+from jsmc._results import result
+from jsmc.distributions import Categorical
+from jsmc.resampling.rules import Rule
+from jsmc.smc.engine import FeynmanKac
+from jsmc.smc.general import run_smc
+
+# A site is one integer, x * _ROW + y.
+_ROW = 2**16
+
+
+@result
+class WalkResult:
+    """Estimates for each length from 1 to `num_steps`, and a sample of the longest walks.
+
+    Attributes:
+        log_count: The log of an unbiased estimate of the number of walks.
+        mean_squared_extension: The mean squared distance between their ends.
+        ess: The effective sample size.
+        walks: The sites ``(walk, num_steps + 1, 2)``, from the origin.
+        log_weights: Their normalised log-weights; -inf for a walk that was trapped.
+    """
+
+    log_count: jax.Array
+    mean_squared_extension: jax.Array
+    ess: jax.Array
+    walks: jax.Array
+    log_weights: jax.Array
+
+
+def _coordinates(sites: jax.Array) -> jax.Array:
+    x = (sites + _ROW // 2) // _ROW
+    return jnp.stack([x, sites - x * _ROW], axis=-1)
+
+
+def _extension(walks: jax.Array, weights: jax.Array) -> jax.Array:
+    return jnp.sum(weights * jnp.sum(_coordinates(walks[:, -1]) ** 2, axis=-1))
+
+
+@functools.cache
+def _growth(num_steps: int, diagonal: bool) -> FeynmanKac:
+    steps = [(x, y) for x in (-1, 0, 1) for y in (-1, 0, 1) if 0 < abs(x) + abs(y) <= 1 + diagonal]
+    offsets = np.array([x * _ROW + y for x, y in steps], np.int32)
+
+    def grow(key: jax.Array, _: None, walk: jax.Array, step: jax.Array) -> Any:
+        # Places not yet reached hold the walk's end.
+        neighbours = walk[-1] + offsets
+        is_free = (neighbours[:, None] != walk).all(axis=1)
+        chosen = Categorical(jnp.where(is_free | ~is_free.any(), 0.0, -jnp.inf)).sample(key)
+        return jnp.where(jnp.arange(num_steps + 1) > step, neighbours[chosen], walk), jnp.log(
+            is_free.sum()
+        )
+
+    return FeynmanKac(
+        lambda key, _, step: grow(key, None, jnp.zeros(num_steps + 1, jnp.int32), step), grow
+    )
+
+
+def self_avoiding_walks(
+    key: jax.Array,
+    *,
+    num_steps: int,
+    num_particles: int = 100_000,
+    diagonal: bool = False,
+    resample_when: Rule | None = None,
+) -> WalkResult:
+    """Count the walks that never revisit a site, and measure how far they reach.
+
+    Args:
+        num_steps: The longest walks' length, at most 30,000.
+        diagonal: Allow all eight neighbours. Diagonal steps may cross between sites.
+        resample_when: With ``resampling.never``, this is Rosenbluth and Rosenbluth's (1955)
+            own method, whose weights degenerate on long walks.
+    """
+    num_steps = _checks.positive_integer(num_steps, "num_steps")
+    _checks.number_between(num_steps, "num_steps", 1, 30_000)
+    found = run_smc(
+        key,
+        _growth(num_steps, bool(diagonal)),
+        num_particles=num_particles,
+        inputs=np.arange(num_steps),
+        resample_when=resample_when,
+        summary=_extension,
+    )
+    return WalkResult(
+        log_count=jnp.cumsum(found.log_increments),
+        mean_squared_extension=jnp.where(found.ess > 0, found.summary, jnp.nan),
+        ess=found.ess,
+        walks=_coordinates(found.particles),
+        log_weights=found.log_weights,
+    )

@@ -1,0 +1,1 @@
+"""Bayesian inference on the parameters and the states together."""

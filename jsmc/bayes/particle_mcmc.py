@@ -1,0 +1,193 @@
+"""Particle MCMC (Andrieu, Doucet and Holenstein 2010)."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh
+
+from jsmc import _checks, _data, _random, resampling
+from jsmc._trees import PyTree, row, take
+from jsmc.bayes.chains import Chain, ChainResult, Problem, first_chains, metropolis, run_chains
+from jsmc.bayes.priors import free_prior
+from jsmc.distributions import Categorical
+from jsmc.filtering.settings import Settings, build, settings_from
+from jsmc.model import (
+    StateSpaceModel,
+    check_model,
+    initial_law,
+    needed_by,
+    observation_log_prob,
+    transition_law,
+)
+from jsmc.resampling.schemes import draw_ancestors
+from jsmc.smc.engine import Cloud, Move
+from jsmc.smc.general import trace_back
+
+# Given the path, the parameters' density is cheap, so they move several times per sweep.
+_MOVES_PER_SWEEP = 10
+
+
+def problem_for(
+    model: StateSpaceModel, prior: Any, observations: PyTree, inputs: PyTree, settings: Settings
+) -> Problem:
+    check_model(model)
+    data = _data.as_series(observations, inputs)
+    return Problem(model=model, prior=free_prior(prior), settings=settings, data=data)
+
+
+def _marginal_step(problem: Problem, key: jax.Array, chain: Chain, is_warmup: jax.Array) -> Any:
+    estimate = functools.partial(problem.log_likelihood, _random.fold(key, 2))
+    return metropolis(key, chain, problem.prior, estimate, ~is_warmup)
+
+
+def pmmh(
+    key: jax.Array,
+    model: StateSpaceModel,
+    prior: Any,
+    observations: PyTree,
+    *,
+    num_particles: int = 300,
+    num_samples: int = 2000,
+    num_chains: int = 4,
+    num_warmup: int = 1000,
+    inputs: PyTree = None,
+    start: PyTree = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+    resume: ChainResult | None = None,
+    **filter_options: Any,
+) -> ChainResult:
+    """Particle marginal Metropolis-Hastings. Ctrl-C returns the draws so far.
+
+    Args:
+        prior: A distribution over the parameters, or a pytree of distributions.
+        num_particles: Best where the log-likelihood's standard deviation is near 1; see
+            `choose_num_particles`.
+        num_samples: Draws per chain to keep, or to add to those of `resume`.
+        num_warmup: Earlier draws, which tune the proposals and are dropped.
+        start: Parameters to start from; by default the best of a few draws from `prior`.
+        mesh: Devices to deal the chains out to.
+        resume: An earlier result of the same call, to go on from.
+        filter_options: Those of `particle_filter`.
+    """
+    problem = problem_for(
+        model, prior, observations, inputs, settings_from(num_particles, **filter_options)
+    )
+    begin = functools.partial(first_chains, problem, key, start, num_chains, mesh)
+    return run_chains(
+        _marginal_step, problem, begin, num_samples, num_warmup, progress, mesh, resume
+    )
+
+
+def _sweep(problem: Problem, key: jax.Array, params: PyTree, reference: PyTree) -> PyTree:
+    """A path from the filter conditioned on `reference`, or from the plain one if that is None."""
+    model, built = problem.model, build(problem.model, params, *problem.data, problem.settings)
+    engine, size = built.engine, problem.settings.num_particles
+
+    def select(
+        key: jax.Array, params: PyTree, cloud: Cloud, data: PyTree
+    ) -> tuple[Cloud, jax.Array]:
+        _, u, kept = data
+        log_densities = jax.vmap(lambda x: transition_law(model, params, x, u).log_prob(kept))(
+            cloud.particles
+        )
+        own = Categorical(cloud.log_weights + log_densities).sample(_random.substream(key, 0))
+        # Without a finite density, as for singular noise, the reference keeps its own past.
+        own = jnp.where(jnp.isfinite(log_densities[-1]) & (own >= 0), own, size - 1)
+        ancestors = jnp.append(
+            draw_ancestors(resampling.multinomial, key, cloud.log_weights, size - 1), own
+        )
+        return Cloud(take(cloud.particles, ancestors), jnp.zeros(size)), ancestors
+
+    def amend(move: Move) -> Cloud:
+        y, u, kept = move.data
+        last = Cloud(kept, observation_log_prob(model, move.params, kept, y, u))
+        return jax.tree.map(lambda leaf, value: leaf.at[-1].set(value), move.weighted, last)
+
+    data: Any = built.data
+    if reference is not None:
+        engine, data = dataclasses.replace(engine, select=select, amend=amend), (*data, reference)
+    with needed_by("particle_gibbs", "model.transition", "Use pmmh."):
+        final, _, history = engine.run(
+            engine.init(key), params, data, lambda s, info: (s.particles, info.ancestors)
+        )
+    end = Categorical(final.relative_log_weights).sample(_random.fold(key, 2**31))
+    return trace_back(*history, jnp.maximum(end, 0))
+
+
+def _joint_log_density(problem: Problem, path: PyTree, free: jax.Array) -> jax.Array:
+    model, params = problem.model, problem.prior.model_params(free)
+    observations, inputs = build(model, params, *problem.data, problem.settings).data
+    with needed_by("particle_gibbs", "model.initial", "Use pmmh."):
+        first = initial_law(model, params, row(inputs, 0)).log_prob(row(path, 0))
+    later = jax.vmap(
+        lambda x, following, u: transition_law(model, params, x, u).log_prob(following)
+    )(row(path, slice(None, -1)), *row((path, inputs), slice(1, None)))
+    seen = jax.vmap(functools.partial(observation_log_prob, model, params))(
+        path, observations, inputs
+    )
+    return first + later.sum() + seen.sum()
+
+
+def _gibbs_step(problem: Problem, key: jax.Array, chain: Chain, is_warmup: jax.Array) -> Any:
+    path = _sweep(problem, _random.fold(key, 0), problem.prior.model_params(chain.free), chain.path)
+    log_density = functools.partial(_joint_log_density, problem, path)
+    chain = dataclasses.replace(chain, path=path, log_likelihood=log_density(chain.free))
+
+    def move(chain: Chain, number: jax.Array) -> tuple[Chain, jax.Array]:
+        # The path confines the parameters far more than their posterior does, by an unknown
+        # factor, so the steps run through a range of sizes.
+        narrowed = dataclasses.replace(chain, covariance=chain.covariance * 0.25 ** (number % 5))
+        moved, accepted = metropolis(
+            _random.fold(key, number + 1), narrowed, problem.prior, log_density, False
+        )
+        return dataclasses.replace(moved, covariance=chain.covariance), accepted
+
+    chain, accepted = lax.scan(move, chain, jnp.arange(_MOVES_PER_SWEEP))
+    return chain, accepted.mean()
+
+
+@jax.jit
+def _with_paths(problem: Problem, chains: Chain) -> Chain:
+    def begin(chain: Chain) -> PyTree:
+        key = _random.fold(_random.from_words(chain.key_data), 2**32 - 1)
+        return _sweep(problem, key, problem.prior.model_params(chain.free), None)
+
+    return dataclasses.replace(chains, path=lax.map(begin, chains))
+
+
+def particle_gibbs(
+    key: jax.Array,
+    model: StateSpaceModel,
+    prior: Any,
+    observations: PyTree,
+    *,
+    num_particles: int = 50,
+    num_samples: int = 2000,
+    num_chains: int = 4,
+    num_warmup: int = 1000,
+    inputs: PyTree = None,
+    start: PyTree = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+    resume: ChainResult | None = None,
+) -> ChainResult:
+    """Particle Gibbs with ancestor sampling (Lindsten, Jordan and Schoen 2014).
+
+    It draws the states too, and needs few particles, but needs densities for the initial law
+    and the transition. The options are those of `pmmh`.
+    """
+    num_particles = _checks.positive_integer(num_particles, "num_particles", minimum=2)
+    settings = settings_from(num_particles, resample_when=resampling.always)
+    problem = problem_for(
+        model, prior, observations, inputs, dataclasses.replace(settings, marginalize=False)
+    )
+
+    def begin() -> Chain:
+        return _with_paths(problem, first_chains(problem, key, start, num_chains, mesh))
+
+    return run_chains(_gibbs_step, problem, begin, num_samples, num_warmup, progress, mesh, resume)

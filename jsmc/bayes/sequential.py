@@ -1,0 +1,288 @@
+"""Posteriors of the parameters after every observation: SMC^2 and the Liu-West filter."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jsmc import _checks, _linalg, _random, _results, _trees, resampling
+from jsmc._derivatives import refuse_derivatives
+from jsmc._results import result, untraced
+from jsmc._trees import PyTree, is_traced, row, take
+from jsmc.bayes.chains import Problem
+from jsmc.bayes.particle_mcmc import problem_for
+from jsmc.filtering.results import warn_of_collapse
+from jsmc.filtering.settings import Filter, build, settings_from
+from jsmc.model import StateSpaceModel
+from jsmc.resampling.schemes import draw_ancestors
+from jsmc.samplers.moves import gaussian_fit
+from jsmc.smc.engine import Cloud, Engine, FeynmanKac, Info, State
+from jsmc.smc.weights import moments
+
+
+@result
+class PosteriorResult:
+    """The parameters' final posterior, and its course over time.
+
+    Attributes:
+        particles: Of the parameters, given all the observations.
+        log_weights: Their normalised log-weights.
+        log_evidence: The log marginal likelihood.
+        log_evidence_increments: That of each row given the earlier ones.
+        mean: The parameters' posterior mean after each step.
+        variance: Their posterior variance after each step.
+        state_mean: The filtered mean of the state, averaged over the parameters.
+        ess: The effective sample size after each step.
+        move_rate: At each step, the share of particles whose parameters moved.
+    """
+
+    particles: PyTree
+    log_weights: jax.Array
+    log_evidence: jax.Array
+    log_evidence_increments: jax.Array
+    mean: PyTree
+    variance: PyTree
+    state_mean: PyTree
+    ess: jax.Array
+    resampled: jax.Array
+    move_rate: jax.Array
+    impossible_step: jax.Array
+    nan_step: jax.Array
+    index: Any = untraced()
+
+    def to_dataframe(self) -> Any:
+        """One row per step, under the data's own index."""
+        fields = {name: getattr(self, name) for name in ("ess", "mean", "variance", "state_mean")}
+        return _results.dataframe(self.index, self.ess.shape[-1], **fields)
+
+
+class _Particle(NamedTuple):
+    free: jax.Array
+    inner: PyTree  # a filter's state for SMC^2, and one particle of it for Liu-West
+    has_moved: jax.Array
+
+
+def _inner_filter(problem: Problem) -> Filter:
+    params = problem.prior.model_params(problem.prior.sample(jax.random.key(0)))
+    return build(problem.model, params, *problem.data, problem.settings)
+
+
+def _posterior(
+    problem: Problem, engine: Engine, key: jax.Array, data: PyTree, state_mean: Any
+) -> PosteriorResult:
+    def report(state: State, info: Info) -> PyTree:
+        params = jax.vmap(problem.prior.constrain)(state.particles.free)
+        move_rate = jnp.where(info.resampled, info.move.parents.particles.has_moved.mean(), 0)
+        return (
+            moments(params, info.weights),
+            state_mean(state.particles.inner, info.weights),
+            move_rate,
+        )
+
+    final, diagnostics, ((mean, variance), states, move_rate) = engine.run(
+        engine.init(key), None, data, report
+    )
+    return PosteriorResult(
+        particles=jax.vmap(problem.prior.constrain)(final.particles.free),
+        log_weights=final.log_weights,
+        log_evidence=final.log_normalizer,
+        log_evidence_increments=diagnostics.log_increments,
+        mean=mean,
+        variance=variance,
+        state_mean=states,
+        ess=diagnostics.ess,
+        resampled=diagnostics.resampled,
+        move_rate=move_rate,
+        impossible_step=final.impossible_step,
+        nan_step=final.nan_step,
+    )
+
+
+def _resampled(key: jax.Array, cloud: Cloud) -> tuple[_Particle, jax.Array, jax.Array, jax.Array]:
+    ancestors = draw_ancestors(
+        resampling.systematic, key, cloud.log_weights, len(cloud.log_weights)
+    )
+    return (
+        take(cloud.particles, ancestors),
+        ancestors,
+        *gaussian_fit(cloud.particles.free, cloud.log_weights),
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("size", "num_moves"))
+def _smc_squared(problem: Problem, key: jax.Array, size: int, num_moves: int) -> PosteriorResult:
+    built, prior = _inner_filter(problem), problem.prior
+    state_bytes = (_trees.num_bytes(built.engine.template) + 4) * built.engine.num_particles * size
+    _checks.fits_in_memory(4 * state_bytes, "SMC^2", "Use fewer particles of either kind.")
+
+    def assimilate(
+        key: jax.Array, free: jax.Array, state: State, step: jax.Array
+    ) -> tuple[State, jax.Array]:
+        # Copies made by resampling must not share their random numbers.
+        state = dataclasses.replace(state, key_data=jax.random.key_data(key), num_steps=step)
+        state, info = built.engine.step(state, prior.model_params(free), row(built.data, step))
+        return state, info.log_increment
+
+    def move(key: jax.Array, _: None, particle: _Particle, step: jax.Array) -> Any:
+        state, increment = assimilate(key, particle.free, particle.inner, step)
+        return particle._replace(inner=state), increment
+
+    def fresh(key: jax.Array) -> _Particle:
+        return _Particle(prior.sample(key), built.engine.init(key), jnp.asarray(False))
+
+    def select(key: jax.Array, _: None, cloud: Cloud, step: jax.Array) -> tuple[Cloud, jax.Array]:
+        particles, ancestors, mean, factor = _resampled(key, cloud)
+        factor *= 1.2
+
+        def log_excess(particle: _Particle) -> jax.Array:
+            """The target's log-density over the independent Gaussian proposal's."""
+            whitened = jax.scipy.linalg.solve_triangular(factor, particle.free - mean, lower=True)
+            return (
+                prior.log_prob(particle.free)
+                + particle.inner.log_normalizer
+                + jnp.sum(whitened**2) / 2
+            )
+
+        def rejuvenate(key: jax.Array, particle: _Particle) -> _Particle:
+            free = mean + _linalg.matvec(factor, _random.normal(key, mean.shape))
+            state = lax.fori_loop(
+                0, step, lambda t, state: assimilate(key, free, state, t)[0], built.engine.init(key)
+            )
+            proposed = _Particle(free, state, jnp.asarray(True))
+            threshold = jnp.log(_random.uniform(_random.substream(key, 0)))
+            return _trees.select(
+                threshold < log_excess(proposed) - log_excess(particle), proposed, particle
+            )
+
+        def sweep(number: jax.Array, particles: _Particle) -> _Particle:
+            keys = jax.vmap(_random.particle_key, (None, 0))(
+                _random.fold(key, number), jnp.arange(size)
+            )
+            return jax.vmap(rejuvenate)(keys, particles)
+
+        particles = lax.fori_loop(
+            0, num_moves, sweep, particles._replace(has_moved=jnp.zeros(size, bool))
+        )
+        return Cloud(particles, jnp.zeros(size)), ancestors
+
+    def state_mean(states: State, weights: jax.Array) -> PyTree:
+        means = jax.vmap(
+            lambda state: built.moments(state.particles, jnp.exp(state.log_weights))[0]
+        )(states)
+        return moments(means, weights)[0]
+
+    model = FeynmanKac(lambda key, _, step: move(key, None, fresh(key), step), move)
+    engine = Engine(model, jax.eval_shape(fresh, key), size, select=select)
+    steps = jnp.arange(_trees.num_rows(built.data), dtype=jnp.int32)
+    return refuse_derivatives(_posterior(problem, engine, key, steps, state_mean), "smc_squared")
+
+
+@jax.jit
+def _liu_west(problem: Problem, key: jax.Array, shrinkage: jax.Array) -> PosteriorResult:
+    built, prior = _inner_filter(problem), problem.prior
+    inner, size = built.engine.model, built.engine.num_particles
+
+    def initial(key: jax.Array, _: None, data: PyTree) -> Any:
+        free = prior.sample(_random.substream(key, 2**30))
+        x, log_weight = inner.initial(key, prior.model_params(free), data)
+        return _Particle(free, x, jnp.asarray(True)), log_weight
+
+    def move(key: jax.Array, _: None, particle: _Particle, data: PyTree) -> Any:
+        x, log_weight = inner.move(key, prior.model_params(particle.free), particle.inner, data)
+        return particle._replace(inner=x), log_weight
+
+    def log_potential(_: None, particle: _Particle, data: PyTree) -> jax.Array:
+        assert inner.log_potential is not None
+        return inner.log_potential(prior.model_params(particle.free), particle.inner, data)
+
+    def select(key: jax.Array, _: None, cloud: Cloud, data: PyTree) -> tuple[Cloud, jax.Array]:
+        particles, ancestors, mean, factor = _resampled(key, cloud)
+        noise = _linalg.matmul(_random.normal(_random.fold(key, 0), particles.free.shape), factor.T)
+        free = mean + shrinkage * (particles.free - mean) + jnp.sqrt(1 - shrinkage**2) * noise
+        is_inside = jax.vmap(prior.log_prob)(free) > -jnp.inf
+        moved = _Particle(
+            _trees.select(is_inside, free, particles.free), particles.inner, is_inside
+        )
+        return Cloud(moved, jnp.zeros(size)), ancestors
+
+    template = _Particle(
+        jax.eval_shape(prior.sample, key), built.engine.template, jnp.asarray(True)
+    )
+    model = FeynmanKac(initial, move, inner.log_potential and log_potential)
+    engine = Engine(model, template, size, select=select)
+    outcome = _posterior(problem, engine, key, built.data, lambda x, w: built.moments(x, w)[0])
+    return refuse_derivatives(outcome, "liu_west_filter")
+
+
+def _reported(outcome: PosteriorResult, observations: PyTree) -> PosteriorResult:
+    if is_traced(outcome.ess):
+        return outcome
+    if outcome.impossible_step >= 0:
+        raise ValueError(
+            f"Every particle is impossible at step {outcome.impossible_step}. Check that row, and "
+            "that prior covers values that can explain it."
+        )
+    _checks.warn_of_failure(-1, outcome.nan_step)
+    warn_of_collapse(outcome.ess, len(outcome.log_weights))
+    if len(stuck := np.flatnonzero(outcome.resampled & (outcome.move_rate < 0.1))):
+        _checks.warn(
+            f"Under a tenth of the parameters moved at step {stuck[0]}. Use more particles or moves."
+        )
+    return _results.with_index(outcome, observations)
+
+
+def smc_squared(
+    key: jax.Array,
+    model: StateSpaceModel,
+    prior: Any,
+    observations: PyTree,
+    *,
+    num_particles: int = 200,
+    num_param_particles: int = 1000,
+    num_moves: int = 3,
+    inputs: PyTree = None,
+    **filter_options: Any,
+) -> PosteriorResult:
+    """SMC^2 (Chopin, Jacob and Papaspiliopoulos 2013): a filter for each parameter particle.
+
+    Args:
+        prior: A distribution over the parameters, or a pytree of distributions.
+        num_particles: In each filter of the state.
+        num_param_particles: How many values of the parameters are carried.
+        num_moves: PMMH moves of each after resampling.
+        filter_options: Those of `particle_filter`, but for `mesh`.
+    """
+    problem = problem_for(
+        model, prior, observations, inputs, settings_from(num_particles, **filter_options)
+    )
+    if problem.settings.mesh is not None:
+        raise ValueError("smc_squared cannot be sharded. Drop mesh.")
+    size = _checks.positive_integer(num_param_particles, "num_param_particles", minimum=2)
+    outcome = _smc_squared(
+        problem, _random.as_key(key), size, _checks.positive_integer(num_moves, "num_moves")
+    )
+    return _reported(outcome, observations)
+
+
+def liu_west_filter(
+    key: jax.Array,
+    model: StateSpaceModel,
+    prior: Any,
+    observations: PyTree,
+    *,
+    num_particles: int = 10_000,
+    shrinkage: float = 0.98,
+    inputs: PyTree = None,
+) -> PosteriorResult:
+    """One filter of states and parameters together (Liu and West 2001): fast, but approximate.
+
+    At each resampling the parameters shrink towards their mean by `shrinkage`, and take on as
+    much noise as restores their covariance.
+    """
+    problem = problem_for(model, prior, observations, inputs, settings_from(num_particles))
+    shrinkage = _checks.number_between(shrinkage, "shrinkage", 0, 1)
+    return _reported(_liu_west(problem, _random.as_key(key), shrinkage), observations)

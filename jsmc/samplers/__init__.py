@@ -1,0 +1,1 @@
+"""SMC samplers for static targets (Del Moral, Doucet and Jasra 2006)."""

@@ -1,0 +1,82 @@
+"""Posteriors and their evidence, global maxima and rare events."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jsmc import _checks, _data
+from jsmc._trees import PyTree
+from jsmc.samplers.schedules import Annealing, NestedSets, Tempering
+from jsmc.samplers.sequence import SamplerResult, options_from, sample
+
+
+def tempered_smc(
+    key: jax.Array,
+    prior: Any,
+    log_likelihood_fn: Callable[..., Any],
+    *,
+    num_particles: int = 10_000,
+    batches: PyTree = None,
+    kernel: Callable[..., Any] | None = None,
+    num_moves: int | None = None,
+    chain_length: int | None = None,
+    ess_fraction: float = 0.5,
+    max_steps: int = 1000,
+) -> SamplerResult:
+    """Sample a posterior and estimate its evidence, by raising the likelihood from power 0 to 1.
+
+    Args:
+        prior: A distribution over the parameters, or a pytree of distributions.
+        log_likelihood_fn: ``(params)``, or ``(params, batch)`` with `batches`.
+        batches: Data with a batch on each row of its first axis, to be added one by one.
+            Level k is then the posterior given the first k.
+        kernel: ``(log_density, particles)`` gives a sampler with BlackJAX's interface, tuned
+            on the equally weighted particles. The default move tunes itself.
+        num_moves: Moves between kept states; by default tuned, or 1 with `kernel`.
+        chain_length: States kept from each resampled particle; 1 is ordinary resampling. By
+            default as many as leave 200 chains, up to 20.
+        ess_fraction: The share of the sample that each stage's weights keep.
+        max_steps: The most stages.
+    """
+    options = options_from(num_particles, kernel, num_moves, chain_length, ess_fraction, max_steps)
+    batches = _data.as_inputs(batches)
+    schedule = Tempering(1 if batches is None else _data.common_length(batches=batches))
+    return sample(key, prior, log_likelihood_fn, "log_likelihood_fn", batches, schedule, options)
+
+
+def anneal(
+    key: jax.Array,
+    prior: Any,
+    objective_fn: Callable[[PyTree], Any],
+    *,
+    tolerance: float = 1e-4,
+    **sampler_options: Any,
+) -> SamplerResult:
+    """Seek the global maximum of `objective_fn` over the prior's support; see `.best`.
+
+    The objective's exponent grows until the particles' values lie, on average, within
+    `tolerance` of their best. `sampler_options` are those of `tempered_smc`.
+    """
+    schedule = Annealing(_checks.number_between(tolerance, "tolerance", 1e-30))
+    return sample(
+        key, prior, objective_fn, "objective_fn", None, schedule, options_from(**sampler_options)
+    )
+
+
+def rare_event(
+    key: jax.Array,
+    prior: Any,
+    score_fn: Callable[[PyTree], Any],
+    *,
+    threshold: float,
+    **sampler_options: Any,
+) -> SamplerResult:
+    """Estimate ``P(score_fn(x) > threshold)`` under `prior`, through nested sets.
+
+    `.log_evidence` is its log, and `.particles` a sample of the event. `sampler_options` are
+    those of `tempered_smc`.
+    """
+    schedule = NestedSets(jnp.asarray(threshold, float))
+    return sample(key, prior, score_fn, "score_fn", None, schedule, options_from(**sampler_options))

@@ -1,0 +1,110 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jsmc import resampling
+from jsmc.resampling import prefix
+from tests.support import KEY, assert_mean
+
+SCHEMES = [
+    resampling.systematic,
+    resampling.stratified,
+    resampling.multinomial,
+    resampling.residual,
+]
+each_scheme = pytest.mark.parametrize("scheme", SCHEMES)
+WEIGHTS = np.array([0.0, 0.05, 0.31, 0.0, 0.14, 0.5, 0.0])
+
+
+def counts(scheme, num_samples):
+    keys = jax.random.split(KEY, 40_000)
+    ancestors = jax.jit(jax.vmap(lambda key: scheme(key, jnp.log(WEIGHTS) + 50, num_samples)))(keys)
+    assert ancestors.dtype == jnp.int32
+    return (np.asarray(ancestors)[..., None] == np.arange(len(WEIGHTS))).sum(axis=1)
+
+
+def exact_variances(scheme, size):
+    expected = size * WEIGHTS
+    fractions = expected % 1
+    if scheme is resampling.systematic:
+        return fractions * (1 - fractions)
+    if scheme is resampling.multinomial:
+        return expected * (1 - WEIGHTS)
+    if scheme is resampling.residual:
+        return fractions * (1 - fractions / fractions.sum())
+    edges = np.append(0, np.cumsum(expected))
+    overlaps = np.diff(np.clip(edges - np.arange(size)[:, None], 0, 1))
+    return np.sum(overlaps * (1 - overlaps), axis=0)
+
+
+@each_scheme
+@pytest.mark.parametrize("size", [3, 11])
+def test_offspring_counts_have_the_schemes_mean_and_variance(scheme, size, precision):
+    found = counts(scheme, size)
+    assert (found.sum(axis=1) == size).all()
+    assert_mean(found, size * WEIGHTS, within=0.04)
+    assert_mean((found - size * WEIGHTS) ** 2, exact_variances(scheme, size), within=0.09)
+
+
+@each_scheme
+@given(
+    weights=st.lists(st.sampled_from([-np.inf, -200.0, -20.0, 0.0, 0.3]), min_size=8, max_size=8),
+    alive=st.integers(0, 8),
+    seed=st.integers(0, 10**6),
+)
+def test_no_dead_particle_is_picked(scheme, weights, alive, seed):
+    log_weights = np.insert(weights, alive, 0.0)
+    for size in (2, 9):
+        ancestors = np.asarray(scheme(jax.random.key(seed), log_weights, size))
+        assert ancestors.min() >= 0 and (log_weights[ancestors] > -np.inf).all()
+
+
+@each_scheme
+def test_four_million_weights_in_float32(scheme):
+    rng = np.random.default_rng(0)
+    log_weights = (2 * rng.normal(size=2**22)).astype(np.float32)
+    log_weights[rng.random(2**22) < 0.3] = log_weights[-1000:] = log_weights[:1000] = -np.inf
+    found = np.bincount(scheme(KEY, log_weights), minlength=2**22)
+    weights = np.exp(log_weights.astype(float))
+    expected = 2**22 * weights / weights.sum()
+    assert found.sum() == 2**22 and not found[weights == 0].any()
+    if scheme is resampling.systematic:
+        assert np.abs(found - expected).max() < 1.01
+    light = expected < 1e-3  # below the resolution of the integer weights
+    assert abs(found[light].sum() - expected[light].sum()) < 4.5 * np.sqrt(expected[light].sum())
+
+
+@pytest.mark.parametrize("scheme", [resampling.systematic, resampling.residual])
+def test_equal_weights_keep_every_particle(scheme):
+    np.testing.assert_array_equal(scheme(KEY, np.zeros(1000)), np.arange(1000))
+
+
+@each_scheme
+def test_invalid_weights_never_pass_for_ancestors(scheme):
+    for bad in ([0.0, np.nan, 0.0], [0.0, np.inf, 0.0], [-np.inf] * 3):
+        with pytest.raises(ValueError, match="log_weights"):
+            scheme(KEY, bad)
+        assert jax.jit(scheme)(KEY, np.array(bad)).tolist() == [-1] * 3
+
+
+def test_the_accelerator_path_gives_the_cpu_paths_values():
+    rng = np.random.default_rng(0)
+    values = rng.integers(0, 5, 1000).astype(np.uint32)
+    edges = np.cumsum(values, dtype=np.uint32)
+    points = np.sort(rng.integers(0, edges[-1], 700)).astype(np.uint32)
+    for sums in (prefix.sequential_sums, prefix.parallel_sums):
+        np.testing.assert_array_equal(sums(jnp.asarray(values)), edges)
+    for ranks in (prefix.sequential_ranks, prefix.parallel_ranks):
+        found = ranks(jnp.asarray(edges), jnp.asarray(points))
+        np.testing.assert_array_equal(found, np.searchsorted(edges, points, side="right"))
+
+
+@pytest.mark.parametrize(
+    "rule, value", [(resampling.ess_below, 50), (resampling.cv_above, -1), (resampling.every, 0)]
+)
+def test_rules_refuse_values_out_of_range(rule, value):
+    with pytest.raises(ValueError, match="must"):
+        rule(value)

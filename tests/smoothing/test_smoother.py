@@ -1,0 +1,98 @@
+import jax
+import numpy as np
+import pytest
+
+import jsmc
+from benchmarks import problems
+from jsmc import distributions as dist
+from jsmc import models, proposals, smoothing
+from tests import truth
+from tests.support import (
+    DATA,
+    INPUTS,
+    KEY,
+    SKEWED,
+    THETA,
+    VOLATILITY,
+    WALK,
+    WALK_DATA,
+    WALK_PARAMS,
+    assert_mean,
+    over_keys,
+    skewed_truth,
+    variances,
+    variant,
+    volatility_returns,
+)
+
+
+def smooth(key, **options):
+    return jsmc.smooth(key, SKEWED, THETA, DATA, inputs=INPUTS, num_particles=500, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {
+            "method": smoothing.BackwardSampling(3),
+            "proposal": proposals.Optimal(),
+            "lookahead": True,
+        },
+        {"method": smoothing.ExactBackwardSampling()},
+        {"method": smoothing.Genealogy()},
+    ],
+    ids=["default", "auxiliary", "exact", "genealogy"],
+)
+def test_paths_have_the_exact_joint_law(options):
+    found, (_, mean, covariance) = (
+        over_keys(lambda key: smooth(key, num_paths=100, **options), 400),
+        skewed_truth(),
+    )
+    assert found.paths.shape == (400, 100, 8, 2)
+    assert_mean(found.mean, mean, within=0.04, bias=3 / 500)
+    centered = found.paths - mean
+    lagged = (centered[:, :, :-1, :, None] * centered[:, :, 1:, None]).mean(axis=1)
+    assert_mean(lagged, [covariance[t, t + 1] for t in range(7)], within=0.04, bias=3 / 500)
+    assert_mean((centered**2).mean(axis=1), variances(covariance), within=0.04, bias=3 / 500)
+
+
+def test_fixed_lag_conditions_on_exactly_that_many_later_rows(precision):
+    found = over_keys(lambda key: smooth(key, method=smoothing.FixedLag(2)), 300)
+    expected = [skewed_truth(data=DATA[: t + 3])[1][t] for t in range(8)]
+    assert_mean(found.mean, expected, within=0.035, bias=3 / 500)
+
+
+def test_backward_sampling_keeps_early_states_varied_on_a_long_series():
+    returns = volatility_returns(500)
+    found = jsmc.smooth(KEY, models.stochastic_volatility, VOLATILITY, returns, num_particles=2000)
+    assert len(np.unique(found.paths[:, 0])) > 400
+    exact = truth.volatility(VOLATILITY, returns)[2] @ truth.VOLATILITY_GRID
+    # 400 independent draws of spread 0.33 would leave 0.017; the filtered mean leaves 0.25.
+    assert np.sqrt(np.mean((found.mean - exact) ** 2)) < 0.04
+
+
+def test_without_a_density_the_genealogy_is_used_and_said_to_be():
+    data = problems.observations("radar", 6)
+    with pytest.warns(jsmc.InferenceWarning, match="no density.*genealogy"):
+        found = jsmc.smooth(KEY, models.radar, problems.RADAR, data, num_particles=50_000)
+    exact = jsmc.kalman_smoother(models.radar, problems.RADAR, data)
+    assert (np.abs(found.mean - exact.mean) < 0.15 * np.sqrt(exact.variance)).all()
+    with pytest.raises(TypeError, match="needs a density"):
+        jsmc.smooth(KEY, models.radar, problems.RADAR, data, method=smoothing.BackwardSampling())
+
+
+def test_singular_noise_keeps_paths_possible():
+    model = variant(WALK, transition=lambda p, x, u: dist.Normal(x + 1, 0.0))
+    with pytest.warns(jsmc.InferenceWarning, match="No path could leave its ancestor"):
+        paths = jsmc.smooth(KEY, model, WALK_PARAMS, WALK_DATA).paths
+    np.testing.assert_allclose(np.diff(paths), 1, atol=1e-5)
+
+
+def test_failures_and_derivatives_are_not_hidden():
+    with pytest.warns(jsmc.InferenceWarning, match="NaN"):
+        assert np.isnan(jsmc.smooth(KEY, WALK, {"step": 1, "noise": -1}, WALK_DATA).paths).all()
+    with pytest.raises(NotImplementedError, match="smooth has no derivative"):
+        jax.grad(lambda p: jsmc.smooth(KEY, WALK, p, WALK_DATA).mean.sum())(WALK_PARAMS)
+    with pytest.raises(MemoryError, match=r"GB.*FixedLag"):
+        jsmc.smooth(KEY, WALK, WALK_PARAMS, np.zeros(10**6), num_particles=10**7)

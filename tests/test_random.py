@@ -1,0 +1,70 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.random import threefry_2x32
+from scipy import stats
+
+import jsmc
+from jsmc import _random, resampling
+from jsmc import distributions as dist
+from tests.support import KEY, WALK, WALK_DATA, WALK_PARAMS, variant
+
+
+def test_the_hash_is_threefry():
+    words = np.array([0x13198A2E, 0x03707344, 0x243F6A88, 0x85A308D3], np.uint32)
+    np.testing.assert_array_equal(_random._threefry(*words), threefry_2x32(words[:2], words[2:]))
+
+
+def test_normals_invert_the_cdf_and_never_reach_infinity():
+    words = np.unique(np.geomspace(1, 2**32 - 1, 5000).astype(np.uint32))
+    words = np.concatenate([words, np.array([0, 2**32 - 2], np.uint32)])
+    exact = stats.norm.isf(((words >> 1) | 1) / 2.0**32) * np.where(words & 1, -1, 1)
+    np.testing.assert_allclose(_random.to_normal(words), exact, rtol=1e-6, atol=2e-7)
+    uniforms = jax.jit(_random.to_uniform)(words)
+    assert uniforms.min() > 0 and uniforms.max() < 1
+
+
+def test_streams_are_independent_across_particles_steps_keys_and_parts(precision):
+    def noise(*_):
+        inner = dist.Joint((dist.Normal(0.0, 1.0), dist.Normal(jnp.zeros(2), 1.0)))
+        return dist.Joint(
+            (inner, dist.Joint([dist.Normal(0.0, 1.0), dist.Simulator(jax.random.normal)]))
+        )
+
+    model = jsmc.StateSpaceModel(noise, noise, lambda *_: dist.Normal(0.0, 1.0))
+
+    def draws(seed):
+        history = jsmc.particle_filter(
+            jax.random.key(seed), model, {}, np.zeros(4), num_particles=20_000,
+            resample_when=resampling.never, history=True,
+        ).history  # fmt: skip
+        return np.concatenate(
+            [x.reshape(4, 20_000, -1) for x in jax.tree.leaves(history.particles)], -1
+        )
+
+    columns = np.array([draws(seed) for seed in (0, 1)]).transpose(0, 1, 3, 2).reshape(40, -1)
+    assert stats.kstest(columns.ravel(), "norm").pvalue > 1e-4
+    columns = np.concatenate([columns[:, :-1], columns[:, 1:]])  # each particle and its neighbour
+    for values in (columns, columns**2):
+        correlations = np.corrcoef(values) - np.eye(80)
+        assert np.abs(correlations).max() < 5 / np.sqrt(20_000)
+
+
+def test_user_code_gets_a_key_that_all_of_jax_random_accepts():
+    model = variant(
+        WALK,
+        transition=lambda p, x, u: dist.Simulator(lambda key: x + jax.random.poisson(key, 0.5)),
+    )
+    outcome = jsmc.particle_filter(
+        jax.random.key(0, impl="rbg"), model, WALK_PARAMS, np.full(3, np.nan)
+    )
+    np.testing.assert_allclose(outcome.mean, [0, 0.5, 1], atol=4.5 * np.sqrt(2 / 1000))
+
+
+@pytest.mark.parametrize(
+    "key, message", [(0, "jax.random.key"), (jax.random.split(KEY), "one key")]
+)
+def test_what_is_not_one_key_is_refused(key, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jsmc.particle_filter(key, WALK, WALK_PARAMS, WALK_DATA)
