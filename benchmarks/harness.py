@@ -103,3 +103,18 @@ def write(folder: Path, name: str, tables: dict[str, list[Row]]) -> None:
     sections += [f"### {title}\n\n{table(rows)}" for title, rows in tables.items() if rows]
     (folder / f"{name}.md").write_text("\n\n".join(sections) + "\n")
     print("\n\n".join(sections), flush=True)
+
+
+def write_chosen(folder: Path, name: str, tables: dict[str, Any], only: list[str]) -> None:
+    """Compute and write the tables whose titles start with a word in `only`, or all of them."""
+    chosen = [title for title in tables if not only or title.split()[0] in only]
+    write(folder, name, {title: tables[title]() for title in chosen})
+
+
+def pound_dollar() -> np.ndarray | None:
+    """Harvey, Ruiz and Shephard's returns, whose licence keeps them out of this project."""
+    if not (folder := os.environ.get("JSMC_REFERENCE_DATA")):
+        print("Skipping pound/dollar: set JSMC_REFERENCE_DATA to a folder with pound_dollar.csv.")
+        return None
+    returns = np.loadtxt(Path(folder, "pound_dollar.csv"), delimiter=",", skiprows=1, usecols=1)
+    return returns - returns.mean()

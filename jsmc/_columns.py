@@ -173,6 +173,8 @@ class _Interpreter:
                 name == "custom_jvp_call" and not self.keep_rules
             ):
                 return self.evaluate(inner[0], values)
+            if name in ("checkpoint", "remat", "remat2"):
+                return self.checkpoint(equation, values)
             if name == "cond" and equation.params.get("branches_platforms") is None:
                 return self.cond(equation, values)
             return self.scan(equation, values) if name == "scan" else None
@@ -188,7 +190,7 @@ class _Interpreter:
         if name in _ELEMENTWISE:
             return self.elementwise(equation, values, axis)
         if name == "gather":
-            return self.gather(equation, *values, axis)
+            return self.gather(equation, values[0], values[1], axis)
         parts = self.rearrange(equation, values, axis)
         if parts is None:
             return None
@@ -279,7 +281,7 @@ class _Interpreter:
         if not takes_rows:
             return None
         rows = _whole(indices)
-        options = {
+        options: dict[str, Any] = {
             "dimension_numbers": lax.GatherDimensionNumbers((), (0,), (0,)),
             "slice_sizes": (1,),
         }
@@ -361,6 +363,14 @@ class _Interpreter:
         branches = [functools.partial(branch, jaxpr) for jaxpr in equation.params["branches"]]
         return self.unpack(lax.switch(values[0], branches), equation.outvars)
 
+    def checkpoint(self, equation: Any, values: list[Any]) -> list[Any]:
+        def body() -> list[Any]:
+            return self.pack(self.evaluate(equation.params["jaxpr"], values), equation.outvars)
+
+        if self.keep_rules:
+            body = jax.checkpoint(body, prevent_cse=False, policy=equation.params["policy"])
+        return self.unpack(body(), equation.outvars)
+
     def scan(self, equation: Any, values: list[Any]) -> list[Any]:
         options, (fixed, carried) = equation.params, num_scan_operands(equation)
         variables = equation.outvars[:carried]
@@ -398,7 +408,7 @@ def evaluate_by_columns(
 ) -> list[Any]:
     """Evaluate a closed jaxpr whose particles' axis has the given `length`.
 
-    Unless `keep_rules`, custom derivative rules are dropped: the result is not to be differentiated.
+    Unless `keep_rules`, custom derivative rules are dropped: do not differentiate the result.
     """
     interpreter = _Interpreter(length, keep_rules)
     if length <= 2 * _MOST_COLUMNS or not interpreter.is_needed(traced):

@@ -146,9 +146,10 @@ def _through_equation(equation: Any, operands: list[Dependence]) -> list[Depende
         merged = merged._replace(random=True)
     elif name in _OWN_DERIVATIVE or options.get("name") in _CONTINUOUS:
         pass
-    elif (inner := options.get("jaxpr", options.get("call_jaxpr"))) is not None:
-        if len(getattr(inner, "jaxpr", inner).invars) == len(operands):
-            return _through(inner, operands)
+    elif (inner := options.get("jaxpr", options.get("call_jaxpr"))) is not None and len(
+        getattr(inner, "jaxpr", inner).invars
+    ) == len(operands):
+        return _through(inner, operands)
     return [
         merged if _is_inexact(output) else _after_jump(merged, certain=False)
         for output in equation.outvars

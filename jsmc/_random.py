@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.random import threefry_2x32
 
 _IMPL = "threefry2x32"
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -86,8 +87,12 @@ def _uint32(value: Any) -> Any:
 
 
 def fold(key: jax.Array, index: Any) -> jax.Array:
-    """A fully hashed key for step `index`."""
-    return from_words(jnp.stack(_threefry(*_words(key), _FOLD_COUNTER, _uint32(index))))
+    """A fully hashed key for step `index`.
+
+    This uses JAX's own hash: chains of spelled-out ones can take XLA minutes to fuse.
+    """
+    counter = jnp.stack([_FOLD_COUNTER, _uint32(index)])
+    return from_words(threefry_2x32(_words(key), counter))
 
 
 def particle_key(key: jax.Array, index: jax.Array) -> jax.Array:

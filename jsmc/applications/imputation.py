@@ -140,7 +140,7 @@ def _simulate(
     final, diagnostics, history = engine.run(
         engine.init(key), None, rows, lambda state, info: (state.particles[1], info.ancestors)
     )
-    return final, diagnostics.ess, trace_back(*history, jnp.arange(size, dtype=jnp.int32))
+    return final, diagnostics.ess, trace_back(history, jnp.arange(size, dtype=jnp.int32))
 
 
 def _checked_prior(prior: NormalInverseWishart, side: int) -> _Belief:
@@ -243,7 +243,8 @@ def impute(
         start.df, 1
     ):
         raise ValueError(
-            f"The complete rows (positions {rows[:num_exact][:10].tolist()}) leave a column constant "
+            f"The complete rows (positions {rows[:num_exact][:10].tolist()}) leave a "
+            "column constant "
             "or a combination of the others. Drop it, or give a NormalInverseWishart prior."
         )
     # Standardised columns keep float32 accurate whatever the units. A blank row stands for none.

@@ -110,7 +110,8 @@ def _marker_evidence(pedigree: Pedigree, marker: Marker, name: str) -> np.ndarra
     for person, alleles in marker.genotypes.items():
         if len(alleles) != 2 or any(allele not in labels for allele in alleles):
             raise ValueError(
-                f"Person {person!r} has the genotype {alleles!r} at {name}. Give two of the alleles "
+                f"Person {person!r} has the genotype {alleles!r} at {name}. Give two of "
+                "the alleles "
                 f"{labels}, or leave an untyped person out."
             )
         first, second = np.eye(len(labels))[[labels.index(allele) for allele in alleles]]
@@ -206,7 +207,7 @@ def _impute_loci(
         (jnp.arange(len(evidence)), evidence, neighbours),
         lambda _, info: info.ancestors,
     )
-    origins = trace_back(ancestors, ancestors, jnp.arange(size, dtype=jnp.int32))[0]
+    origins = trace_back((ancestors, ancestors), jnp.arange(size, dtype=jnp.int32))[0]
     return final, diagnostics.ess, origins
 
 
@@ -270,7 +271,8 @@ def _sample(
     final, ess, origins = _impute_loci(key, pedigree, evidence, neighbours, rule, size)
     if not np.isfinite(final.log_normalizer):
         raise ValueError(
-            f"No particle can explain {loci[max(final.impossible_step, final.nan_step)][2]}: it needs a recombination "
+            "No particle can explain "
+            f"{loci[max(final.impossible_step, final.nan_step)][2]}: it needs a recombination "
             "between loci at one position. Move them apart, or check the data."
         )
     warn_of_collapse(ess, size)

@@ -81,7 +81,8 @@ def as_pedigree(table: Any) -> Pedigree:
                     if member in seen:
                         raise ValueError(
                             f"pedigree has a loop through person {people[member]!r}, which peeling "
-                            "cannot handle. Break it by entering that person twice, under two names."
+                            "cannot handle. Break it by entering that person twice, "
+                            "under two names."
                         )
                     seen.add(member)
                     reached.append(member)

@@ -299,7 +299,8 @@ def run_chains(
     )
     if num_nan := int(np.sum(chains.num_nan)):
         _checks.warn(
-            f"The model gave NaN at {num_nan} proposals, which were rejected. Check prior's support."
+            f"The model gave NaN at {num_nan} proposals, which were rejected. Check "
+            "prior's support."
         )
     r_hats = _results.columns(outcome.r_hat, "", 0)
     if done == end and (

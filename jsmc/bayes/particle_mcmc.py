@@ -85,7 +85,7 @@ def pmmh(
 
 def _sweep(problem: Problem, key: jax.Array, params: PyTree, reference: PyTree) -> PyTree:
     """A path from the filter conditioned on `reference`, or from the plain one if that is None."""
-    model, built = problem.model, build(problem.model, params, *problem.data, problem.settings)
+    model, built = problem.model, build(problem.model, params, problem.data, problem.settings)
     engine, size = built.engine, problem.settings.num_particles
 
     def select(
@@ -116,12 +116,12 @@ def _sweep(problem: Problem, key: jax.Array, params: PyTree, reference: PyTree) 
             engine.init(key), params, data, lambda s, info: (s.particles, info.ancestors)
         )
     end = Categorical(final.relative_log_weights).sample(_random.fold(key, 2**31))
-    return trace_back(*history, jnp.maximum(end, 0))
+    return trace_back(history, jnp.maximum(end, 0))
 
 
 def _joint_log_density(problem: Problem, path: PyTree, free: jax.Array) -> jax.Array:
     model, params = problem.model, problem.prior.model_params(free)
-    observations, inputs = build(model, params, *problem.data, problem.settings).data
+    observations, inputs = build(model, params, problem.data, problem.settings).data
     with needed_by("particle_gibbs", "model.initial", "Use pmmh."):
         first = initial_law(model, params, row(inputs, 0)).log_prob(row(path, 0))
     later = jax.vmap(

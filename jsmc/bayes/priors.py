@@ -65,6 +65,7 @@ def free_prior(prior: Any) -> FreePrior:
         jax.eval_shape(law.log_prob, template)
     if not all(map(is_float, jax.tree.leaves(template))) or law.is_discrete:
         raise TypeError(
-            "prior has a discrete part, but the parameters move continuously. Make that part a state."
+            "prior has a discrete part, but the parameters move continuously. Make that "
+            "part a state."
         )
     return FreePrior(law)

@@ -68,7 +68,7 @@ class _Particle(NamedTuple):
 
 def _inner_filter(problem: Problem) -> Filter:
     params = problem.prior.model_params(problem.prior.sample(jax.random.key(0)))
-    return build(problem.model, params, *problem.data, problem.settings)
+    return build(problem.model, params, problem.data, problem.settings)
 
 
 def _posterior(
@@ -230,7 +230,8 @@ def _reported(outcome: PosteriorResult, observations: PyTree) -> PosteriorResult
     warn_of_collapse(outcome.ess, len(outcome.log_weights))
     if len(stuck := np.flatnonzero(outcome.resampled & (outcome.move_rate < 0.1))):
         _checks.warn(
-            f"Under a tenth of the parameters moved at step {stuck[0]}. Use more particles or moves."
+            f"Under a tenth of the parameters moved at step {stuck[0]}. Use more "
+            "particles or moves."
         )
     return _results.with_index(outcome, observations)
 

@@ -220,7 +220,7 @@ class Substeps(Distribution):
             "The step of Substeps",
         )
 
-        def substep(carry: Any, index: jax.Array) -> tuple[Any, None]:
+        def substep(carry: Any, index: Any) -> tuple[Any, None]:
             state, score = advance(self._law(carry[0], index), index)
             return (cast_like(state, template), carry[1] + score), None
 

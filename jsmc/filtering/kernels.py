@@ -57,7 +57,7 @@ class Kernels:
             initial=lambda source, params, data: self._propose(source, params, None, data),
             move=self._propose,
             log_potential=lambda params, x, data: observation_log_prob(
-                self.model, params, x, *data, branch=self.scored
+                self.model, params, x, data[0], data[1], branch=self.scored
             ),
             lookahead=None if self.lookahead is None else self._look_ahead,
         )
@@ -195,7 +195,8 @@ class Kernels:
 
 
 def resolve(kernels: Kernels, params: PyTree, data: PyTree) -> Kernels:
-    """Refuse an optimal proposal that does not exist; adapt an auxiliary filter fully if one does."""
+    """Refuse an optimal proposal that does not exist; adapt an auxiliary filter fully if one
+    does."""
     if isinstance(kernels.proposal, Optimal) and (reason := kernels.why_not_optimal(params, data)):
         raise ValueError(
             f"proposal=Optimal() does not exist for this model: {reason}. "

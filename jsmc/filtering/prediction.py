@@ -195,7 +195,7 @@ def forecast(
 @functools.partial(jax.jit, static_argnames="levels")
 def _check(arguments: Any, settings: Settings, levels: Any) -> PredictiveCheck:
     key, model, params, *series = arguments
-    built = build(model, params, *series, settings)
+    built = build(model, params, series, settings)
 
     def report(state: State, info: Info) -> PyTree:
         draws, weights = _observe(model, info)

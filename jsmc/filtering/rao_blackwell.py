@@ -89,8 +89,8 @@ class Marginalized:
 
     @property
     def template(self) -> PyTree:
-        side, dtype = size(self.state_template["linear"]), jnp.result_type(float)
-        belief = Gaussian(*(jax.ShapeDtypeStruct(s, dtype) for s in ((side,), (side, side))))
+        side = size(self.state_template["linear"])
+        belief = jax.eval_shape(lambda: Gaussian(jnp.zeros(side), jnp.eye(side)))
         return self.state_template["sampled"], belief
 
     def _state(self, sampled: PyTree, linear: jax.Array) -> PyTree:

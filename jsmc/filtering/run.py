@@ -20,6 +20,9 @@ from jsmc.smc import sharding
 from jsmc.smc.engine import History, Info, State
 from jsmc.smc.weights import first_true, total, weighted_quantiles
 
+# Up to this many state components over all steps, reverse mode stores its intermediates.
+_MOST_STORED = 500_000
+
 
 def check_history_fits(
     built: Filter, what: str, alternatives: str, num_devices: int = 1, extra_bytes: int = 0
@@ -99,7 +102,7 @@ def _filter(
     *,
     differentiable: bool,
 ) -> FilterResult:
-    built = build(model, params, observations, inputs, settings, scored=differentiable)
+    built = build(model, params, (observations, inputs), settings, scored=differentiable)
     if isinstance(start, State):
         _check_resumable(start, built)
     if outputs.history:
@@ -118,7 +121,9 @@ def _filter(
         engine, guard = selection.differentiable(
             built.engine, settings.gradient, built.plain_model, params, built.data, summarize
         )
-        built = built._replace(engine=engine)
+        work = settings.num_particles * _trees.num_rows(built.data) * _trees.size(engine.template)
+        recompute = work > _MOST_STORED and settings.mesh is None
+        built = built._replace(engine=dataclasses.replace(engine, recompute=recompute))
     if settings.mesh is None:
         state, found, history = _steps(built, outputs, start, params, built.data)
     else:

@@ -139,12 +139,12 @@ class Filter(NamedTuple):
 def build(
     model: StateSpaceModel,
     params: PyTree,
-    observations: PyTree,
-    inputs: PyTree,
+    series: PyTree,
     settings: Settings,
     scored: bool = False,
 ) -> Filter:
     """Check the model against the data, and assemble its filter."""
+    observations, inputs = series
     u = row(inputs, 0)
     template = state_template(model, params, u)
     data = conform_observations(model, params, template, observations, u), inputs

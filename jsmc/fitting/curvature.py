@@ -17,6 +17,14 @@ _BOUNDARY_STANDARD_ERROR = 4.0
 _RIDGE_INFLATION = 1000.0
 # Points farther than this many probes from the center are left out of the regression.
 _REACH = 2.0
+_ROUNDING = 1e-13
+# Probes over which the curvature changes by more than this share would bias it.
+_MOST_SKEW = 0.1
+
+
+def _own_precisions(directions: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
+    """Each coordinate's curvature with the others held fixed."""
+    return np.abs(curvatures) @ np.linalg.inv(directions) ** 2
 
 
 class Quadratic(NamedTuple):
@@ -29,6 +37,7 @@ class Quadratic(NamedTuple):
     curvature_errors: np.ndarray
     gradient_noise: np.ndarray
     value_noise: float
+    skew: float  # how much of the curvature is known to change over one probe
     is_flat: np.ndarray
     num_points: int
 
@@ -36,6 +45,15 @@ class Quadratic(NamedTuple):
     def is_peak(self) -> bool:
         """Whether every direction that is not flat is known to curve down."""
         return bool(np.all(self.is_flat | (self.curvatures > 3 * self.curvature_errors)))
+
+    @property
+    def _is_idle(self) -> np.ndarray:
+        """The coordinates on which the likelihood does not depend at all."""
+        precisions = _own_precisions(self.directions, self.curvatures)
+        return (
+            precisions * np.sum(self.directions**2, axis=1)
+            < _ROUNDING * np.abs(self.curvatures).max()
+        )
 
     def _weighed(self, slopes: np.ndarray) -> float:
         curved = ~self.is_flat
@@ -63,7 +81,7 @@ class Quadratic(NamedTuple):
         lengths = self.slopes / np.maximum(np.abs(self.curvatures), floor)
         lengths[self.is_flat & ~self.is_sloped(tolerance)] = 0
         cut = max(float(np.linalg.norm(lengths)) / radius, 1.0)
-        return self.directions @ lengths / cut, cut > 1
+        return self.directions @ lengths / cut * ~self._is_idle, cut > 1
 
     def is_sloped(self, tolerance: float) -> np.ndarray:
         return np.abs(self.slopes) > tolerance / 2 + 3 * self.slope_errors
@@ -72,7 +90,13 @@ class Quadratic(NamedTuple):
         """The inverse curvature, with NaN for each coordinate that a flat direction moves."""
         curved, flat = self.directions[:, ~self.is_flat], self.directions[:, self.is_flat]
         covariance = (curved / self.curvatures[~self.is_flat]) @ curved.T
+        precisions = _own_precisions(self.directions, self.curvatures * ~self.is_flat)
+        shifts = np.abs(flat) * np.sqrt(precisions)[:, None]
+        on_ridge = (shifts > 0.3 * shifts.max(axis=0)) & (
+            shifts > 1e-4 + 10 * np.sqrt(np.abs(self.curvatures[self.is_flat]))
+        )
         unknown = np.sum(flat**2, axis=1) > np.sum(curved**2, axis=1) / 4
+        unknown |= on_ridge.any(axis=1) | self._is_idle
         covariance[unknown] = covariance[:, unknown] = np.nan
         return covariance
 
@@ -136,6 +160,7 @@ class Survey:
         deviations = np.sqrt(np.abs(np.sum(turn * (noise @ turn), axis=0)))
         errors = deviations * np.sqrt(np.sum(turn * (leverage[1:-1, 1:-1] @ turn), axis=0))
         directions, slopes, along = self.axes @ turn, coefficients[0] @ turn, offsets @ turn
+        bends = np.abs(coefficients[-1] @ turn) - deviations * np.sqrt(leverage[-1, -1])
         return Quadratic(
             directions=directions,
             slopes=slopes,
@@ -144,6 +169,7 @@ class Survey:
             curvature_errors=errors,
             gradient_noise=np.minimum(_replicate_noise(offsets, gradients @ turn), deviations),
             value_noise=float(np.std(values - along @ slopes + along**2 @ curvatures / 2, ddof=1)),
+            skew=float(np.max(np.clip(bends / (np.abs(curvatures) + errors + 1e-9), 0, 1))),
             is_flat=self._flat(directions, curvatures, np.abs(curvatures) + 2 * errors),
             num_points=len(features),
         )
@@ -151,15 +177,18 @@ class Survey:
     def _flat(self, directions: np.ndarray, curvatures: np.ndarray, most: np.ndarray) -> np.ndarray:
         least_errors = np.abs(directions) / np.sqrt(most + 1e-300)
         at_boundary = (least_errors[self.is_constrained] > _BOUNDARY_STANDARD_ERROR).any(axis=0)
-        own_precisions = np.abs(curvatures) @ np.linalg.inv(directions) ** 2
+        own_precisions = _own_precisions(directions, curvatures)
         on_ridge = (least_errors * np.sqrt(own_precisions)[:, None] > _RIDGE_INFLATION).any(axis=0)
-        return at_boundary | on_ridge | (most < 1e-14)
+        return at_boundary | on_ridge | (np.abs(curvatures) <= _ROUNDING * most.max())
 
     def adapt(self, shape: Quadratic) -> None:
-        """Set the axes to about four times the gradient's noise, in standard errors."""
+        """Set the axes to about three times the gradient's noise, in standard errors."""
         size, margin = np.abs(shape.curvatures), 2 * shape.curvature_errors
         noise = shape.gradient_noise / np.sqrt(np.maximum(size, margin) + 1e-300)
-        width = np.clip(4 * np.sqrt(np.mean(noise**2)), 0.25, 1.0)
+        width = min(3 * np.sqrt(np.mean(noise**2)), 1.0)
+        if shape.skew > 0:
+            width = min(width, np.sqrt(size.mean()) * max(_MOST_SKEW / shape.skew, 0.7))
+        width = max(width, 0.2)
         unresolved = np.maximum(width / np.sqrt(size + margin + 1e-300), 1)
         stretch = np.where(size > margin, width / np.sqrt(size + 1e-300), unresolved)
         stretch = np.clip(stretch, 0.1, np.where(shape.is_flat, 1.0, 4.0))

@@ -198,7 +198,10 @@ def _why_stuck(run: _Run) -> str:
         elif outcome.impossible_step >= 0:
             cause = f"No particle can explain the observation at step {outcome.impossible_step}"
     place = "near the last iterate" if run.search.path else "at the start"
-    return f"Did not converge. {cause} {place}. Check constraints, start elsewhere, or use more particles."
+    return (
+        f"Did not converge. {cause} {place}. Check constraints, start elsewhere, or use more "
+        "particles."
+    )
 
 
 def _finish(run: _Run) -> FitResult:
@@ -217,7 +220,7 @@ def _finish(run: _Run) -> FitResult:
         message = f"The gradient averaged to zero after {count} steps; curvature was not measured."
     else:
         message = (
-            f"Converged after {count} gradients; the standard errors are good to about "
+            f"Converged after {count} gradients; the standard errors have a Monte Carlo error of "
             f"{max(shape.relative_error, 0.01):.0%}."
         )
     evaluation = Evaluation(search.path[-1][1] if search.path else np.nan, np.nan, 0.0, 0.0)

@@ -33,7 +33,7 @@ def _filter_swarm(
 ) -> tuple[Cloud, jax.Array, Any]:
     """One pass, in which each particle has its own parameters, on a random walk."""
     settings = objective.settings
-    built = build(objective.model, _data.as_params(objective.params), *objective.data, settings)
+    built = build(objective.model, _data.as_params(objective.params), objective.data, settings)
     inner, template = built.engine.model, built.engine.template
 
     def params_of(free: jax.Array) -> PyTree:
@@ -85,8 +85,8 @@ def _step_sizes(objective: Objective, random_walk_sd: Any) -> np.ndarray:
     sizes = [
         np.nan if sd is None else _checks.number_between(sd, "random_walk_sd", 0) for sd in given
     ]
-    sizes = objective.coordinates.spread(sizes)
-    return np.where(np.isnan(sizes), default, sizes)
+    chosen = objective.coordinates.spread(sizes)
+    return np.where(np.isnan(chosen), default, chosen)
 
 
 def _polish(
@@ -190,7 +190,8 @@ def iterated_filtering(
                 point = search.best
                 evaluation = objectives.evaluate(objective, _random.fold(key, 2**31 + 1), point, 10)
                 message = (
-                    f"Converged; the standard errors are good to about {shape.relative_error:.0%}."
+                    "Converged; the standard errors have a Monte Carlo error of "
+                    f"{shape.relative_error:.0%}."
                 )
     except KeyboardInterrupt:
         shape, message = (

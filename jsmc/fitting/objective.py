@@ -100,7 +100,7 @@ def first_scales(objective: Objective) -> np.ndarray:
     return np.where(objective.coordinates.is_constrained | (sizes == 0), 1.0, sizes)
 
 
-def as_free(point: np.ndarray) -> np.ndarray:
+def as_free(point: Any) -> Any:
     with np.errstate(over="ignore"):
         return np.asarray(point, jnp.result_type(float))
 

@@ -68,7 +68,7 @@ def _default_values(fitted: FitResult, position: int, rule: Any, name: str) -> n
     ends = [rule.unconstrain(jax.tree.leaves(_data.hide_static(tree))[position]) for tree in trees]
     if not np.isfinite(ends).all() or ends[0] == ends[1]:
         raise ValueError(f"The fit has no standard error for {name}, so give values to profile at.")
-    return np.asarray(rule.constrain(jnp.linspace(*ends, 11)), float)
+    return np.asarray(rule.constrain(jnp.linspace(ends[0], ends[1], 11)), float)
 
 
 def profile_likelihood(

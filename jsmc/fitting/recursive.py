@@ -75,7 +75,7 @@ def _start(
 ) -> RecursiveState:
     free = objective.coordinates.unconstrain(objective.params)
     built = build(
-        objective.model, _data.as_params(objective.params), *objective.data, objective.settings
+        objective.model, _data.as_params(objective.params), objective.data, objective.settings
     )
     state = built.engine.init(key)
     return RecursiveState(

@@ -17,7 +17,6 @@ Steps: TypeAlias = Generator[np.ndarray, tuple[float, np.ndarray], Any]
 Update: TypeAlias = Callable[[Any, np.ndarray, float, np.ndarray], tuple[Any, np.ndarray]]
 
 _MOST_FAILURES_IN_A_ROW = 12
-_WANTED_RELATIVE_ERROR = 0.035
 _SHORTEST_WINDOW = 20
 
 
@@ -48,7 +47,7 @@ class Search:
     survey: Survey | None = None
     estimate: np.ndarray | None = None
     shape: Quadratic | None = None
-    is_stationary: bool = False
+    ridge_was_tested: bool = False
     num_gradients: int = 0
     num_skipped: int = 0
     failures_in_a_row: int = 0
@@ -103,9 +102,8 @@ class Search:
             radius = 2 * radius if was_cut else 3.0
             self.point = self.point + step / np.abs(step[self.is_constrained]).max(initial=1.0)
             self.estimate = self.point
-            self.shape = shape if self._is_settled(shape, 4 * self.tolerance) else None
-            if self.shape is not None and shape.relative_error <= _WANTED_RELATIVE_ERROR:
-                return (yield from self._test_for_ridge(shape))
+            if (yield from self._concludes(shape, 4 * self.tolerance)):
+                return
             self.survey.adapt(shape)
 
     def _by_signs(self) -> Steps:
@@ -145,25 +143,50 @@ class Search:
             and not (shape.is_flat & shape.is_sloped(self.tolerance)).any()
         )
 
-    def _test_for_ridge(self, shape: Quadratic) -> Steps:
-        """A curved ridge looks like a peak to wide probes, but not to narrow ones."""
-        if shape.is_flat.any():
-            return
+    def _concludes(self, shape: Quadratic, allowed_gain: float) -> Steps:
+        """Record whether the estimate is a maximum, and say whether to stop measuring it."""
+        self.shape = None
+        if not self._is_settled(shape, allowed_gain):
+            return False
+        if not self.ridge_was_tested and not shape.is_flat.any():
+            ridge, self.ridge_was_tested = (yield from self._find_ridge(shape)), True
+            if ridge is not None:
+                self.shape = ridge
+                return True
+        self.shape = shape
+        # Precise standard errors are worth about 40 gradients a parameter, and rough ones any
+        # number.
+        is_spent = self.num_gradients >= 42 * max(len(self.point), 3)
+        return shape.relative_error <= (0.07 if is_spent else 0.02)
+
+    def _find_ridge(self, shape: Quadratic) -> Steps:
+        """A curved ridge looks like a peak to wide probes.
+
+        But along it the gradient has no noise, and narrow probes find no curvature.
+        """
         covariance = shape.covariance()
         errors = np.sqrt(np.diagonal(covariance))
-        spreads, turn = np.linalg.eigh(covariance / np.outer(errors, errors))
-        if spreads[-1] < 50 * spreads[0]:
-            return
-        directions = errors[:, None] * turn * np.sqrt(np.abs(spreads))
-        width, curvatures = 0.05, []
-        for _ in range(6):
+        if np.linalg.cond(covariance / np.outer(errors, errors)) < 30:
+            return None
+        factor = np.linalg.cholesky(covariance)
+        repeats: list[np.ndarray] = []
+        while len(repeats) < len(errors) + 2:
+            if (found := (yield from self._evaluate(self.best))) is not None:
+                repeats.append(found[1] @ factor)
+        _, spreads, turn = np.linalg.svd(repeats - np.mean(repeats, axis=0))
+        if spreads[-1] > 1e-3 * spreads[0]:
+            return None
+        directions, width = factor @ turn.T, 0.05
+        curvatures: list[float] = []
+        while len(curvatures) < 8:
             above = yield from self._evaluate(self.best + width * directions[:, -1])
             below = yield from self._evaluate(self.best - width * directions[:, -1])
             if above is not None and below is not None:
                 curvatures.append((below[1] - above[1]) @ directions[:, -1] / (2 * width))
-        if len(curvatures) > 2 and np.mean(curvatures) + np.std(curvatures) < 0.4:
-            ones, is_flat = np.ones(len(errors)), np.arange(len(errors)) == len(errors) - 1
-            self.shape = shape._replace(directions=directions, curvatures=ones, is_flat=is_flat)
+        if np.mean(curvatures) > 0.5:
+            return None
+        is_flat = np.arange(len(errors)) == len(errors) - 1
+        return shape._replace(directions=directions, curvatures=1.0 - is_flat, is_flat=is_flat)
 
     def by_optimizer(self, update: Update, measure_curvature: bool) -> Steps:
         """Follow `update` and average its iterates, until the average is shown to be a maximum."""
@@ -171,7 +194,7 @@ class Search:
         while True:
             value, gradient = yield from self._step()
             self.slopes.append(gradient)
-            self.estimate, self.shape, self.is_stationary = None, None, False
+            self.estimate = self.shape = None
             self.optimizer_state, self.point = update(
                 self.optimizer_state, self.point, value, gradient
             )
@@ -182,7 +205,7 @@ class Search:
             points, values = (np.array(column) for column in zip(*window, strict=True))
             if not _is_stationary(points, values, np.array(self.slopes[-len(window) :])):
                 continue
-            self.estimate, self.is_stationary = points.mean(axis=0), True
+            self.estimate = points.mean(axis=0)
             if not measure_curvature or (yield from self._confirm(points.std(axis=0))):
                 return
             next_test = count + count // 2
@@ -197,9 +220,7 @@ class Search:
             yield from self._probe(self.best)
             if (shape := self.survey.fit(self.best)) is None:
                 continue
-            self.shape = shape if self._is_settled(shape, 2 * self.tolerance) else None
-            if self.shape is not None and shape.relative_error <= _WANTED_RELATIVE_ERROR:
-                yield from self._test_for_ridge(shape)
+            if (yield from self._concludes(shape, 2 * self.tolerance)):
                 return True
             self.survey.adapt(shape)
             is_elsewhere = shape.is_peak and shape.gain > 2 * self.tolerance + 6 * shape.noise_loss

@@ -90,7 +90,7 @@ def _over_candidates(
             jnp.exp(jnp.minimum(_log_odds(_log_kernel(model, move, other, x), own_kernel), 40))
             for other in others
         ]
-        own_share = 1 / (1 + sum(odds))
+        own_share = 1 / sum(odds, jnp.ones(()))
         terms = [_contribution(model, move, pull, own, x, own_share)]
         for other, ratio in zip(others, odds, strict=True):
             # An impossible parent's derivatives may be NaN, which a share of 0 would not hide.

@@ -100,7 +100,7 @@ def options_from(
 class _Progress(NamedTuple):
     state: State
     level: jax.Array
-    count: jax.Array
+    num_stages: jax.Array
     is_stuck: jax.Array
     best: Point
     rows: jax.Array
@@ -166,7 +166,7 @@ def _sample(
     def goes_on(now: _Progress) -> jax.Array:
         is_sound = jnp.isfinite(now.state.log_normalizer) & ~now.is_stuck
         is_finished = schedule.is_finished(now.state.particles.statistic, now.level)
-        return is_sound & ~is_finished & (now.count < options.max_steps)
+        return is_sound & ~is_finished & (now.num_stages < options.max_steps)
 
     def stage(now: _Progress) -> _Progress:
         statistics = now.state.particles.statistic
@@ -182,10 +182,10 @@ def _sample(
         return _Progress(
             state,
             level,
-            now.count + 1,
+            now.num_stages + 1,
             level <= now.level,
             best_of(rivals),
-            now.rows.at[now.count].set(row),
+            now.rows.at[now.num_stages].set(row),
         )
 
     start = _Progress(

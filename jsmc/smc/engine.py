@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 
 from jsmc import _random, _trees
 from jsmc._derivatives import derivative_of
@@ -20,6 +21,7 @@ from jsmc.smc.weights import accumulate, first_true, largest, log_mean_exp, tota
 
 # Far from the small indices by which distributions split a particle's stream.
 _SELECTION_STREAM, _AMENDMENT_STREAM = 2**31, 2**31 + 1
+_CHOICE = "resampling"
 
 
 @jax.tree_util.register_static
@@ -128,6 +130,7 @@ class Engine:
         discount: The share of the weights' derivatives, per step, that outlives resampling.
         defensive_share: The part of the resampling weights that ignores the look-ahead.
         noise_sizes: If set, `initial` and `move` get that many quasi-random normals for a key.
+        recompute: Whether reverse mode stores only each step's cloud and ancestors.
         axis_name: The mesh axes over which the particles are split.
     """
 
@@ -142,6 +145,7 @@ class Engine:
     discount: float = 0.0
     defensive_share: float = 0.0
     noise_sizes: tuple[int, int] | None = None
+    recompute: bool = False
     axis_name: Any = None
 
     def init(self, key: jax.Array) -> State:
@@ -192,6 +196,10 @@ class Engine:
             diagnostics = jnp.stack([info.log_increment, info.ess, info.resampled])
             return state, (diagnostics, report(state, info))
 
+        if self.recompute:
+            # Choices are kept, as a recomputed weight may round to another ancestor.
+            policy = jax.checkpoint_policies.save_only_these_names(_CHOICE)
+            advance = jax.checkpoint(advance, prevent_cse=False, policy=policy)
         steps = state.num_steps + jnp.arange(num_steps or _trees.num_rows(data), dtype=jnp.int32)
         keys = jax.vmap(_random.fold, (None, 0))(_random.from_words(state.key_data), steps)
         state, (rows, reports) = lax.scan(advance, state, (data, jax.vmap(_streams)(keys)))
@@ -270,7 +278,7 @@ class Engine:
         due = self.rule.is_due(ess / self.num_particles, state.num_steps)
         if tilt is not None:
             due |= jnp.isnan(ess)  # so that a NaN look-ahead reaches the weights
-        due &= state.num_steps > 0
+        due = checkpoint_name(due & (state.num_steps > 0), _CHOICE)
 
         def resample() -> tuple[Cloud, jax.Array]:
             if self.select is not None:
@@ -299,6 +307,7 @@ class Engine:
             steering = steering if order is None else take(steering, order)
             ancestors = draw_ancestors(self.resampler, key, steering, self.num_particles)
             ancestors = ancestors if order is None else take(order, ancestors)
+            ancestors = checkpoint_name(ancestors, _CHOICE)
             chosen, tilt = take((cloud, tilt), ancestors)
         log_weights = jnp.zeros_like(steering) if tilt is None else -tilt
         if self.discount:

@@ -60,14 +60,14 @@ class SMCResult:
         return jnp.vectorize(log_mean_exp, signature="(n)->()")(self.unnormalized_log_weights)
 
 
-def trace_back(values: PyTree, ancestors: jax.Array, ends: jax.Array) -> PyTree:
-    """Each step's `values` along the lines of descent that finish at the particles `ends`."""
+def trace_back(history: tuple[PyTree, jax.Array], ends: jax.Array) -> PyTree:
+    """From each step's values and ancestors, the values on the lines that finish at `ends`."""
 
     def retreat(indices: jax.Array, entry: PyTree) -> tuple[jax.Array, PyTree]:
         rows, earlier = take(entry, indices)
         return earlier, rows
 
-    return lax.scan(retreat, ends, (values, ancestors), reverse=True)[1]
+    return lax.scan(retreat, ends, history, reverse=True)[1]
 
 
 def _template(model: FeynmanKac, params: PyTree, u: PyTree) -> PyTree:

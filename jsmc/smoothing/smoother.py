@@ -74,7 +74,7 @@ def _smooth(
     params: PyTree,
     *series: PyTree,
 ) -> SmoothResult:
-    built = build(model, params, *series, settings)
+    built = build(model, params, series, settings)
     template, u = built.engine.template, row(series[1], 0)
     has_density = inspect_law(lambda x: transition_law(model, params, x, u).has_density, template)
     method = method or (BackwardSampling() if has_density else Genealogy())

@@ -33,7 +33,7 @@ def test_a_table_without_gaps_has_the_closed_form():
     found = impute(KEY, FULL)
     np.testing.assert_allclose(found.mean, FULL.mean(axis=0), rtol=1e-5)
     np.testing.assert_allclose(found.covariance, np.cov(FULL.T) * 23 / 19, rtol=1e-5)
-    means, covariances = found.sample(KEY, 20_000)
+    means, covariances = found.sample(KEY, 40_000)
     assert_mean(covariances, found.covariance, within=0.5)
     assert_mean((means - found.mean) ** 2, found.mean_sd**2, within=0.08)
 
@@ -42,7 +42,7 @@ def test_a_table_without_gaps_has_the_closed_form():
 @pytest.mark.parametrize("order", [None, np.roll(np.arange(24), 4)], ids=["by gaps", "gaps early"])
 def test_monotone_gaps_have_the_closed_form(conditional, order):
     runs = [
-        impute(key, MONOTONE, prior=PRIOR, conditional=conditional, order=order)
+        impute(key, MONOTONE, prior=PRIOR, conditional=conditional, order=order, num_particles=4000)
         for key in jax.random.split(KEY, 60)
     ]
     exact = evidence(FULL[:, :1]) + evidence(FULL[:16]) - evidence(FULL[:16, :1])

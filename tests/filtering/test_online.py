@@ -58,7 +58,8 @@ def test_a_pickled_state_goes_on_in_another_process():
     script = (
         "import pickle, sys, jsmc; from tests.support import *;"
         "state = pickle.load(sys.stdin.buffer);"
-        "print(float(jsmc.OnlineFilter(WALK).extend(state, WALK_PARAMS, WALK_DATA[3:])[1].log_likelihood))"
+        "print(float(jsmc.OnlineFilter(WALK).extend(state, WALK_PARAMS, "
+        "WALK_DATA[3:])[1].log_likelihood))"
     )
     printed = subprocess.check_output(
         [sys.executable, "-c", script], input=pickle.dumps(state), cwd=Path(__file__).parents[2]

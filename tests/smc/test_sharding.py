@@ -160,11 +160,14 @@ def test_what_cannot_be_sharded_is_refused(options, message):
 WORKER = """
 import os, sys, jax
 rank = int(sys.argv[2])
-jax.distributed.initialize(sys.argv[1], 2, rank, coordinator_bind_address=sys.argv[1], heartbeat_timeout_seconds=10)
+jax.distributed.initialize(
+    sys.argv[1], 2, rank, coordinator_bind_address=sys.argv[1], heartbeat_timeout_seconds=10
+)
 import jsmc
 from tests.support import *
 mesh = jax.make_mesh((2,), ("particles",))
-def value(p): return jsmc.log_likelihood(jax.random.key(0), WALK, p, WALK_DATA, num_particles=100_000, mesh=mesh)
+def value(p):
+    return jsmc.log_likelihood(KEY, WALK, p, WALK_DATA, num_particles=100_000, mesh=mesh)
 found, score = jax.value_and_grad(value)(WALK_PARAMS)
 print(float(value(WALK_PARAMS)), float(score["noise"]), flush=True)
 if rank == 1: os._exit(0)

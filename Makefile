@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint docs notebooks bench
+
+demo: $(VENV)/.with-demo
+	$(BIN)/python examples/sp500.py
+
+test: $(VENV)/.with-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal --ignore tests/manual
+
+lint: $(VENV)/.with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.with-docs $(VENV)/.with-test
+	MPLBACKEND=Agg $(BIN)/python -m pytest -q -n 2 tests/manual
+	$(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/.with-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute notebooks/*.ipynb
+
+# Peers pin their own versions of JAX and NumPy, so they get environments of their own.
+bench: .venv-particles/.ready
+	$(MAKE) VENV=.venv-bench .venv-bench/.with-benchmark
+	JSMC_PARTICLES_PYTHON=$(abspath .venv-particles/bin/python) .venv-bench/bin/python -m benchmarks $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$*]" $(PIN)
+	touch $@
+
+.venv-particles/.ready:
+	$(PYTHON) -m venv .venv-particles
+	.venv-particles/bin/python -m pip install -q particles || rm -r .venv-particles/bin
+	touch $@

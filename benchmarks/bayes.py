@@ -1,0 +1,262 @@
+"""PMMH and tempered SMC against their peers, and the effect of the order of imputation."""
+
+import resource
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import jsmc
+from benchmarks import harness
+from benchmarks.harness import Row
+from benchmarks.peers import with_particles
+from jsmc import applications, resampling
+from jsmc import distributions as dist
+
+NILE = jsmc.StateSpaceModel(
+    lambda p, u: dist.Normal(1120.0, 300.0),
+    lambda p, x, u: dist.Normal(x, jnp.exp(p["log_q"] / 2)),
+    lambda p, x, u: dist.Normal(x, jnp.exp(p["log_r"] / 2)),
+)
+
+
+def _effective_size(chain: np.ndarray) -> float:
+    """By Geyer's initial positive sequence."""
+    centered = chain - chain.mean()
+    correlations = np.correlate(centered, centered, "full")[len(chain) - 1 :] / (
+        centered @ centered
+    )
+    pairs = correlations[: len(chain) // 2 * 2].reshape(-1, 2).sum(axis=1)
+    return len(chain) / (2 * pairs[: np.argmax(np.append(pairs, -1) < 0)].sum() - 1)
+
+
+def _pmmh(quick: bool) -> list[Row]:
+    flows, (warmup, kept) = jsmc.datasets.nile(), (20, 50) if quick else (500, 1500)
+    prior = {"log_q": dist.Normal(7.0, 1.5), "log_r": dist.Normal(9.5, 1.0)}
+    contestants: dict[str, Any] = {
+        "jsmc": lambda seed: (
+            jsmc.pmmh(
+                jax.random.key(seed),
+                NILE,
+                prior,
+                flows,
+                num_particles=200,
+                num_chains=1,
+                num_warmup=warmup,
+                num_samples=kept,
+            ).samples
+        )
+    }
+    if with_particles.available():
+        short, whole = (
+            with_particles.contestant("pmmh", flows.tolist(), 200, n) for n in (5, warmup + kept)
+        )
+        contestants["particles"] = lambda seed: (whole if seed else short)(seed)
+    rows = []
+    for name, row in harness.race(contestants, 1).items():
+        chains = {key: np.ravel(draws)[-kept:] for key, draws in row["values"][0].items()}
+        size = min(map(_effective_size, chains.values()))
+        means = {f"mean {key}": float(draws.mean()) for key, draws in chains.items()}
+        rows.append(
+            {"sampler": name, "s": row["seconds"], "ESS": size, "ESS per s": size / row["seconds"]}
+            | means
+        )
+    return rows
+
+
+def _blackjax_evidence(
+    key: jax.Array, log_likelihood: Any, size: int, count: int, num_steps: int
+) -> jax.Array:
+    """Hamiltonian moves whose mass matrix follows the particles' covariance."""
+    import blackjax
+    from blackjax.smc import extend_params
+    from blackjax.smc.resampling import systematic
+
+    def sampler(particles: jax.Array) -> Any:
+        tuning = {"step_size": 0.5, "inverse_mass_matrix": jnp.cov(particles.T)}
+        kernel = blackjax.hmc.build_kernel()
+        return blackjax.adaptive_tempered_smc(
+            lambda x: -0.5 * jnp.sum(x**2),
+            log_likelihood,
+            lambda *arguments, **tuned: kernel(*arguments, **tuned, num_integration_steps=3),
+            blackjax.hmc.init,
+            extend_params(tuning),
+            systematic,
+            0.5,
+            num_mcmc_steps=num_steps,
+        )
+
+    def stage(carry: Any) -> Any:
+        key, state, total = carry
+        key, step_key = jax.random.split(key)
+        state, info = sampler(state.particles).step(step_key, state)
+        return key, state, total + info.log_likelihood_increment
+
+    key, start_key = jax.random.split(key)
+    particles = jax.random.normal(start_key, (count, size))
+    return jax.lax.while_loop(
+        lambda carry: carry[1].tempering_param < 1,
+        stage,
+        (key, sampler(particles).init(particles), 0.0),
+    )[2]
+
+
+def _tempering(quick: bool) -> list[Row]:
+    rng, size, repeats = np.random.default_rng(0), 2 if quick else 20, 2 if quick else 20
+    design = rng.normal(size=(60, size)) + 0.5
+    response = design @ np.linspace(-1, 1, size) + rng.normal(size=60)
+    exact = stats.multivariate_normal(cov=design @ design.T + np.eye(60)).logpdf(response)
+    prior, keys = dist.Normal(jnp.zeros(size), 1.0), harness.keys()
+
+    def log_likelihood(beta: jax.Array) -> jax.Array:
+        return dist.Normal(design @ beta, 1.0).log_prob(response)
+
+    contestants = {
+        "jsmc": lambda seed: jsmc.tempered_smc(keys[seed], prior, log_likelihood).log_evidence
+    }
+    for steps in (1, 3) if harness.installed("blackjax") and not quick else ():
+        run = jax.jit(
+            lambda key, steps=steps: _blackjax_evidence(key, log_likelihood, size, 10_000, steps)
+        )
+        contestants[f"blackjax, {steps} tuned HMC moves"] = lambda seed, run=run: run(keys[seed])
+    rows = []
+    for name, row in harness.race(contestants, repeats).items():
+        squared = float(np.mean((np.array(row["values"]) - exact) ** 2))
+        rows.append(
+            {
+                "sampler": name,
+                "s": row["seconds"],
+                "MSE": squared,
+                "MSE x s": squared * row["seconds"],
+            }
+        )
+    return rows
+
+
+def _imputation_order(quick: bool) -> list[Row]:
+    """The shape of Kong, Liu and Wong's table: 88 complete rows, and 181 with 1 to 4 gaps."""
+    rng, rows = np.random.default_rng(0), []
+    table = rng.multivariate_normal(np.zeros(6), 0.5 + 0.5 * np.eye(6), 100 if quick else 269)
+    for row in table[88:]:
+        row[rng.choice(6, rng.integers(1, 5), replace=False)] = np.nan
+    orders = {"fewest gaps first": None, "random": rng.permutation(len(table))}
+    for conditional in (True,) if quick else (True, False):
+        for name, order in orders.items():
+            found = applications.impute(
+                jax.random.key(0),
+                table,
+                conditional=conditional,
+                order=order,
+                resample_when=resampling.never,
+            )
+            rows.append(
+                {
+                    "method": "A" if conditional else "B",
+                    "order": name,
+                    "weights' variance": float(1000 / found.ess[-1] - 1),
+                }
+            )
+    return rows
+
+
+def simulated_pedigree(
+    rng: np.random.Generator,
+) -> tuple[list[Any], list[applications.Marker], applications.Disease]:
+    """41 people in four generations, 14 of them founders, typed but for the first 14.
+
+    There are 8 markers of 6 to 8 alleles, 5 cM apart, and a dominant disease at 17 cM.
+    """
+    people: list[Any] = [(1, None, None), (2, None, None), (3, 1, 2), (4, 1, 2), (5, 1, 2)]
+    for parent, num_children in zip(
+        (3, 4, 5, 7, 8, 10, 11, 13, 14, 16, 17, 19), [2] * 12, strict=True
+    ):
+        spouse = len(people) + 1
+        people += [
+            (spouse, None, None),
+            *((spouse + k + 1, parent, spouse) for k in range(num_children)),
+        ]
+    sites, sizes = (
+        np.array([0, 5, 10, 15, 17, 20, 25, 30, 35]),
+        np.array([6, 7, 8, 6, 2, 7, 8, 6, 7]),
+    )
+    haplotypes = {}
+    for person, *parents in people:
+        if parents[0] is None:
+            haplotypes[person] = rng.integers(sizes, size=(2, 9))
+            haplotypes[person][:, 4] = person == 1, False
+            continue
+        flips = rng.random((2, 9)) < np.append(0.5, -np.expm1(-np.diff(sites) / 50) / 2)
+        flips[0, 0] ^= (
+            person <= 5 and flips[0, :5].sum() % 2 == 1
+        )  # the first children are carriers
+        haplotypes[person] = np.array(
+            [
+                haplotypes[parent][np.cumsum(row) % 2, np.arange(9)]
+                for parent, row in zip(parents, flips, strict=True)
+            ]
+        )
+    markers = [
+        applications.Marker(
+            sites[k],
+            dict.fromkeys(range(sizes[k]), 1 / sizes[k]),
+            {p: h[:, k].tolist() for p, h in haplotypes.items() if p > 14},
+        )
+        for k in (0, 1, 2, 3, 5, 6, 7, 8)
+    ]
+    return (
+        people,
+        markers,
+        applications.Disease(
+            0.01, (0.01, 0.95, 0.95), {p: h[:, 4].any() for p, h in haplotypes.items()}
+        ),
+    )
+
+
+def _linkage_order(quick: bool) -> list[Row]:
+    people, markers, disease = simulated_pedigree(np.random.default_rng(0))
+    settings = {
+        "along the map, disease last": {},
+        "along the map, disease first": {"disease_step": 0},
+        "scattered, disease last": {"order": [0, 7, 3, 5, 1, 6, 2, 4]},
+    }
+    rows = []
+    for name, options in settings.items() if not quick else ():
+        start = time.perf_counter()
+        found = applications.linkage(
+            jax.random.key(0),
+            people,
+            markers,
+            disease=disease,
+            positions=[17],
+            resample_when=resampling.never,
+            **options,
+        )
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+            1 if sys.platform == "darwin" else 1024
+        )
+        rows.append(
+            {
+                "order": name,
+                "markers' weights' variance": float(1000 / found.ess[-1] - 1),
+                "LOD": float(found.lod[0]),
+                "LOD error": float(found.lod_error[0]),
+                "s": time.perf_counter() - start,
+                "process peak, GB": peak / 1e9,
+            }
+        )
+    return rows
+
+
+def run(folder: Path, quick: bool, only: list[str]) -> None:
+    tables = {
+        "linkage": lambda: _linkage_order(quick),
+        "imputation": lambda: _imputation_order(quick),
+        "pmmh": lambda: _pmmh(quick),
+        "tempering": lambda: _tempering(quick),
+    }
+    harness.write_chosen(folder, "bayes", tables, only)

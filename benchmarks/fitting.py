@@ -1,0 +1,179 @@
+"""How well, and how fast, the fitting methods find a maximum."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
+
+import jsmc
+from benchmarks import harness, problems
+from benchmarks.gradients import VOLATILITY
+from benchmarks.harness import Row
+from jsmc import constraints, models
+from jsmc import distributions as dist
+
+INFLUENZA_START = {"beta": 2.0, "mu": 1.0, "rho": 0.9}
+INFLUENZA_CONSTRAINTS = {
+    "beta": constraints.positive,
+    "mu": constraints.positive,
+    "rho": constraints.interval(0, 1),
+}
+AUTOREGRESSION = jsmc.StateSpaceModel(
+    lambda z, u: dist.Normal(0.0, 1.0),
+    lambda z, x, u: dist.Normal(z[0] * x, jnp.exp(z[1])),
+    lambda z, x, u: dist.Normal(x, jnp.exp(z[2])),
+)
+
+
+def _pound_dollar(quick: bool) -> list[Row]:
+    if quick or (data := harness.pound_dollar()) is None:
+        return []
+    chosen, rows = {"rho": constraints.interval(-1, 1), "sigma": constraints.positive}, []
+    exact_errors = np.array([0.217, 0.239 * (1 - 0.97413**2), 0.215 * 0.17148])
+    for seed in range(10):
+        start = {"mu": 0, "rho": 0.5, "sigma": 1}
+        fitted = jsmc.fit(jax.random.key(seed), VOLATILITY.model, start, data, constraints=chosen)
+        mu, rho, sigma = map(float, fitted.params.values())
+        with jax.enable_x64():
+            height = float(
+                VOLATILITY.exact(jnp.array([mu, np.arctanh(rho), np.log(sigma)]), data.copy())
+            )
+        misses = np.array(list(fitted.standard_errors.values())) / exact_errors - 1
+        rows.append(
+            {
+                "key": seed,
+                "gradients": fitted.num_evaluations,
+                "below the maximum": -918.6526 - height,
+                "worst standard error, % off": 100 * float(np.abs(misses).max()),
+            }
+        )
+    return rows
+
+
+def _coverage(quick: bool) -> list[Row]:
+    true, scaled, covered = np.array([0.85, -0.5, -0.3]), [], []
+
+    def loss(z: jax.Array, data: jax.Array) -> jax.Array:
+        return -jsmc.kalman_filter(AUTOREGRESSION, z, data).log_likelihood
+
+    value_and_gradient, hessian = jax.jit(jax.value_and_grad(loss)), jax.jit(jax.hessian(loss))
+    for seed in range(1 if quick else 100):
+        data = jsmc.simulate(jax.random.key(seed), AUTOREGRESSION, true, num_steps=200)[1]
+        with jax.enable_x64():
+            wide = np.asarray(data, float)
+            best = optimize.minimize(value_and_gradient, true.copy(), (wide,), jac=True).x
+            errors = np.sqrt(np.diag(np.linalg.inv(hessian(best, wide))))
+        fitted = jsmc.fit(jax.random.key(seed), AUTOREGRESSION, np.array([0.5, 0, 0]), data)
+        low, high = fitted.confidence_intervals()
+        scaled.append((np.asarray(fitted.params) - best) / errors)
+        covered.append(
+            [
+                (low < true) & (true < high),
+                np.abs(best - true) < 1.96 * errors,
+                [fitted.converged] * 3,
+            ]
+        )
+    shares = np.mean(covered, axis=(0, 2)).tolist()
+    summary = {
+        "series": len(scaled),
+        "RMS distance, in standard errors": float(np.sqrt(np.mean(np.square(scaled)))),
+    }
+    return [
+        summary | dict(zip(("coverage", "Kalman's coverage", "converged"), shares, strict=True))
+    ]
+
+
+def _influenza(quick: bool) -> list[Row]:
+    arguments, rows = (models.influenza, INFLUENZA_START, problems.BOYS_IN_BED), []
+    for method in () if quick else (jsmc.fit, jsmc.iterated_filtering):
+        for seed in range(2):
+            options = {"max_steps": 150} if method is jsmc.fit else {"standard_errors": False}
+            fitted = method(
+                jax.random.key(seed),
+                *arguments,
+                constraints=INFLUENZA_CONSTRAINTS,
+                num_particles=10_000,
+                **options,
+            )
+            fresh = jsmc.replicate(
+                jax.random.key(99),
+                models.influenza,
+                fitted.params,
+                problems.BOYS_IN_BED,
+                num_particles=100_000,
+                num_replicates=20,
+            )
+            rows.append(
+                {"method": method.__name__, "key": seed}
+                | {name: float(value) for name, value in fitted.params.items()}
+                | {
+                    "log-likelihood": f"{fresh.log_likelihood:.2f}",
+                    "error": float(fresh.log_likelihood_error),
+                }
+            )
+    return rows
+
+
+def _pypomp_mif(count: int, passes: int, vectorized: bool) -> harness.Contestant:
+    import pypomp
+
+    from benchmarks.peers import with_pypomp
+
+    def mapped(direction: str) -> Any:
+        return lambda p: {
+            name: getattr(INFLUENZA_CONSTRAINTS[name], direction)(p[name]) for name in p
+        }
+
+    transform = pypomp.ParTrans(mapped("unconstrain"), mapped("constrain"))
+    model = with_pypomp.model("influenza", problems.BOYS_IN_BED, vectorized, par_trans=transform)
+    sizes = pypomp.RWSigma(dict.fromkeys(INFLUENZA_START, 0.05)).geometric_cooling(0.5)
+
+    def run(seed: int) -> Any:
+        model.mif(
+            count,
+            passes,
+            sizes,
+            key=jax.random.key(seed),
+            theta=pypomp.PompParameters(INFLUENZA_START),
+        )
+        return model.traces().shape
+
+    return run
+
+
+def _iterated_filtering(quick: bool) -> list[Row]:
+    count, passes = (100, 2) if quick else (5000, 50)
+    contestants = {
+        "jsmc": lambda seed: (
+            jsmc.iterated_filtering(
+                jax.random.key(seed),
+                models.influenza,
+                INFLUENZA_START,
+                problems.BOYS_IN_BED,
+                constraints=INFLUENZA_CONSTRAINTS,
+                num_particles=count,
+                num_iterations=passes,
+                standard_errors=False,
+            ).params
+        )
+    }
+    if harness.installed("pypomp") and not quick:
+        contestants["pypomp"] = _pypomp_mif(count, passes, False)
+        contestants["pypomp vectorized"] = _pypomp_mif(count, passes, True)
+    return [
+        {"N": count, "passes": passes}
+        | {name: row["seconds"] for name, row in harness.race(contestants, 2).items()}
+    ]
+
+
+def run(folder: Path, quick: bool, only: list[str]) -> None:
+    tables = {
+        "pound-dollar": lambda: _pound_dollar(quick),
+        "coverage": lambda: _coverage(quick),
+        "influenza": lambda: _influenza(quick),
+        "iterated filtering (s)": lambda: _iterated_filtering(quick),
+    }
+    harness.write_chosen(folder, "fitting", tables, only)

@@ -1,0 +1,182 @@
+"""Plots of results. Each takes optional axes and returns the axes that it drew on."""
+
+from typing import Any
+
+import numpy as np
+
+from jsmc import _data, _results
+from jsmc._results import columns
+from jsmc._trees import PyTree
+from jsmc.filtering.prediction import ForecastResult, PredictiveCheck
+
+__all__ = ["band", "ess", "genealogy", "increments", "profile", "trace", "track"]
+
+_NORMAL_QUANTILE = 1.959964
+
+
+def _axes(ax: Any, **layout: Any) -> Any:
+    if ax is not None:
+        return ax
+    pyplot = _results.require("matplotlib.pyplot", "plot")
+    return pyplot.subplots(**{"figsize": (8, 3.2), "layout": "constrained"} | layout)[1]
+
+
+def _times(index: Any, count: int, first: int = 0) -> Any:
+    if index is None:
+        return first + np.arange(count)
+    return index.to_timestamp() if hasattr(index, "to_timestamp") else index
+
+
+def _component(tree: PyTree, component: int | str, num_leading: int = 1) -> np.ndarray:
+    found = columns(tree, "", num_leading)
+    names = list(found)
+    if component not in found and component not in range(len(names)):
+        raise ValueError(
+            f"component is {component!r}. Give a position below {len(names)}, or one of {names}."
+        )
+    return found[names[component] if isinstance(component, int) else component]
+
+
+def band(
+    result: Any,
+    observations: PyTree = None,
+    *,
+    component: int | str = 0,
+    of_observations: bool = False,
+    label: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """The mean of a filter, smoother or forecast, in a band, over the data and its dates.
+
+    The band spans the result's outer quantiles if it has two, or else 1.96 standard deviations.
+
+    Args:
+        observations: Data to show as points; of several columns, the same `component`.
+        component: Its position, or its name as in `to_dataframe`, less the prefix.
+        of_observations: Show a forecast of the observations rather than of the state.
+    """
+    ax, summaries = _axes(ax), result
+    if isinstance(result, ForecastResult | PredictiveCheck):
+        is_state = isinstance(result, ForecastResult) and not of_observations
+        summaries = result.states if is_state else result.observations  # type: ignore[union-attr]
+    mean = _component(summaries.mean, component)
+    levels = getattr(result, "quantile_levels", None) or ()
+    if len(levels) > 1:
+        low, high = _component(summaries.quantiles, component, 2).T[
+            [np.argmin(levels), np.argmax(levels)]
+        ]
+    else:
+        spread = _NORMAL_QUANTILE * np.sqrt(_component(summaries.variance, component))
+        low, high = mean - spread, mean + spread
+    times = _times(result.index, len(mean), int(getattr(result, "first_step", 0)))
+    (line,) = ax.plot(times, mean, label=label, linewidth=1.3)
+    ax.fill_between(times, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+    if observations is not None:
+        series = list(columns(_data.as_observations(observations), "").values())
+        values = (
+            series[0]
+            if len(series) == 1
+            else _component(_data.as_observations(observations), component)
+        )
+        ax.plot(
+            _times(_results.index_of(observations), len(values)),
+            values,
+            ".",
+            color="0.25",
+            markersize=3,
+        )
+    if label is not None:
+        ax.legend(frameon=False)
+    return ax
+
+
+def ess(result: Any, *, label: str | None = None, ax: Any = None) -> Any:
+    """A filter's effective sample size, with a mark before each resampling."""
+    ax, sizes = _axes(ax), np.asarray(result.ess)
+    times = _times(result.index, len(sizes))
+    before = np.flatnonzero(np.asarray(getattr(result, "resampled", [False]))[1:])
+    ax.plot(
+        times, sizes, linewidth=1, label=label, marker="v", markersize=3, markevery=before.tolist()
+    )
+    ax.set(ylabel="effective sample size")
+    ax.set_ylim(0, max(ax.get_ylim()[1], 1.05 * np.nanmax(sizes)))
+    if label is not None:
+        ax.legend(frameon=False)
+    return ax
+
+
+def increments(result: Any, *, ax: Any = None) -> Any:
+    """Each observation's log predictive density. A dip marks a surprise."""
+    ax, values = _axes(ax), np.asarray(result.log_likelihood_increments)
+    ax.plot(_times(result.index, len(values)), values, linewidth=1)
+    ax.set(ylabel="log-likelihood increment")
+    return ax
+
+
+def track(
+    result: Any,
+    observations: Any = None,
+    *,
+    components: tuple[int | str, int | str] = (0, 1),
+    label: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """The mean path in the plane. `observations` holds pairs of columns (x, y), shown as points."""
+    ax = _axes(ax, figsize=(5.5, 4.5))
+    ax.plot(*(_component(result.mean, component) for component in components), label=label)
+    if observations is not None:
+        points = np.asarray(_data.as_observations(observations))
+        ax.plot(points[:, 0::2], points[:, 1::2], ".", markersize=3, alpha=0.6)
+    ax.set(xlabel="x", ylabel="y")
+    ax.set_aspect("equal", adjustable="datalim")
+    if label is not None:
+        ax.legend(frameon=False)
+    return ax
+
+
+def trace(result: Any, *, ax: Any = None) -> Any:
+    """A fit's iterates or a sampler's chains, a panel each: the log-likelihood, then up to 8
+    parameters. `ax` is a sequence of axes, of which as many are used as there are."""
+    if hasattr(result, "trace"):
+        panels = {"log-likelihood": result.trace.log_likelihood, **columns(result.trace.params, "")}
+    else:
+        panels = {"log-likelihood": result.log_likelihood, **columns(result.samples, "", 2)}
+    count = min(len(panels), 9)
+    axes = np.ravel(_axes(ax, nrows=count, sharex=True, figsize=(8, 0.6 + 1.3 * count)))
+    for panel, (name, values) in zip(axes, panels.items(), strict=False):
+        panel.plot(np.asarray(values).T, linewidth=0.9)
+        panel.set(ylabel=name)
+    axes[-1].set(xlabel="step")
+    return axes
+
+
+def profile(result: Any, *, ax: Any = None) -> Any:
+    """A profile likelihood, with its Monte Carlo errors and its confidence interval."""
+    ax = _axes(ax, figsize=(5.5, 3.5))
+    (line,) = ax.plot(result.grid, result.smoothed)
+    ax.errorbar(
+        result.values, result.log_likelihood, result.log_likelihood_error, fmt=".", color="0.25"
+    )
+    ends = np.where(np.isnan(result.interval), result.grid[[0, -1]], result.interval)
+    ax.axvspan(
+        *ends, color=line.get_color(), alpha=0.15, linewidth=0, label=f"{result.level:.0%} interval"
+    )
+    ax.set(xlabel=result.name, ylabel="profile log-likelihood")
+    ax.legend(frameon=False)
+    return ax
+
+
+def genealogy(result: Any, *, component: int | str = 0, ax: Any = None) -> Any:
+    """The lines of descent of up to 200 final particles, over a sample of all the particles."""
+    if getattr(result, "history", None) is None:
+        raise ValueError("result has no history. Run the filter with history=True.")
+    ax, values = _axes(ax), _component(result.history.particles, component, 2)
+    times = _times(getattr(result, "index", None), len(values))
+    rows = np.unique(np.linspace(0, values.shape[1] - 1, 200).astype(int))
+    ax.plot(times, values[:, rows], ".", color="0.75", markersize=1.5)
+    lines = np.empty((len(values), len(rows)))
+    for step, ancestors in reversed(list(enumerate(np.asarray(result.history.ancestors)))):
+        lines[step], rows = values[step, rows], ancestors[rows]
+    ax.plot(times, lines, color="C0", linewidth=0.6)
+    ax.set(ylabel="state")
+    return ax

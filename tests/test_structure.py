@@ -1,0 +1,91 @@
+import ast
+import dataclasses
+import importlib
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import jsmc
+
+PACKAGE = Path(jsmc.__file__).parent
+LAYERS = [
+    {"resampling", "distributions", "constraints"},
+    {"smc"},
+    {"model"},
+    {"gaussian"},
+    {"gradients"},
+    {"filtering"},
+    {"smoothing"},
+    {"fitting", "samplers"},
+    {"bayes"},
+    {"plotting", "models", "datasets", "applications", "proposals"},
+]
+
+
+def layer(name):
+    return 0 if name.startswith("_") else next(k for k, names in enumerate(LAYERS) if name in names)
+
+
+def test_imports_point_down_the_layers():
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "jsmc":
+                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert layer(name) <= layer(own), f"{path} imports {name}"
+
+
+def test_importing_changes_no_configuration_and_needs_no_extra():
+    script = (
+        "import sys, jax; before = dict(jax.config.values); import optax; before |= "
+        "jax.config.values; import jsmc;"
+        "assert before == jax.config.values; assert not "
+        "{'pandas', 'matplotlib', 'arviz'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=PACKAGE.parent)
+
+
+def signature(function):
+    def shown(parameter):
+        default = parameter.default
+        text = getattr(default, "__name__", None) or repr(default)
+        return parameter.replace(
+            annotation=parameter.empty,
+            default=default if default is parameter.empty else Text(text),
+        )
+
+    return str(
+        inspect.Signature([shown(p) for p in inspect.signature(function).parameters.values()])
+    )
+
+
+class Text(str):
+    __repr__ = str.__str__
+
+
+def interface(module):
+    for name in sorted(module.__all__):
+        value, path = getattr(module, name), f"{module.__name__}.{name}"
+        if inspect.ismodule(value):
+            yield from interface(value)
+        else:
+            is_called = callable(value) and value is not jsmc.InferenceWarning
+            yield path + (signature(value) if is_called else "")
+    if module is jsmc:
+        for name in ("init", "step", "extend"):
+            yield f"jsmc.OnlineFilter.{name}{signature(getattr(jsmc.OnlineFilter, name))}"
+        for line in (
+            (PACKAGE.parent / "docs/api.md").read_text().split("## Results")[1].splitlines()
+        ):
+            if line.startswith(":::"):
+                home, name = line[4:].rsplit(".", 1)
+                cls = getattr(importlib.import_module(home), name)
+                members = {field.name for field in dataclasses.fields(cls)} | set(vars(cls))
+                yield f"{name}: " + " ".join(sorted(m for m in members if not m.startswith("_")))
+
+
+def test_the_public_interface_is_the_pinned_one():
+    """Released lines of the pinned file may gain options and fields, but never lose one."""
+    pinned = Path(__file__).with_name("public_interface.txt").read_text().splitlines()
+    assert list(interface(jsmc)) == pinned
