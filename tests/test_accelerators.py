@@ -56,12 +56,14 @@ def test_programs_lower_with_no_callback_and_no_loop_over_particles(name):
     def text(platform):
         return jax.export.export(jax.jit(PROGRAMS[name]), platforms=[platform])(KEY).mlir_module()
 
-    loop_bound = "dense<999> : tensor<i32>"
+    def has_prefix_loop(module):
+        loops = [line for line in module.splitlines() if "stablehlo.while" in line]
+        return any("<999xui32>" in line or "<999xi32>" in line for line in loops)
+
     for module in map(text, ("cuda", "tpu")):
         assert "stablehlo.custom_call" not in module and "dot_general" not in module
-        conditions = [part.split("} do {")[0] for part in module.split("cond {")[1:]]
-        assert conditions and not any(loop_bound in part for part in conditions)
-    assert any(loop_bound in part.split("} do {")[0] for part in text("cpu").split("cond {")[1:])
+        assert not has_prefix_loop(module)
+    assert has_prefix_loop(text("cpu"))
 
 
 @pytest.mark.parametrize("name", ["systematic", "stratified", "multinomial", "residual"])

@@ -67,19 +67,19 @@ class ImputationResult:
     log_evidence: float | None
     order: np.ndarray
     ess: np.ndarray
-    components: _Belief = untraced()
-    labels: Any = untraced()
+    _components: _Belief = untraced()
+    _labels: Any = untraced()
 
     def to_dataframe(self) -> Any:
         """The table with each gap filled by its posterior mean, under its own labels."""
         filled = np.average(self.imputations, axis=0, weights=np.exp(self.log_weights))
-        return _results.require("pandas", "pandas").DataFrame(filled, *(self.labels or ()))
+        return _results.require("pandas", "pandas").DataFrame(filled, *(self._labels or ()))
 
     def sample(self, key: jax.Array, num_samples: int) -> tuple[np.ndarray, np.ndarray]:
         """Draws of ``(mean, covariance)`` from the posterior, by Bartlett's decomposition."""
         keys = jax.random.split(_random.as_key(key), 3)
         rows = np.asarray(resampling.multinomial(keys[0], self.log_weights, num_samples))
-        mean, count, df, scale = (leaf[rows] for leaf in self.components)
+        mean, count, df, scale = (leaf[rows] for leaf in self._components)
         side = mean.shape[1]
         noise = np.asarray(jax.random.normal(keys[1], (len(rows), side, side + 1)), float)
         squares = np.asarray(jax.random.chisquare(keys[2], df[:, None] - np.arange(side)), float)
@@ -294,6 +294,6 @@ def impute(
         log_evidence=log_evidence,
         order=rows,
         ess=np.asarray(ess),
-        components=mixture,
-        labels=getattr(table, "axes", None),
+        _components=mixture,
+        _labels=getattr(table, "axes", None),
     )

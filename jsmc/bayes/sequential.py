@@ -276,13 +276,14 @@ def liu_west_filter(
     observations: PyTree,
     *,
     num_particles: int = 10_000,
-    shrinkage: float = 0.98,
+    shrinkage: float = 0.99,
     inputs: PyTree = None,
 ) -> PosteriorResult:
     """One filter of states and parameters together (Liu and West 2001): fast, but approximate.
 
     At each resampling the parameters shrink towards their mean by `shrinkage`, and take on as
-    much noise as restores their covariance.
+    much noise as restores their covariance. That keeps them varied, but blurs a skewed
+    posterior and its tie to the state: a value nearer 1 is less biased, and needs more particles.
     """
     problem = problem_for(model, prior, observations, inputs, settings_from(num_particles))
     shrinkage = _checks.number_between(shrinkage, "shrinkage", 0, 1)

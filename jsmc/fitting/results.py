@@ -39,6 +39,7 @@ class FitResult:
         num_params: The number of free parameters.
         num_evaluations: How many gradients, or filters, the search took.
         num_skipped: How many of them were not finite.
+        coordinates: The constraints, in a form that is internal.
         state: What ``resume=`` goes on from.
     """
 

@@ -43,7 +43,10 @@ def transport_selection(engine: Engine, options: OptimalTransport) -> Selection:
         start = log_weights - jnp.diagonal(affinity) / 2
         source, _ = lax.scan(jax.checkpoint(iterate), start, length=options.num_iterations)
         plan = jax.nn.softmax(affinity + source, axis=1)
-        moved = unflattener(engine.template)(_linalg.matmul(plan, points))
+        targets = _linalg.matmul(plan, points)
+        # An unfinished iteration leaves the marginals inexact; the mean at least is restored.
+        targets += _linalg.matmul(jax.nn.softmax(log_weights), points) - targets.mean(axis=0)
+        moved = unflattener(engine.template)(targets)
         parents = Cloud(cast_like(moved, engine.template), jnp.zeros_like(log_weights))
         return parents, plan.argmax(axis=1).astype(jnp.int32)
 

@@ -168,7 +168,7 @@ class Engine:
             self.init(key),
             particles=cloud.particles,
             relative_log_weights=cloud.log_weights,
-            ess=self.num_particles**2 / total(jnp.exp(2 * cloud.log_weights), self.axis_name),
+            ess=float(self.num_particles) ** 2 / total(jnp.exp(2 * cloud.log_weights), self.axis_name),
             num_steps=jnp.int32(1),
         )
 
@@ -274,7 +274,7 @@ class Engine:
         if self.model.lookahead is not None:
             tilt = self._look_ahead(*lax.stop_gradient((cloud, params, data)))
             squares = jnp.exp(2 * lax.stop_gradient(cloud.log_weights + tilt))
-            ess = self.num_particles**2 / total(squares, self.axis_name)
+            ess = float(self.num_particles) ** 2 / total(squares, self.axis_name)
         due = self.rule.is_due(ess / self.num_particles, state.num_steps)
         if tilt is not None:
             due |= jnp.isnan(ess)  # so that a NaN look-ahead reaches the weights

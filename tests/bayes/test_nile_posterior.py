@@ -71,11 +71,13 @@ def test_smc_squared_matches_the_grid():
         assert_mean((runs.mean[name][:, -1] - MEAN[name]) / SD[name], 0, within=0.25)
 
 
-def test_liu_west_is_close_to_the_grid(precision):
-    runs = over_keys(lambda key: jsmc.liu_west_filter(key, MODEL, PRIOR, FLOWS), 10)
+def test_liu_west_matches_the_grid_as_its_blur_vanishes(precision):
+    options = {"num_particles": 50_000, "shrinkage": 0.999}
+    runs = over_keys(lambda key: jsmc.liu_west_filter(key, MODEL, PRIOR, FLOWS, **options), 10)
     for name in PRIOR:
-        assert_mean((runs.mean[name][:, -1] - MEAN[name]) / SD[name], 0, within=0.35, bias=0.1)
-        assert_mean(np.sqrt(runs.variance[name][:, -1]) / SD[name], 1, within=0.25, bias=0.1)
+        assert_mean((runs.mean[name][:, -1] - MEAN[name]) / SD[name], 0, within=0.2, bias=0.03)
+        assert_mean(np.sqrt(runs.variance[name][:, -1]) / SD[name], 1, within=0.2, bias=0.03)
+    assert len(np.unique(runs.particles["step"][0])) > 45_000
 
 
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")

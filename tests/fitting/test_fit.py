@@ -338,27 +338,27 @@ def test_the_gradient_check_tells_right_from_wrong():
 
 @pytest.mark.filterwarnings("ignore:.*too noisy")
 def test_a_network_learns_the_optimal_proposal_by_the_variational_bound():
-    network = eqx.nn.MLP(2, 2, 2, 0, key=KEY)
-    network = eqx.tree_at(lambda net: net.layers[0].weight, network, jnp.zeros((2, 2)))
-    params = {"step": 1.0, "noise": 1.0, "network": network}
-    _, data = jsmc.simulate(KEY, WALK, params, num_steps=300)
+    """With independent states, the locally optimal proposal maximises the bound."""
+    model = variant(WALK, transition=lambda p, x, u: dist.Normal(1.0, 1.0))
+    network = eqx.nn.MLP(1, 2, 2, 0, key=KEY)
+    params = {"noise": 1.0, "network": network}
+    _, data = jsmc.simulate(KEY, model, params, num_steps=300)
 
     def proposal(p, x, y, u):
-        shift, log_scale = p["network"](jnp.stack([y - x, 0.0]))
-        return dist.Normal(x + shift, jnp.exp(log_scale))
+        loc, log_scale = p["network"](y[None])
+        return dist.Normal(loc, jnp.exp(log_scale))
 
     fitted = jsmc.fit(
         KEY,
-        WALK,
+        model,
         params,
         data,
+        constraints={"noise": constraints.fixed},
+        optimizer=optax.adam(0.03),
+        standard_errors=False,
+        num_particles=4,
         proposal=proposal,
         gradient=gradients.IgnoreResampling(),
-        num_particles=4,
-        resample_when=jsmc.resampling.always,
-        constraints={"step": constraints.fixed, "noise": constraints.fixed},
-        optimizer=optax.adam(0.02),
-        standard_errors=False,
     )
-    law = proposal(fitted.params, 1.0, 3.0, None)
+    law = proposal(fitted.params, None, jnp.asarray(3.0), None)
     assert (law.loc, law.scale) == (approx(2, abs=0.1), approx(np.sqrt(0.5), abs=0.07))
