@@ -84,7 +84,7 @@ def _filter_case(
     problem: str, count: int, adaptive: bool, batch: int, quick: bool
 ) -> tuple[Row, Row]:
     data = problems.observations(
-        problem, 10 if quick else int(np.clip(2e6 / count / batch, 20, 1000))
+        problem, 10 if quick else int(np.clip(1.5e6 / count / batch, 10, 1000))
     )
     arguments = _params(problem), jnp.asarray(data)
     own = _jsmc_filter(MODELS[problem], count, adaptive)
@@ -101,7 +101,7 @@ def _filter_case(
     if problem == "influenza" and count <= 10_000:
         slow = _jsmc_filter(_INFLUENZA_ON_JAX_RANDOM, count, adaptive)
         contestants["jsmc on jax.random"] = _own(slow, *arguments)
-    results = harness.race(contestants, 5)
+    results = harness.race(contestants, 3 if count > 100_000 else 7)
     case = {"model": problem, "resample": "adaptive" if adaptive else "always", "N": count}
     harness.check_agreement(results, str(case))
     compile_times = {
@@ -177,7 +177,11 @@ def _resampler_case(scheme: str, count: int) -> Row:
         contestants[f"{name} philox"] = _seeded(jax.jit(kernel), log_weights, impl=PHILOX)
     if with_particles.available():
         contestants["particles"] = with_particles.contestant("resample", scheme, count)
-    return _row({"scheme": scheme, "N": count}, harness.race(contestants, 15), count)
+    return _row(
+        {"scheme": scheme, "N": count},
+        harness.race(contestants, 5 if count > 100_000 else 15),
+        count,
+    )
 
 
 def _scaling(quick: bool) -> list[Row]:
@@ -249,7 +253,7 @@ def run(folder: Path, quick: bool, only: list[str]) -> None:
     tables["Compile time (s)"] = [pair[1] for pair in filters if quick or pair[1]["N"] == 10_000]
     if wanted("vmap"):
         batches = itertools.product(
-            ["volatility"] if quick else ["volatility", "radar"], counts[:2], rules
+            ["volatility"] if quick else ["volatility", "radar"], counts[:2][-1:], rules
         )
         tables["64 filters under vmap (ns per particle per step)"] = [
             filter_case(*case, 64)[0] for case in batches

@@ -15,6 +15,9 @@ from jsmc.smc.engine import Cloud
 _NUM_PILOTS = 64
 _NUM_STEP_SIZES = 10
 _MOST_MOVES = 100
+# Moves about a Gaussian never reach a heavier tail, so this share are plain random walks:
+# a third of them in all directions, and the rest uphill or down.
+_WALK_SHARE = 0.5
 
 
 class Point(NamedTuple):
@@ -42,6 +45,15 @@ def gaussian_fit(vectors: jax.Array, log_weights: jax.Array) -> tuple[jax.Array,
     return mean, jnp.linalg.cholesky(covariance + jnp.diag(floor))
 
 
+def _uphill(cloud: Cloud, mean: jax.Array, whitening: jax.Array) -> jax.Array:
+    """The whitened direction in which the statistic rises, and later targets will lie."""
+    weights, heights = jax.nn.softmax(cloud.log_weights), cloud.particles.statistic.sum(axis=1)
+    rises = jnp.where((weights > 0) & jnp.isfinite(heights), weights * heights, 0)
+    offsets = jax.vmap(flatten)(cloud.particles.position) - mean
+    direction = _linalg.matvec(whitening, _linalg.matmul(rises - weights * rises.sum(), offsets))
+    return jnp.nan_to_num(direction / jnp.linalg.norm(direction))
+
+
 def self_tuning_move(key: jax.Array, cloud: Cloud, target: Target) -> tuple[Move, jax.Array]:
     """An autoregressive Metropolis move about the cloud's Gaussian fit, and how often to make it.
 
@@ -52,15 +64,24 @@ def self_tuning_move(key: jax.Array, cloud: Cloud, target: Target) -> tuple[Move
     mean, factor = gaussian_fit(jax.vmap(flatten)(cloud.particles.position), cloud.log_weights)
     whitening = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(mean)), lower=True)
 
+    uphill = _uphill(cloud, mean, whitening)
+
     def propose(
         key: jax.Array, point: Point, size: jax.Array
     ) -> tuple[Point, jax.Array, jax.Array]:
         old = _linalg.matvec(whitening, flatten(point.position) - mean)
-        new = jnp.sqrt(1 - size**2) * old + size * _random.normal(key, old.shape)
+        kind, noise = _random.uniform(_random.substream(key, 1)), _random.normal(key, old.shape)
+        walks, reach = kind < _WALK_SHARE, jnp.minimum(4 * size, 2.38)
+        stride = jnp.where(kind < _WALK_SHARE / 3, noise / len(old) ** 0.5, noise[0] * uphill)
+        new = jnp.where(walks, old + reach * stride, jnp.sqrt(1 - size**2) * old + size * noise)
         position = unflattener(example)(mean + _linalg.matvec(factor, new))
         proposed = target.evaluate(cast_like(position, example))
         change = target.log_density(proposed) - target.log_density(point)
-        return proposed, change + jnp.sum(new**2 - old**2) / 2, jnp.mean((new - old) ** 2)
+        return (
+            proposed,
+            change + jnp.where(walks, 0, jnp.sum(new**2 - old**2) / 2),
+            jnp.mean((new - old) ** 2),
+        )
 
     def expected_jump(key: jax.Array, point: Point, size: jax.Array) -> jax.Array:
         _, log_ratio, distance = propose(key, point, size)

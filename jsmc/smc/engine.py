@@ -168,7 +168,8 @@ class Engine:
             self.init(key),
             particles=cloud.particles,
             relative_log_weights=cloud.log_weights,
-            ess=float(self.num_particles) ** 2 / total(jnp.exp(2 * cloud.log_weights), self.axis_name),
+            ess=float(self.num_particles) ** 2
+            / total(jnp.exp(2 * cloud.log_weights), self.axis_name),
             num_steps=jnp.int32(1),
         )
 

@@ -109,6 +109,12 @@ def test_a_tail_of_one_in_a_trillion():
     assert np.exp(found.log_evidence) == approx(1e-12, rel=0.2, abs=0)
 
 
+def test_a_tail_in_one_direction_of_many():
+    prior, threshold = standard(20), np.sqrt(20) * stats.norm.isf(1e-12)
+    runs = over_keys(lambda key: jsmc.rare_event(key, prior, jnp.sum, threshold=threshold), 6)
+    assert_mean(runs.log_evidence, np.log(1e-12), within=0.6, bias=0.1)
+
+
 def test_annealing_finds_the_highest_of_many_peaks():
     def rastrigin(x):
         return -jnp.sum((x - 1.3) ** 2 + 10 - 10 * jnp.cos(2 * jnp.pi * (x - 1.3)))
