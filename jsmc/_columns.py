@@ -183,12 +183,16 @@ class _Interpreter:
         variables = [*equation.invars, *equation.outvars]
         if not any(self.axis_of(v) is not None and v.aval.ndim > 1 for v in variables):
             return None
+        if name == "concatenate" and self.axis_of(variables[0]) == equation.params["dimension"]:
+            return self.lengthen(equation, values)
         if name == "dot_general":
             return self.dot(equation, *values)
         if not equation.outvars or (axis := self.axis_of(equation.outvars[0])) is None:
             return None
         if name in _ELEMENTWISE:
             return self.elementwise(equation, values, axis)
+        if name == "dynamic_slice":
+            return self.window(equation, values[0], values[1 + axis], axis)
         if name == "gather":
             return self.gather(equation, values[0], values[1], axis)
         parts = self.rearrange(equation, values, axis)
@@ -268,9 +272,35 @@ class _Interpreter:
             return list(np.moveaxis(parts, options["axis"], 0))
         return None
 
+    def lengthen(self, equation: Any, values: list[Any]) -> _Columns | None:
+        """Clouds joined end to end: with `window`, the two halves of a rotation."""
+        axis, shape = equation.params["dimension"], equation.invars[0].aval.shape
+        if len(values) < 2 or any(v.aval.shape != shape for v in equation.invars):
+            return None
+        grids = [self.grid(value, shape, axis) for value in values]
+        return _Columns(
+            _objects(grids[0].shape, lambda i: jnp.concatenate([g[i] for g in grids])), axis
+        )
+
+    def window(self, equation: Any, value: Any, start: Any, axis: int) -> _Columns | None:
+        narrow = _narrow(equation.outvars[0].aval.shape, axis)
+        if not isinstance(value, _Columns) or (value.axis, value.parts.shape) != (axis, narrow):
+            return None
+        return _Columns(
+            _objects(narrow, lambda i: lax.dynamic_slice(value.parts[i], [start], [self.length])),
+            axis,
+        )
+
     def gather(self, equation: Any, value: Any, indices: Any, axis: int) -> _Columns | None:
-        """Only the taking of whole particles, as resampling does."""
+        """Only the taking of whole particles, as resampling does, or a batched `window`."""
         numbers, shape = equation.params["dimension_numbers"], equation.invars[0].aval.shape
+        if (
+            equation.invars[1].aval.ndim == 1
+            and tuple(numbers.offset_dims) == tuple(range(len(shape)))
+            and axis in numbers.start_index_map
+            and equation.params["mode"] != lax.GatherScatterMode.FILL_OR_DROP
+        ):
+            return self.window(equation, value, indices[numbers.start_index_map.index(axis)], axis)
         takes_rows = (
             equation.outvars[0].aval.shape == shape
             and equation.invars[1].aval.shape == (self.length, 1)

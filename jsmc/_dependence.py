@@ -15,7 +15,9 @@ from jax.extend import core
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _COMPARISONS = {"lt", "le", "gt", "ge"}
-_JUMPS = _COMPARISONS | {"floor", "ceil", "round", "sign", "argmax", "argmin", "rem"}
+_COUNT_DRAWS = {"random_poisson", "random_binomial"}
+_DRAWS = _COUNT_DRAWS | {"random_bits", "random_gamma"}
+_JUMPS = _COMPARISONS | _COUNT_DRAWS | {"floor", "ceil", "round", "sign", "argmax", "argmin", "rem"}
 # These differ from a constant only on a set of measure zero, or by the user's own choice.
 _CONSTANT = {"eq", "ne", "is_finite", "stop_gradient"}
 _OWN_DERIVATIVE = {"custom_jvp_call", "custom_vjp_call"}
@@ -136,14 +138,14 @@ def _through_equation(equation: Any, operands: list[Dependence]) -> list[Depende
     if name == "cond":
         branches = [_through(branch, operands[1:]) for branch in options["branches"]]
         return [_union([operands[0], *outputs]) for outputs in zip(*branches, strict=True)]
+    if name in _DRAWS:
+        merged = merged._replace(random=True)
     if options.get("name") == _UNSEEN_NAME:
         merged = Dependence()
     elif name in _CONSTANT:
         merged = merged._replace(smoothly=frozenset())
     elif name in _JUMPS or options.get("name") == _BOUNDARY_NAME:
         merged = _after_jump(merged, certain=name not in _JUMPS)
-    elif name == "random_bits":
-        merged = merged._replace(random=True)
     elif name in _OWN_DERIVATIVE or options.get("name") in _CONTINUOUS:
         pass
     elif (inner := options.get("jaxpr", options.get("call_jaxpr"))) is not None and len(

@@ -56,14 +56,13 @@ def test_programs_lower_with_no_callback_and_no_loop_over_particles(name):
     def text(platform):
         return jax.export.export(jax.jit(PROGRAMS[name]), platforms=[platform])(KEY).mlir_module()
 
-    def has_prefix_loop(module):
-        loops = [line for line in module.splitlines() if "stablehlo.while" in line]
-        return any("<999xui32>" in line or "<999xi32>" in line for line in loops)
-
+    # Each operation is labelled with the function that made it.
+    on_cpu = text("cpu")
+    assert "sequential_sums" in on_cpu
     for module in map(text, ("cuda", "tpu")):
         assert "stablehlo.custom_call" not in module and "dot_general" not in module
-        assert not has_prefix_loop(module)
-    assert has_prefix_loop(text("cpu"))
+        assert "sequential_sums" not in module
+        assert module.count("stablehlo.while") < on_cpu.count("stablehlo.while")
 
 
 @pytest.mark.parametrize("name", ["systematic", "stratified", "multinomial", "residual"])

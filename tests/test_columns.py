@@ -41,6 +41,7 @@ OF_ONE_PARTICLE = {
 def test_the_rewrite_changes_no_value(name, axis):
     def function(cloud, rows):
         outputs = jax.vmap(OF_ONE_PARTICLE[name], axis)(jnp.take(cloud, rows, axis, mode="clip"))
+        outputs = outputs, jnp.roll(cloud, rows[0], axis), jnp.concatenate([cloud, -cloud], axis)
         return outputs, jax.tree.map(lambda leaf: (leaf.sum(0), leaf.max()), outputs)
 
     rng = np.random.default_rng(0)

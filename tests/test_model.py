@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import jsmc
+from benchmarks import problems
 from jsmc import distributions as dist
 from jsmc import models
+from tests import truth
 from tests.support import (
     INPUTS,
     KEY,
@@ -12,6 +15,7 @@ from tests.support import (
     WALK,
     approx,
     assert_mean,
+    assert_unbiased,
     over_keys,
     variant,
 )
@@ -83,3 +87,36 @@ def test_influenza_has_its_published_likelihood():
     )
     assert found.log_likelihood_error < 0.25
     assert abs(found.log_likelihood + 73.97) < 3.5 * np.hypot(found.log_likelihood_error, 0.09)
+
+
+def test_the_growth_model_matches_a_grid():
+    params = {"initial_sd": 2.0, "transition_sd": 3.0, "observation_sd": 1.0}
+    data, grid = np.array([0.3, 5.0, 1.2, 9.0, 2.5]), np.linspace(-35, 35, 701)
+
+    def kernel(t):
+        means = grid / 2 + 25 * grid / (1 + grid**2) + 8 * np.cos(1.2 * t)
+        return stats.norm.pdf(grid, means[:, None], 3) / 10
+
+    likelihoods = stats.norm.pdf(data[:, None], grid**2 / 20)
+    exact = truth.forward_backward(stats.norm.pdf(grid, 0, 2) / 10, kernel, likelihoods)[0]
+    found = over_keys(
+        lambda key: jsmc.log_likelihood(key, models.growth, params, data, inputs=np.arange(5)), 400
+    )
+    assert_unbiased(found, exact, within=0.06)
+
+
+def test_the_nonlinear_radars_first_step_matches_quadrature():
+    params, report = {"log_speed_sd": 0.3, "heading_sd": 0.4}, np.array([1.3, 0.7, 1.2, 0.8])
+    nodes = np.linspace(-6, 6, 601)
+    speed, heading = np.meshgrid(np.sqrt(2) * np.exp(0.3 * nodes), np.pi / 4 + 0.4 * nodes)
+    places = (1 + speed[..., None] * np.stack([np.cos(heading), np.sin(heading)] * 2, -1)) / 2
+    masses = stats.norm.pdf(nodes) * 0.02
+    exact = np.log(
+        masses @ stats.multivariate_normal.pdf(places, report, problems.RADAR_NOISE) @ masses
+    )
+    options = {"proposal": jsmc.proposals.Taylor(2)}
+    found = over_keys(
+        lambda key: jsmc.log_likelihood(key, models.nonlinear_radar, params, [report], **options),
+        100,
+    )
+    assert_unbiased(found, exact, within=0.02)

@@ -27,10 +27,13 @@ from jsmc.smc.weights import largest, moments
 
 # Pairs of particles held at once by the O(N^2) form.
 _MOST_PAIRS = 2**17
+# Any pull is valid, so a rough one from this many particles will do.
+_PULL_SAMPLE = 128
 
 
 def _pull(move: Move) -> PyTree:
     def variance(cloud: Cloud) -> PyTree:
+        cloud = _trees.row(cloud, slice(None, None, -(-len(cloud.log_weights) // _PULL_SAMPLE)))
         weights = jnp.exp(cloud.log_weights - largest(cloud.log_weights))
         return moments(cloud.particles, weights)[1]
 
@@ -79,10 +82,13 @@ def _over_candidates(
     model: StateSpaceModel, move: Move, pull: PyTree, num_candidates: int
 ) -> tuple[PyTree, jax.Array]:
     size = len(move.parents.log_weights)
-    # A random rotation offers each particle a uniform candidate, in memory order.
+    # A random rotation offers each particle a uniform candidate, with no gather.
     shifts = (_random.bits(move.key, (num_candidates,), jnp.float32) % size).astype(jnp.int32)
-    places = [jnp.arange(size, dtype=jnp.int32) + shift for shift in shifts]
-    rotations = [_trees.take(move.parents, jnp.where(k < size, k, k - size)) for k in places]
+    doubled = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf]), move.parents)
+    rotations = [
+        jax.tree.map(lambda leaf, k=shift: lax.dynamic_slice_in_dim(leaf, k, size), doubled)
+        for shift in shifts
+    ]
 
     def of_particle(own: Cloud, others: list[Cloud], x: PyTree) -> tuple[PyTree, jax.Array]:
         own_kernel = _log_kernel(model, move, own, x)

@@ -131,7 +131,11 @@ def test_fit_splits_particles_or_series():
         jsmc.fit(KEY, WALK, WALK_PARAMS, jsmc.Panel(series), mesh=mesh, **options)
         for mesh in (None, mesh_of(2))
     )
-    assert dealt.params["noise"] == approx(plain.params["noise"], rel=1e-3)
+    # Sums over devices round differently, so the two searches part once they use magnitudes.
+    np.testing.assert_allclose(*(x.trace.log_likelihood[:5] for x in (plain, dealt)), rtol=1e-5)
+    assert dealt.params["noise"] == approx(
+        plain.params["noise"], abs=0.1 * float(plain.standard_errors["noise"])
+    )
     fitted, noises = (
         jsmc.fit(KEY, WALK, WALK_PARAMS, series[0], mesh=mesh_of(4), **options),
         np.linspace(0.3, 3, 500),
