@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -77,14 +78,16 @@ def _row(case: Row, results: dict[str, Row], work: float) -> Row:
     ratios = {}
     if plain:
         ratios = {"x default": min(plain) / own, "x best": min(peers.values()) / own}
-    return case | ratios | {name: row["seconds"] / work * 1e9 for name, row in results.items()}
+    row = case | ratios | {name: row["seconds"] / work * 1e9 for name, row in results.items()}
+    print(row, file=sys.stderr, flush=True)
+    return row
 
 
 def _filter_case(
     problem: str, count: int, adaptive: bool, batch: int, quick: bool
 ) -> tuple[Row, Row]:
     data = problems.observations(
-        problem, 10 if quick else int(np.clip(1.5e6 / count / batch, 10, 1000))
+        problem, 10 if quick else int(np.clip(1e6 / count / batch, 10, 1000))
     )
     arguments = _params(problem), jnp.asarray(data)
     own = _jsmc_filter(MODELS[problem], count, adaptive)
@@ -101,7 +104,7 @@ def _filter_case(
     if problem == "influenza" and count <= 10_000:
         slow = _jsmc_filter(_INFLUENZA_ON_JAX_RANDOM, count, adaptive)
         contestants["jsmc on jax.random"] = _own(slow, *arguments)
-    results = harness.race(contestants, 3 if count > 100_000 else 7)
+    results = harness.race(contestants, 3 if count > 100_000 else 5)
     case = {"model": problem, "resample": "adaptive" if adaptive else "always", "N": count}
     harness.check_agreement(results, str(case))
     compile_times = {
@@ -241,14 +244,19 @@ def run(folder: Path, quick: bool, only: list[str]) -> None:
     counts = [200] if quick else [100, 1000, 10_000, 100_000, 1_000_000]
     rules = [True] if quick else [False, True]
     schemes = ["systematic"] if quick else ["systematic", "stratified", "multinomial", "residual"]
-    cases: dict[str, list[Any]] = {
-        "volatility": [("volatility", n, rule, 1) for rule in rules for n in counts],
-        "radar": [("radar", n, rule, 1) for rule in rules for n in counts],
-        "influenza": [("influenza", n, False, 1) for n in ([2000] if quick else counts[1:4])],
-    }
-    wanted = lambda name: not only or name in only  # noqa: E731
+
+    def wanted(name: str) -> bool:
+        return not only or name in only
+
+    cases = [
+        (problem, count, rule, 1)
+        for problem, rule, count in itertools.product(("volatility", "radar"), rules, counts)
+        if wanted(problem if count < 1_000_000 else "million")
+    ]
+    if wanted("influenza"):
+        cases += [("influenza", n, False, 1) for n in ([2000] if quick else counts[1:4])]
     filter_case = functools.partial(_filter_case, quick=quick)
-    filters = [filter_case(*case) for name in cases if wanted(name) for case in cases[name]]
+    filters = [filter_case(*case) for case in cases]
     tables = {"Filters (ns per particle per step)": [pair[0] for pair in filters]}
     tables["Compile time (s)"] = [pair[1] for pair in filters if quick or pair[1]["N"] == 10_000]
     if wanted("vmap"):

@@ -123,6 +123,9 @@ def conform_observations(
     except UnsupportedError:
         return observations  # a law that cannot be drawn from has no shape to check
     structure = jax.tree.structure(expected)
+    row_shape = getattr(observations, "shape", ())[1:]
+    if type(expected) in (tuple, list) and row_shape == (len(expected),):
+        observations = type(expected)(observations.T)  # a table against a Joint of scalars
     found_structure = jax.tree.structure(observations)
     if found_structure != structure:
         raise ValueError(

@@ -111,6 +111,14 @@ def test_bad_input_is_refused_by_name_before_compiling(arguments, message):
     assert compiled.count == 0
 
 
+def test_a_table_fits_a_joint_of_scalars():
+    model = variant(
+        WALK, observation=lambda p, x, u: dist.Joint((dist.Normal(x, 2.0), dist.Poisson(1.0)))
+    )
+    table = np.column_stack([CLEAN, WALK_DATA])
+    assert likelihood(table, model=model) == likelihood((CLEAN, WALK_DATA), model=model)
+
+
 def test_time_stamps_that_float32_cannot_resolve_are_warned_of():
     with pytest.warns(jsmc.InferenceWarning, match="cannot resolve the steps of inputs"):
         likelihood(inputs=1.7e9 + np.arange(6.0))
