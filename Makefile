@@ -1,14 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = MPLBACKEND=Agg $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint docs notebooks bench
+.PHONY: demo test test-slow lint docs notebooks bench
 
 demo: $(VENV)/.with-demo
 	$(BIN)/python examples/sp500.py
 
 test: $(VENV)/.with-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal --ignore tests/manual
+	$(PYTEST) -m "not slow" --ignore tests/manual
+
+test-slow: $(VENV)/.with-test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
@@ -16,7 +20,7 @@ lint: $(VENV)/.with-lint
 	$(BIN)/mypy
 
 docs: $(VENV)/.with-docs $(VENV)/.with-test
-	MPLBACKEND=Agg $(BIN)/python -m pytest -q -n 2 tests/manual
+	$(PYTEST) tests/manual
 	$(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/.with-notebooks

@@ -40,6 +40,7 @@ def test_a_table_without_gaps_has_the_closed_form():
 
 @pytest.mark.parametrize("conditional", [True, False], ids=["method A", "method B"])
 @pytest.mark.parametrize("order", [None, np.roll(np.arange(24), 4)], ids=["by gaps", "gaps early"])
+@pytest.mark.slow
 def test_monotone_gaps_have_the_closed_form(conditional, order):
     runs = [
         impute(key, MONOTONE, prior=PRIOR, conditional=conditional, order=order, num_particles=4000)

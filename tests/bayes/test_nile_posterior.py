@@ -38,6 +38,7 @@ SD = {
 @pytest.mark.parametrize(
     "method, size", [(jsmc.pmmh, 200), (jsmc.particle_gibbs, 10)], ids=["pmmh", "gibbs"]
 )
+@pytest.mark.slow
 def test_chains_match_the_grid(method, size):
     found = method(
         KEY,
@@ -57,6 +58,7 @@ def test_chains_match_the_grid(method, size):
     assert float(arviz.ess(found.to_arviz(), var_names=["noise"])["noise"]) > 200
 
 
+@pytest.mark.slow
 def test_smc_squared_matches_the_grid():
     runs = over_keys(
         lambda key: jsmc.smc_squared(
@@ -71,6 +73,7 @@ def test_smc_squared_matches_the_grid():
         assert_mean((runs.mean[name][:, -1] - MEAN[name]) / SD[name], 0, within=0.25)
 
 
+@pytest.mark.slow
 def test_liu_west_matches_the_grid_as_its_blur_vanishes(precision):
     options = {"num_particles": 50_000, "shrinkage": 0.999}
     runs = over_keys(lambda key: jsmc.liu_west_filter(key, MODEL, PRIOR, FLOWS, **options), 10)

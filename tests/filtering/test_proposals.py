@@ -65,6 +65,7 @@ def test_each_filter_matches_the_exact_one(name):
         ("fully adapted", gradients.StopGradient()),
     ],
 )
+@pytest.mark.slow
 def test_gradients_through_each_filter_match_the_score(name, gradient):
     scores = over_keys(lambda key: skewed_gradient(key, gradient=gradient, **FILTERS[name]), 300)
     assert_mean(scores, skewed_score(), within=0.08, bias=0.01)

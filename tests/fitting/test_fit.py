@@ -56,6 +56,7 @@ def test_large_parameters_need_no_constraint_to_be_found():
     assert fitted.converged and shortfall(fitted) < 0.05
 
 
+@pytest.mark.slow
 def test_pound_dollar_from_far_away(pound_dollar):
     chosen, good = {"rho": constraints.interval(-1, 1), "sigma": constraints.positive}, 0
     errors = np.array([0.217, 0.239 * (1 - 0.97413**2), 0.215 * 0.17148])
@@ -180,6 +181,7 @@ def test_non_finite_steps_are_skipped_and_counted():
     ],
     ids=["unused", "ridge", "curved ridge"],
 )
+@pytest.mark.slow
 def test_a_flat_direction_gets_no_standard_error(combine, start, unknown):
     model = variant(
         NILE,
@@ -247,6 +249,7 @@ def test_many_starts_reach_the_same_maximum():
     assert fits[1].trace.params["q"][0] == approx(30_000, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_profile_gives_the_exact_interval():
     def drop(q):
         return (
@@ -266,6 +269,7 @@ def test_a_profile_gives_the_exact_interval():
     )
 
 
+@pytest.mark.slow
 def test_iterated_filtering_finds_the_nile_maximum():
     fitted = fit_nile(method=jsmc.iterated_filtering)
     assert fitted.converged and shortfall(fitted) < 0.15
@@ -273,6 +277,7 @@ def test_iterated_filtering_finds_the_nile_maximum():
 
 
 @pytest.mark.parametrize("batch_size", [None, 2])
+@pytest.mark.slow
 def test_a_panel_of_unequal_series_with_shared_and_own_parameters(batch_size):
     rng = np.random.default_rng(0)
     series = [
@@ -324,6 +329,7 @@ def test_recursive_estimates_approach_the_exact_maximum_and_resume():
     assert second.state.filter.num_steps == 6000
 
 
+@pytest.mark.slow
 def test_the_gradient_check_tells_right_from_wrong():
     right = jsmc.check_gradient(KEY, WALK, WALK_PARAMS, WALK_DATA)
     exact = truth.gradient(
@@ -337,6 +343,7 @@ def test_the_gradient_check_tells_right_from_wrong():
 
 
 @pytest.mark.filterwarnings("ignore:.*too noisy")
+@pytest.mark.slow
 def test_a_network_learns_the_optimal_proposal_by_the_variational_bound():
     """With independent states, the locally optimal proposal maximises the bound."""
     model = variant(WALK, transition=lambda p, x, u: dist.Normal(1.0, 1.0))

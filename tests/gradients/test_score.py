@@ -96,6 +96,7 @@ def test_soft_resampling_keeps_the_likelihood_unbiased_and_is_exact_when_uniform
     )
 
 
+@pytest.mark.slow
 def test_optimal_transport_is_smooth_and_near_the_score():
     options = {
         "gradient": gradients.OptimalTransport(),
@@ -285,6 +286,7 @@ def test_the_default_is_right_for_each_kind_of_transition(name):
     )
 
 
+@pytest.mark.slow
 def test_singular_covariance_matches_the_kalman_score():
     model = variant(
         SKEWED,

@@ -102,6 +102,7 @@ def test_a_nonlinear_inverse_problem_matches_its_grid():
         )
 
 
+@pytest.mark.slow
 def test_a_tail_of_one_in_a_trillion():
     found = jsmc.rare_event(
         KEY, standard(4), jnp.sum, threshold=2 * stats.norm.isf(1e-12), num_particles=100_000
@@ -109,6 +110,7 @@ def test_a_tail_of_one_in_a_trillion():
     assert np.exp(found.log_evidence) == approx(1e-12, rel=0.2, abs=0)
 
 
+@pytest.mark.slow
 def test_a_tail_in_one_direction_of_many():
     prior, threshold = standard(20), np.sqrt(20) * stats.norm.isf(1e-12)
     runs = over_keys(lambda key: jsmc.rare_event(key, prior, jnp.sum, threshold=threshold), 6)
@@ -124,6 +126,7 @@ def test_annealing_finds_the_highest_of_many_peaks():
     np.testing.assert_allclose(found.best, 1.3, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_failures_are_named():
     options = {"num_particles": 200}
     with pytest.raises(ValueError, match="Every particle is impossible"):

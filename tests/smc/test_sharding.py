@@ -63,6 +63,7 @@ def test_the_likelihood_is_unbiased_when_one_device_holds_all_the_weight():
 
 
 @pytest.mark.parametrize("gradient", [None, gradients.StopGradient()], ids=str)
+@pytest.mark.slow
 def test_a_sharded_gradient_matches_the_score(gradient):
     scores = over_keys(
         lambda key: skewed_gradient(key, mesh=mesh_of(4), gradient=gradient, num_particles=2000),
@@ -85,6 +86,7 @@ def test_memory_per_device_falls_with_their_number():
     assert four < 0.55 * two and eight < 0.55 * four
 
 
+@pytest.mark.slow
 def test_replicates_starts_and_chains_give_what_one_device_gives():
     data = jsmc.datasets.nile()[:30] / 100 - 10
 
@@ -124,6 +126,7 @@ def test_replicates_starts_and_chains_give_what_one_device_gives():
         np.testing.assert_allclose(one, many, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_fit_splits_particles_or_series():
     series = [jsmc.datasets.nile()[start : start + 20] / 100 - 9 for start in (30, 50, 70)]
     options = {"constraints": {"step": constraints.fixed, "noise": constraints.positive}}
@@ -179,6 +182,7 @@ print(float(value(WALK_PARAMS)), flush=True)
 """
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_the_truth_and_a_lost_one_ends_the_run():
     with socket.create_server(("127.0.0.1", 0)) as server:
         address = f"127.0.0.1:{server.getsockname()[1]}"
