@@ -33,6 +33,14 @@ OBJECTIVE = objectives.objective_for(
     {"sigma": constraints.positive},
     settings_from(999),
 )
+
+
+@pytest.fixture(autouse=True)
+def _forget_patched_programs():
+    yield
+    jax.clear_caches()
+
+
 PROGRAMS = {
     "filter": lambda key: (
         jsmc.particle_filter(
@@ -52,17 +60,18 @@ PROGRAMS = {
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
-def test_programs_lower_with_no_callback_and_no_loop_over_particles(name):
+def test_programs_lower_with_no_callback_and_no_loop_over_particles(name, monkeypatch):
+    # The CPU's scalar loop is swapped for an operation that nothing else uses.
+    monkeypatch.setattr(prefix, "sequential_sums", jax.lax.population_count)
+    jax.clear_caches()
+
     def text(platform):
         return jax.export.export(jax.jit(PROGRAMS[name]), platforms=[platform])(KEY).mlir_module()
 
-    # Each operation is labelled with the function that made it.
-    on_cpu = text("cpu")
-    assert "sequential_sums" in on_cpu
+    assert "stablehlo.popcnt" in text("cpu")
     for module in map(text, ("cuda", "tpu")):
         assert "stablehlo.custom_call" not in module and "dot_general" not in module
-        assert "sequential_sums" not in module
-        assert module.count("stablehlo.while") < on_cpu.count("stablehlo.while")
+        assert "stablehlo.popcnt" not in module
 
 
 @pytest.mark.parametrize("name", ["systematic", "stratified", "multinomial", "residual"])

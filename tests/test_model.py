@@ -118,6 +118,6 @@ def test_the_nonlinear_radars_first_step_matches_quadrature():
     options = {"proposal": jsmc.proposals.Taylor(2)}
     found = over_keys(
         lambda key: jsmc.log_likelihood(key, models.nonlinear_radar, params, [report], **options),
-        100,
+        1000,
     )
     assert_unbiased(found, exact, within=0.02)
