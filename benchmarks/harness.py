@@ -5,6 +5,7 @@ import importlib.util
 import json
 import os
 import platform
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -108,7 +109,11 @@ def write(folder: Path, name: str, tables: dict[str, list[Row]]) -> None:
 def write_chosen(folder: Path, name: str, tables: dict[str, Any], only: list[str]) -> None:
     """Compute and write the tables whose titles start with a word in `only`, or all of them."""
     chosen = [title for title in tables if not only or title.split()[0] in only]
-    write(folder, name, {title: tables[title]() for title in chosen})
+    finished = {}
+    for title in chosen:
+        finished[title] = tables[title]()
+        print(table(finished[title]), file=sys.stderr, flush=True)
+    write(folder, name, finished)
 
 
 def pound_dollar() -> np.ndarray | None:

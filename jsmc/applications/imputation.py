@@ -124,8 +124,10 @@ def _complete(key: jax.Array, belief: _Belief, row: jax.Array, is_conditional: b
     else:
         log_weight = _log_student(whiten(values), log_scales, df, jnp.ones_like(missing))
         log_weight -= _log_student(whitened, log_scales, df, missing)
-    completed = values[jnp.argsort(order)]
-    return (belief.given(completed), completed), log_weight
+    # A wild early draw can leave a scale that is singular to rounding; its weight is negligible.
+    is_sound = jnp.isfinite(log_weight) & jnp.isfinite(jnp.sum(values**2))
+    completed = jnp.where(is_sound, values[jnp.argsort(order)], belief.mean)
+    return (belief.given(completed), completed), jnp.where(is_sound, log_weight, -jnp.inf)
 
 
 @functools.partial(jax.jit, static_argnames=("size", "is_conditional"))

@@ -75,6 +75,22 @@ def test_taking_complete_rows_first_evens_the_weights():
     assert best > 4 * other
 
 
+@pytest.mark.filterwarnings("ignore:The cloud collapsed")
+def test_wild_early_draws_do_not_end_the_run():
+    """After the fewest complete rows that Jeffreys' prior allows, predictions are Cauchy."""
+    table = np.random.default_rng(0).multivariate_normal(np.zeros(3), 0.5 + 0.5 * np.eye(3), 60)
+    table[4:12, :2] = np.nan
+    found = impute(
+        KEY,
+        table,
+        conditional=False,
+        order=np.arange(60),
+        num_particles=20_000,
+        resample_when=resampling.never,
+    )
+    assert (np.abs(found.mean - np.nanmean(table, axis=0)) < 3 * found.mean_sd).all()
+
+
 def test_a_dataframe_keeps_its_labels_and_observed_values():
     frame = pd.DataFrame(
         MONOTONE * 1e6 + 1e12, columns=list("abc"), index=range(100, 124)
