@@ -18,6 +18,9 @@ from jsmc.resampling.rules import Rule, checked_rule
 from jsmc.smc.engine import Engine, FeynmanKac
 from jsmc.smc.general import trace_back
 
+# With fewer effective lines of descent than this, their spread says little about the error.
+_FEWEST_LINES = 20
+
 
 @dataclasses.dataclass(frozen=True)
 class Marker:
@@ -327,6 +330,7 @@ def linkage(
     plain = _sample(_random.fold(key, 0), family, loci, rule, size)
     sites, plain_shares = np.array([locus[0] for locus in loci], float), plain.average()[1]
     places = lod = lod_error = None
+    concentration = float(np.sum(plain_shares**2))
     if disease is not None:
         evidence = _disease_evidence(family, disease)
         log_unlinked = _check_mendelian(family, evidence, "The disease locus")
@@ -364,6 +368,7 @@ def linkage(
                 log_anchored = np.where(sample.log_weights == -np.inf, 0, score(bits, anchor))
             for index in np.flatnonzero(intervals == interval):
                 log_mean, shares = sample.average(score(bits, places[index]) - log_anchored)
+                concentration = max(concentration, float(np.sum(shares**2)))
                 error = (
                     _spread(shares, plain_shares)
                     if sample is plain
@@ -374,6 +379,11 @@ def linkage(
                     error,
                 )
         lod, lod_error = curve.T / np.log(10)
+    if concentration > 1 / _FEWEST_LINES:
+        _checks.warn(
+            f"An estimate rests on only about {1 / concentration:.0f} independent particles, so it "
+            "may be off by far more than its error says. Use more particles, or fewer markers."
+        )
     haplotypes, meioses = (
         np.moveaxis(x[:, np.argsort(steps)], 1, -1) for x in (plain.genotypes, plain.bits)
     )

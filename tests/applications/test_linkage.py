@@ -93,6 +93,11 @@ def test_likelihood_and_lod_match_enumeration_with_honest_errors(options):
     assert 0.55 < scores.std() < 1.5
 
 
+def test_too_few_particles_for_an_honest_error_are_warned_of():
+    with pytest.warns(UserWarning, match="rests on only about"):
+        linkage(KEY, PEOPLE, MARKERS[:1], num_particles=10)
+
+
 def test_haplotypes_fit_the_data_and_the_meioses():
     found = linkage(KEY, PEOPLE, MARKERS, num_particles=1000)
     kid, dad = (found.people.index(name) for name in ("kid", "dad"))
