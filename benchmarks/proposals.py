@@ -157,7 +157,7 @@ def _smoothers(count: int, quick: bool) -> Row:
 
 
 def run(folder: Path, quick: bool, only: list[str]) -> None:
-    counts = [200] if quick else [1000, 10_000, 100_000]
+    counts = [200] if quick else [1000, 10_000, 30_000]
     tables = {
         "radar": lambda: [row for name in RADARS for row in _radar(name, quick)],
         "ess without resampling": _weight_decay,
