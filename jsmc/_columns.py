@@ -23,7 +23,7 @@ from jsmc._dependence import num_scan_operands
 # Beyond this many components, whole arrays are faster and compile sooner.
 _MOST_COLUMNS = 16
 _SHORTEST_FOLDED = 256
-# From this length XLA hands a reduction to a library, whose start-up cost shows.
+# From this length XLA hands a reduction to a vectorised library.
 _LIBRARY_FROM = 4096
 _ELEMENTWISE = frozenset(
     """abs add add_any and atan2 bitcast_convert_type ceil convert_element_type copy cos div eq erf
@@ -86,19 +86,18 @@ def _bind(equation: Any, operands: Sequence[Any], **changes: Any) -> Any:
 
 
 def _reduce_vectors(equation: Any, vectors: list[jax.Array]) -> jax.Array:
-    """Combining a vector's eighths fuses with what made it, and beats XLA's own reduction."""
+    """Combining a short vector's eighths fuses with what made it, and beats XLA's own reduction."""
     combine, length = _REDUCTIONS[equation.primitive.name], len(vectors[0])
     if length < _SHORTEST_FOLDED:
         return _bind(equation, [jnp.stack(vectors)], axes=(1,))
+    if length >= _LIBRARY_FROM:
+        return jnp.stack([_bind(equation, [x], axes=(0,)) for x in vectors])
     width = length // 8
     folded = [
         functools.reduce(combine, (lax.slice(x, [k * width], [(k + 1) * width]) for k in range(8)))
         for x in vectors
     ]
-    if width * len(vectors) >= _LIBRARY_FROM:
-        found = _reduce_vectors(equation, folded)
-    else:
-        found = _bind(equation, [jnp.stack(folded)], axes=(1,))
+    found = _bind(equation, [jnp.stack(folded)], axes=(1,))
     if length % 8:
         found = combine(found, _reduce_vectors(equation, [x[8 * width :] for x in vectors]))
     return found

@@ -89,5 +89,4 @@ def test_the_parallel_kernels_give_the_same_filter(name, monkeypatch):
     expected = run()
     jax.clear_caches()
     monkeypatch.setattr(prefix, "sequential_sums", prefix.parallel_sums)
-    monkeypatch.setattr(prefix, "sequential_ranks", prefix.parallel_ranks)
     assert run() == expected

@@ -52,6 +52,13 @@ def test_the_rewrite_changes_no_value(name, axis):
         np.testing.assert_allclose(a, b, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.parametrize("count", [100, 301, 4099])
+def test_sums_over_clouds_of_every_size(count):
+    cloud = np.random.default_rng(0).normal(size=(count, 3))
+    found = jax.jit(by_columns(lambda x: (x.sum(0), x.max(0)), count))(cloud)
+    np.testing.assert_allclose(found, (cloud.sum(0), cloud.max(0)), atol=1e-4)
+
+
 def test_small_products_become_plain_arithmetic():
     rewritten = by_columns(jax.vmap(lambda x: MATRIX @ x), COUNT)
     assert "dot_general" not in str(jax.make_jaxpr(rewritten)(jnp.ones((COUNT, 4))))

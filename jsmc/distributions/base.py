@@ -130,6 +130,10 @@ class Elementwise(Distribution):
         valid = self._valid(*lax.stop_gradient(self._parameters))
         return jnp.where(valid, values, jnp.nan)
 
+    def _checked_log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
+        valid = self._valid(*lax.stop_gradient(parameters))
+        return jnp.where(valid, self._log_density(value, *parameters), jnp.nan)
+
     def _spread(self, values: Any) -> jax.Array:
         return jnp.broadcast_to(self._checked(values), self._shape)
 
@@ -140,7 +144,7 @@ class Elementwise(Distribution):
         return jax.ShapeDtypeStruct(self._shape, self._dtype)
 
     def log_prob(self, value: Any) -> jax.Array:
-        return self._checked(self._log_density(as_float(value), *self._parameters)).sum()
+        return self._checked_log_density(as_float(value), *self._parameters).sum()
 
     def marginal_log_prob(self, value: Any) -> jax.Array:
         # Masking the arguments, not just the result, keeps NaN out of the derivatives.
@@ -149,9 +153,7 @@ class Elementwise(Distribution):
             jnp.where(missing, stand_in, argument)
             for stand_in, argument in zip(self._stand_ins, (*self._parameters, value), strict=True)
         )
-        valid = self._valid(*lax.stop_gradient(parameters))
-        terms = jnp.where(valid, self._log_density(as_float(value), *parameters), jnp.nan)
-        return jnp.where(missing, 0, terms).sum()
+        return jnp.where(missing, 0, self._checked_log_density(as_float(value), *parameters)).sum()
 
     def bounds(self) -> tuple[PyTree, PyTree]:
         return self._spread(self._support[0]), self._spread(self._support[1])

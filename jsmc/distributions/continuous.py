@@ -15,9 +15,16 @@ from jsmc.distributions.base import Elementwise, Invertible
 from jsmc.distributions.draws import log_gamma_draw
 
 
+@jax.custom_jvp
 def pulled(value: jax.Array, drawn: jax.Array, pull: Any) -> jax.Array:
     """`value`, with the share `pull` of the derivative of `drawn`."""
-    return value + pull * (drawn - lax.stop_gradient(drawn))
+    # Shaped and batched as its derivative is, while XLA drops the work on `drawn` itself.
+    return jnp.where(True, value, pull * drawn)
+
+
+@pulled.defjvp
+def _pulled_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return pulled(*primals), tangents[0] + primals[2] * tangents[1]
 
 
 def _follow_location_scale(
@@ -55,9 +62,14 @@ class Normal(Invertible):
 
     def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
         loc, scale = parameters
-        regular = -0.5 * ((value - loc) / scale) ** 2 - jnp.log(scale) - densities.LOG_TWO_PI / 2
+        log_scale = jnp.log(scale)
+        regular = -0.5 * ((value - loc) / scale) ** 2 - log_scale - densities.LOG_TWO_PI / 2
         elsewhere = jnp.abs(lax.stop_gradient(value - loc)) > 0
-        return jnp.where((scale == 0) & elsewhere, -jnp.inf, regular)
+        return jnp.where((lax.stop_gradient(log_scale) == -jnp.inf) & elsewhere, -jnp.inf, regular)
+
+    def _checked_log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
+        # A negative scale's log is NaN already. A scale of exp(x) is then never computed.
+        return self._log_density(value, *parameters)
 
     def follow(self, value: PyTree, pull: PyTree | None) -> tuple[PyTree, jax.Array]:
         moved, z, log_stretch = _follow_location_scale(value, pull, self.loc, self.scale)

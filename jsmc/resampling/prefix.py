@@ -1,10 +1,15 @@
-"""Integer prefix sums and merges: a scalar loop on CPU, parallel primitives elsewhere."""
+"""Integer prefix sums and searches. Only the CPU gets a scalar loop."""
 
-from typing import Any
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+
+from jsmc._trees import take
 
 
 def _at(values: jax.Array, index: jax.Array) -> jax.Array:
@@ -32,31 +37,68 @@ def prefix_sums(values: jax.Array) -> jax.Array:
     return lax.platform_dependent(values, cpu=sequential_sums, default=parallel_sums)
 
 
-def sequential_ranks(edges: jax.Array, points: jax.Array) -> jax.Array:
-    def advance(_: jax.Array, carry: Any) -> Any:
-        edge, point, ranks = carry
-        passed = (_at(edges, edge) <= _at(points, point)) | (point == len(points))
-        return edge + passed, point + ~passed, _put(ranks, point, edge)
-
-    start = jnp.zeros_like(edges[0], jnp.int32)
-    carry = start, start, jnp.zeros(len(points) + 1, jnp.int32) + start
-    return lax.fori_loop(0, len(edges) + len(points) - 1, advance, carry)[2][:-1]
-
-
-def parallel_ranks(edges: jax.Array, points: jax.Array) -> jax.Array:
-    return jnp.searchsorted(edges, points, side="right", method="scan_unrolled").astype(jnp.int32)
+def _interleaved_sums(values: jax.Array) -> jax.Array:
+    width = len(values) // 8
+    eighths = [lax.slice(values, [k * width], [(k + 1) * width]) for k in range(8)]
+    totals = functools.reduce(lax.add, eighths)
+    _, *rows = itertools.accumulate(eighths, initial=prefix_sums(totals) - totals)
+    sums = jnp.stack(rows).reshape(-1)
+    if len(values) % 8 == 0:
+        return sums
+    return jnp.concatenate([sums, rows[-1][-1] + prefix_sums(values[8 * width :])])
 
 
-def ranks(edges: jax.Array, points: jax.Array) -> jax.Array:
-    """How many `edges` lie at or below each point. Both are sorted; the last edge tops all."""
-    return lax.platform_dependent(edges, points, cpu=sequential_ranks, default=parallel_ranks)
+def _expand_interleaved(cumulative_counts: jax.Array, num_samples: int) -> jax.Array:
+    ends, width = cumulative_counts.astype(jnp.int32), num_samples // 8
+    places = jnp.where(ends < 8 * width, (ends & 7) * width + (ends >> 3), ends)
+    indices, width = jnp.arange(len(ends), dtype=jnp.int32), len(ends) // 8
+    to_next = jnp.where(indices < 7 * width, width, 1 - 7 * width * (indices < 8 * width - 1))
+    steps = (
+        jnp.zeros(num_samples, jnp.int32)
+        .at[places]
+        .add(to_next.astype(jnp.int32), mode="drop", wrap_negative_indices=False)
+    )
+    found = _interleaved_sums(steps)
+    # No index is negative. A second use keeps XLA from redoing the sums inside each gather.
+    return found | (found[-1] >> 31)
 
 
 def expand(cumulative_counts: jax.Array, num_samples: int) -> jax.Array:
-    """Sorted indices, each as often as its count."""
+    """Sorted indices, each as often as its count. Places left over get the number of counts."""
     boundaries = (
         jnp.zeros(num_samples, jnp.int32)
         .at[cumulative_counts.astype(jnp.int32)]
         .add(1, mode="drop", indices_are_sorted=True, wrap_negative_indices=False)
     )
     return prefix_sums(boundaries)
+
+
+def ranks(edges: jax.Array, points: jax.Array, cell_bits: int) -> jax.Array:
+    """How many of the sorted `edges` lie at or below each point. The last edge tops all.
+
+    The points lie in the first ``len(points)`` cells of ``2**cell_bits`` integers. A table of
+    the edges before each cell leaves a short bisection (Chen and Asau 1974).
+    """
+    before = expand((edges >> cell_bits) + 1, len(points) + 1)
+    most = jnp.diff(before).max()
+
+    def bisect(level: jax.Array, found: jax.Array) -> jax.Array:
+        step = jnp.left_shift(1, num_levels - 1 - level).astype(jnp.int32)
+        probe = take(edges, jnp.minimum(found + (step - 1), len(edges) - 1))
+        return found + jnp.where(probe <= points, step, 0)
+
+    num_levels = 32 - lax.clz(most)
+    start = take(before, (points >> cell_bits).astype(jnp.int32))
+    return lax.fori_loop(jnp.int32(0), num_levels, bisect, start)
+
+
+class Order(NamedTuple):
+    """A way through a vector that ends at its last entry, with `expand` for sums taken that way."""
+
+    sums: Callable[[jax.Array], jax.Array]
+    expand: Callable[[jax.Array, int], jax.Array]
+
+
+NATURAL = Order(prefix_sums, expand)
+# One entry from each eighth in turn, then the remainder: most of its sums are of whole vectors.
+INTERLEAVED = Order(_interleaved_sums, _expand_interleaved)

@@ -17,9 +17,11 @@ from jsmc import _random
 from jsmc._checks import positive_integer
 from jsmc._data import to_array
 from jsmc._trees import as_float, is_traced
-from jsmc.resampling.prefix import expand, prefix_sums, ranks
+from jsmc.resampling.prefix import INTERLEAVED, NATURAL, Order, prefix_sums, ranks
 
 Resampler: TypeAlias = Callable[[jax.Array, jax.Array, int], jax.Array]
+# Below this many weights, an interleaved order costs more operations than it saves time.
+_FEWEST_INTERLEAVED = 256
 
 
 def _unit_bits(num_samples: int, dtype: Any) -> int:
@@ -40,7 +42,7 @@ def _quantize(key: jax.Array, probabilities: jax.Array, total: int) -> jax.Array
 
 
 def _stretch(sums: jax.Array, end: jax.Array, total: Any) -> jax.Array:
-    """Rescale prefix sums that reach `end`, which is close to `total`, to reach it exactly."""
+    """Rescale integers by ``total / end``, which is close to 1, so that `end` becomes `total`."""
     wide = sums.dtype == jnp.uint64
     signed, real = (jnp.int64, jnp.float64) if wide else (jnp.int32, jnp.float32)
     shortfall = (total - end).astype(signed).astype(real)
@@ -51,10 +53,12 @@ def _stretch(sums: jax.Array, end: jax.Array, total: Any) -> jax.Array:
     return jnp.where(sums == end, total, stretched)
 
 
-def _positions(key: jax.Array, probabilities: jax.Array, num_samples: int) -> tuple[jax.Array, int]:
+def _positions(
+    key: jax.Array, probabilities: jax.Array, num_samples: int, order: Order = NATURAL
+) -> tuple[jax.Array, int]:
     """Cumulative expected offspring in fixed point, and the number of fractional bits."""
     unit_bits = _unit_bits(num_samples, probabilities.dtype)
-    sums = prefix_sums(_quantize(key, probabilities, num_samples << unit_bits))
+    sums = order.sums(_quantize(key, probabilities, num_samples << unit_bits))
     return _stretch(sums, sums[-1], sums.dtype.type(num_samples << unit_bits)), unit_bits
 
 
@@ -62,46 +66,61 @@ def _fraction(key: jax.Array, counters: Any, dtype: Any, unit_bits: int) -> jax.
     return _random.bits_at(key, counters, dtype) >> (8 * dtype.itemsize - unit_bits)
 
 
-def _sorted_uniforms(key: jax.Array, size: int, count: Any, total: jax.Array) -> jax.Array:
-    """`count` sorted uniform integers below `total`, then padding up to `size`."""
-    spacings = -jnp.log(_random.to_tail_probability(_random.bits(key, (size + 1,), total.dtype)))
-    spacings = jnp.where(jnp.arange(size + 1) <= count, spacings, 0)
-    shares = spacings * (total.astype(spacings.dtype) / spacings.sum())
-    sums = prefix_sums(jnp.round(shares).astype(total.dtype))
-    return jnp.minimum(_stretch(sums[:-1], jnp.maximum(sums[-1], 1), total), total - 1)
+def _sorted_uniforms(key: jax.Array, size: int, total: jax.Array) -> jax.Array:
+    """`size` sorted uniform integers below `total`."""
+
+    def exponentials(counters: Any) -> jax.Array:
+        return -jnp.log(_random.to_tail_probability(_random.bits_at(key, counters, total.dtype)))
+
+    # The last spacing is kept apart, as XLA does not vectorise a kernel that it splits unevenly.
+    spacings, last = exponentials(jnp.arange(size)), exponentials(size)
+    scale = total.astype(spacings.dtype) / (spacings.sum() + last)
+    sums = prefix_sums(jnp.round(spacings * scale).astype(total.dtype))
+    end = sums[-1] + jnp.round(last * scale).astype(total.dtype)
+    return jnp.minimum(_stretch(sums, jnp.maximum(end, 1), total), total - 1)
 
 
-def _systematic(key: jax.Array, probabilities: jax.Array, num_samples: int) -> jax.Array:
-    positions, unit_bits = _positions(key, probabilities, num_samples)
-    return expand(
-        (positions + _fraction(key, 0, positions.dtype, unit_bits)) >> unit_bits, num_samples
-    )
+def _fastest_order(num_weights: int, num_samples: int) -> Order:
+    return INTERLEAVED if min(num_weights, num_samples) >= _FEWEST_INTERLEAVED else NATURAL
 
 
-def _stratified(key: jax.Array, probabilities: jax.Array, num_samples: int) -> jax.Array:
-    positions, unit_bits = _positions(key, probabilities, num_samples)
+def _systematic(
+    key: jax.Array, probabilities: jax.Array, num_samples: int, order: Order = NATURAL
+) -> jax.Array:
+    positions, unit_bits = _positions(key, probabilities, num_samples, order)
+    offset = _fraction(key, 0, positions.dtype, unit_bits)
+    return order.expand((positions + offset) >> unit_bits, num_samples)
+
+
+def _stratified(
+    key: jax.Array, probabilities: jax.Array, num_samples: int, order: Order = NATURAL
+) -> jax.Array:
+    positions, unit_bits = _positions(key, probabilities, num_samples, order)
     offsets = _fraction(key, positions >> unit_bits, positions.dtype, unit_bits)
-    return expand((positions + offsets) >> unit_bits, num_samples)
+    return order.expand((positions + offsets) >> unit_bits, num_samples)
 
 
 def _multinomial(key: jax.Array, probabilities: jax.Array, num_samples: int) -> jax.Array:
-    positions, _ = _positions(key, probabilities, num_samples)
-    return ranks(positions, _sorted_uniforms(key, num_samples, num_samples, positions[-1]))
+    positions, unit_bits = _positions(key, probabilities, num_samples)
+    points = _sorted_uniforms(key, num_samples, positions[-1])
+    return ranks(positions, points, unit_bits)
 
 
 def _residual(key: jax.Array, probabilities: jax.Array, num_samples: int) -> jax.Array:
-    positions, unit_bits = _positions(key, probabilities, num_samples)
-    expected = jnp.diff(positions, prepend=jnp.zeros_like(positions[:1]))
+    unit_bits = _unit_bits(num_samples, probabilities.dtype)
+    expected = _quantize(key, probabilities, num_samples << unit_bits)
+    most = expected.dtype.type(num_samples << unit_bits)
+    expected = _stretch(expected, expected.sum(dtype=expected.dtype), most)
     # A count that rounding left just short of a whole number is that number.
     slack = (expected >> (44 if expected.dtype == jnp.uint64 else 20)) + 2
     whole = (expected + slack) >> unit_bits
-    certain = jnp.minimum(prefix_sums(whole), num_samples)
+    order = _fastest_order(len(whole), num_samples)
+    certain = order.expand(order.sums(whole), num_samples)
+    is_left = certain == len(whole)
     remainders = prefix_sums(expected - jnp.minimum(whole << unit_bits, expected))
-    num_left = num_samples - certain[-1]
-    points = _sorted_uniforms(key, num_samples, num_left, jnp.maximum(remainders[-1], 1))
-    places = jnp.arange(num_samples, dtype=certain.dtype)
-    drawn = jnp.roll(ranks(remainders, points), certain[-1].astype(jnp.int32))
-    return jnp.where(places < certain[-1], expand(certain, num_samples), drawn)
+    total = jnp.minimum(remainders[-1], most)
+    points = lax.mulhi(_random.bits(key, (num_samples,), total.dtype), total)
+    return jnp.where(is_left, ranks(remainders, points * is_left, unit_bits), certain)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
@@ -155,7 +174,7 @@ def residual(key: jax.Array, log_weights: Any, num_samples: int | None = None) -
     return _checked(_residual, key, log_weights, num_samples)
 
 
-_KERNELS: dict[Any, Resampler] = {
+_KERNELS: dict[Any, Callable[..., jax.Array]] = {
     systematic: _systematic,
     stratified: _stratified,
     multinomial: _multinomial,
@@ -164,13 +183,23 @@ _KERNELS: dict[Any, Resampler] = {
 
 
 def draw_ancestors(
-    resampler: Resampler, key: jax.Array, log_weights: jax.Array, num_samples: int
+    resampler: Resampler,
+    key: jax.Array,
+    log_weights: jax.Array,
+    num_samples: int,
+    any_order: bool = False,
 ) -> jax.Array:
-    """Resample from weights that average one, with a key that is already hashed."""
+    """Resample from weights that average one, with a key that is already hashed.
+
+    With `any_order`, the particles' order means nothing, and the ancestors need not be sorted.
+    """
     log_weights = lax.stop_gradient(log_weights)
     if resampler in _KERNELS:
         probabilities = jnp.exp(log_weights) * (1 / len(log_weights))
-        ancestors = _KERNELS[resampler](key, probabilities, num_samples)
+        kernel = _KERNELS[resampler]
+        if any_order and resampler in (systematic, stratified):
+            kernel = functools.partial(kernel, order=_fastest_order(len(log_weights), num_samples))
+        ancestors = kernel(key, probabilities, num_samples)
         return jnp.minimum(ancestors, len(log_weights) - 1)
     ancestors = jnp.asarray(resampler(key, log_weights, num_samples))
     if ancestors.shape != (num_samples,) or not jnp.issubdtype(ancestors.dtype, jnp.integer):

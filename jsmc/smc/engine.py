@@ -223,8 +223,10 @@ class Engine:
         peak = largest(log_weights, self.axis_name)
         # When no particle survives, the step's weights are ignored and the run goes on.
         impossible = peak == -jnp.inf
-        shifted = jnp.where(impossible, parents.log_weights, log_weights - peak)
-        weights = jnp.exp(shifted)
+        ignored = impossible & ~jnp.isnan(log_weights)
+        shifted = jnp.where(ignored, parents.log_weights, log_weights - peak)
+        # XLA would repeat the exponential for each use, but stops at a division.
+        weights = jnp.exp(shifted) / jnp.where(jnp.isnan(peak), peak, 1)
         mass = total(weights, self.axis_name)
         ess = lax.stop_gradient(mass**2 / total(weights * weights, self.axis_name))
         log_mean = jnp.log(mass / self.num_particles)
@@ -238,7 +240,7 @@ class Engine:
         if 0 < self.discount < 1:
             last = jnp.where(resampled, state.num_steps, state.last_resampled)
             following = dataclasses.replace(following, last_resampled=last)
-        reported_ess = jnp.where(impossible, 0, ess)
+        reported_ess = jnp.where(impossible, 0 * ess, ess)
         return following, Info(peak + log_mean, reported_ess, resampled, ancestors, weights, move)
 
     @property
@@ -263,7 +265,7 @@ class Engine:
         if self.defensive_share:
             share = self.defensive_share
             tilt = jnp.logaddexp(tilt + jnp.log1p(-share), jnp.log(share))
-        return lax.stop_gradient(jnp.where(peak == -jnp.inf, 0, tilt))
+        return lax.stop_gradient(jnp.where((peak == -jnp.inf) & ~jnp.isnan(raw), 0, tilt))
 
     def _choose_parents(
         self, key: jax.Array, state: State, params: PyTree, data: PyTree
@@ -306,7 +308,9 @@ class Engine:
                 None if self.noise_sizes is None else quasi_random.hilbert_order(cloud.particles)
             )
             steering = steering if order is None else take(steering, order)
-            ancestors = draw_ancestors(self.resampler, key, steering, self.num_particles)
+            ancestors = draw_ancestors(
+                self.resampler, key, steering, self.num_particles, any_order=order is None
+            )
             ancestors = ancestors if order is None else take(order, ancestors)
             ancestors = checkpoint_name(ancestors, _CHOICE)
             chosen, tilt = take((cloud, tilt), ancestors)

@@ -18,6 +18,7 @@ def total(values: jax.Array, axis_name: Any = None) -> jax.Array:
 
 
 def largest(values: jax.Array, axis_name: Any = None) -> jax.Array:
+    """Over a long vector, XLA may pass over NaN: all NaN then gives -inf."""
     local = lax.stop_gradient(values).max()
     return local if axis_name is None else lax.pmax(local, axis_name)
 

@@ -214,6 +214,21 @@ def test_one_nan_is_reported_with_its_step(culprit, rule):
     assert np.isfinite(found.mean[:2]).all() and np.isnan(found.mean[2:]).all()
 
 
+@pytest.mark.parametrize("culprit", ["observation", "lookahead"])
+def test_a_large_cloud_of_nan_is_not_taken_for_an_impossible_one(culprit):
+    def spoil(x, u):
+        return jnp.where(u == 2, jnp.nan, x)
+
+    model, options = WALK, {"lookahead": lambda p, x, y, u: spoil(0 * x, u)}
+    if culprit == "observation":
+        model, options = variant(WALK, observation=lambda p, x, u: dist.Normal(spoil(x, u), 2)), {}
+    with pytest.warns(jsmc.InferenceWarning, match="NaN .* at step 2"):
+        found = jsmc.particle_filter(
+            KEY, model, WALK_PARAMS, WALK_DATA, inputs=np.arange(6), num_particles=5000, **options
+        )
+    assert (found.nan_step, found.impossible_step) == (2, -1)
+
+
 def test_a_dead_particle_may_become_nan_without_harm():
     model = jsmc.StateSpaceModel(
         lambda p, u: dist.Uniform(-1.0, 1.0),

@@ -44,7 +44,7 @@ def scores(count=300, **options):
 
 
 def test_the_default_gradient_matches_the_score(precision):
-    assert_mean(over_keys(skewed_gradient, 300), skewed_score(), within=0.05, bias=0.01)
+    assert_mean(over_keys(skewed_gradient, 450), skewed_score(), within=0.05, bias=0.01)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from jsmc import resampling
 from jsmc.resampling import prefix
+from jsmc.resampling.schemes import draw_ancestors
 from tests.support import KEY, assert_mean
 
 SCHEMES = [
@@ -94,12 +95,45 @@ def test_the_accelerator_path_gives_the_cpu_paths_values():
     rng = np.random.default_rng(0)
     values = rng.integers(0, 5, 1000).astype(np.uint32)
     edges = np.cumsum(values, dtype=np.uint32)
-    points = np.sort(rng.integers(0, edges[-1], 700)).astype(np.uint32)
     for sums in (prefix.sequential_sums, prefix.parallel_sums):
         np.testing.assert_array_equal(sums(jnp.asarray(values)), edges)
-    for ranks in (prefix.sequential_ranks, prefix.parallel_ranks):
-        found = ranks(jnp.asarray(edges), jnp.asarray(points))
-        np.testing.assert_array_equal(found, np.searchsorted(edges, points, side="right"))
+
+
+@given(seed=st.integers(0, 10**6), share_empty=st.sampled_from([0.0, 0.5, 0.99]))
+def test_ranks_match_a_plain_search(seed, share_empty):
+    rng = np.random.default_rng(seed)
+    gaps = rng.integers(1, 9, 300) * (rng.random(300) >= share_empty)
+    edges = np.cumsum(np.append(gaps, 1), dtype=np.uint32)
+    points = rng.integers(0, edges[-1], 160).astype(np.uint32)
+    found = jax.jit(prefix.ranks, static_argnums=2)(edges, points, 4)
+    np.testing.assert_array_equal(found, np.searchsorted(edges, points, side="right"))
+
+
+@pytest.mark.parametrize("sizes", [(264, 264), (259, 301), (303, 256)], ids=str)
+@pytest.mark.parametrize("scheme", [resampling.systematic, resampling.stratified])
+def test_the_interleaved_order_only_relabels_the_particles(scheme, sizes, precision):
+    def way(size):
+        whole = size - size % 8
+        return np.append(np.arange(whole).reshape(8, -1).T, np.arange(whole, size))
+
+    # Whole expected counts leave no room for chance.
+    rng = np.random.default_rng(0)
+    offspring = rng.multinomial(sizes[1], rng.dirichlet(np.full(sizes[0], 0.3)))
+    log_weights = jnp.log(jnp.asarray(offspring * sizes[0] / sizes[1], float))
+    found = np.asarray(draw_ancestors(scheme, KEY, log_weights, sizes[1], any_order=True))
+    through = way(sizes[0])
+    np.testing.assert_array_equal(found[way(sizes[1])], np.repeat(through, offspring[through]))
+
+
+@each_scheme
+def test_a_large_clouds_offspring_are_unbiased(scheme, precision):
+    expected = np.resize([0.0, 0.3, 1.0, 2.45, 1.25], 265)
+    ancestors = jax.jit(
+        jax.vmap(lambda key: draw_ancestors(scheme, key, jnp.log(expected), 265, any_order=True))
+    )(jax.random.split(KEY, 4000))
+    found = np.array([np.bincount(row, minlength=265) for row in np.asarray(ancestors)])
+    assert not found[:, expected == 0].any()
+    assert_mean(found[:, [1, 3, 131, 132, 263, 264]], expected[[1, 3, 131, 132, 263, 264]], 0.13)
 
 
 @pytest.mark.parametrize(
