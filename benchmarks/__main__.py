@@ -6,7 +6,7 @@ import os
 import warnings
 from pathlib import Path
 
-SUITES = ("speed", "proposals", "gradients", "fitting", "bayes", "sharding")
+SUITES = ("speed", "proposals", "gradients", "fitting", "bayes", "applications", "sharding")
 
 
 def main() -> None:

@@ -1,8 +1,5 @@
-"""PMMH and tempered SMC against their peers, and the effect of the order of imputation."""
+"""PMMH and tempered SMC against their peers."""
 
-import resource
-import sys
-import time
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +12,6 @@ import jsmc
 from benchmarks import harness
 from benchmarks.harness import Row
 from benchmarks.peers import with_particles
-from jsmc import applications, resampling
 from jsmc import distributions as dist
 
 NILE = jsmc.StateSpaceModel(
@@ -138,125 +134,6 @@ def _tempering(quick: bool) -> list[Row]:
     return rows
 
 
-def _imputation_order(quick: bool) -> list[Row]:
-    """The shape of Kong, Liu and Wong's table: 88 complete rows, and 181 with 1 to 4 gaps."""
-    rng, rows = np.random.default_rng(0), []
-    table = rng.multivariate_normal(np.zeros(6), 0.5 + 0.5 * np.eye(6), 100 if quick else 269)
-    for row in table[88:]:
-        row[rng.choice(6, rng.integers(1, 5), replace=False)] = np.nan
-    orders = {"fewest gaps first": None, "random": rng.permutation(len(table))}
-    for conditional in (True,) if quick else (True, False):
-        for name, order in orders.items():
-            found = applications.impute(
-                jax.random.key(0),
-                table,
-                conditional=conditional,
-                order=order,
-                resample_when=resampling.never,
-            )
-            rows.append(
-                {
-                    "method": "A" if conditional else "B",
-                    "order": name,
-                    "weights' variance": float(1000 / found.ess[-1] - 1),
-                }
-            )
-    return rows
-
-
-def simulated_pedigree(
-    rng: np.random.Generator,
-) -> tuple[list[Any], list[applications.Marker], applications.Disease]:
-    """41 people in four generations, 14 of them founders, typed but for the first 14.
-
-    There are 8 markers of 6 to 8 alleles, 5 cM apart, and a dominant disease at 17 cM.
-    """
-    people: list[Any] = [(1, None, None), (2, None, None), (3, 1, 2), (4, 1, 2), (5, 1, 2)]
-    for parent, num_children in zip(
-        (3, 4, 5, 7, 8, 10, 11, 13, 14, 16, 17, 19), [2] * 12, strict=True
-    ):
-        spouse = len(people) + 1
-        people += [
-            (spouse, None, None),
-            *((spouse + k + 1, parent, spouse) for k in range(num_children)),
-        ]
-    sites, sizes = (
-        np.array([0, 5, 10, 15, 17, 20, 25, 30, 35]),
-        np.array([6, 7, 8, 6, 2, 7, 8, 6, 7]),
-    )
-    haplotypes = {}
-    for person, *parents in people:
-        if parents[0] is None:
-            haplotypes[person] = rng.integers(sizes, size=(2, 9))
-            haplotypes[person][:, 4] = person == 1, False
-            continue
-        flips = rng.random((2, 9)) < np.append(0.5, -np.expm1(-np.diff(sites) / 50) / 2)
-        flips[0, 0] ^= (
-            person <= 5 and flips[0, :5].sum() % 2 == 1
-        )  # the first children are carriers
-        haplotypes[person] = np.array(
-            [
-                haplotypes[parent][np.cumsum(row) % 2, np.arange(9)]
-                for parent, row in zip(parents, flips, strict=True)
-            ]
-        )
-    markers = [
-        applications.Marker(
-            sites[k],
-            dict.fromkeys(range(sizes[k]), 1 / sizes[k]),
-            {p: h[:, k].tolist() for p, h in haplotypes.items() if p > 14},
-        )
-        for k in (0, 1, 2, 3, 5, 6, 7, 8)
-    ]
-    return (
-        people,
-        markers,
-        applications.Disease(
-            0.01, (0.01, 0.95, 0.95), {p: h[:, 4].any() for p, h in haplotypes.items()}
-        ),
-    )
-
-
-def _linkage_order(quick: bool) -> list[Row]:
-    people, markers, disease = simulated_pedigree(np.random.default_rng(0))
-    settings = {
-        "along the map, disease last": {},
-        "along the map, disease first": {"disease_step": 0},
-        "scattered, disease last": {"order": [0, 7, 3, 5, 1, 6, 2, 4]},
-    }
-    rows = []
-    for name, options in settings.items() if not quick else ():
-        start = time.perf_counter()
-        found = applications.linkage(
-            jax.random.key(0),
-            people,
-            markers,
-            disease=disease,
-            positions=[17],
-            resample_when=resampling.never,
-            **options,
-        )
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-            1 if sys.platform == "darwin" else 1024
-        )
-        rows.append(
-            {
-                "order": name,
-                "markers' weights' variance": float(1000 / found.ess[-1] - 1),
-                "LOD": float(found.lod[0]),
-                "LOD error": float(found.lod_error[0]),
-                "s": time.perf_counter() - start,
-                "process peak, GB": peak / 1e9,
-            }
-        )
-    return rows
-
-
 def run(folder: Path, quick: bool, only: list[str]) -> None:
-    tables = {
-        "linkage": lambda: _linkage_order(quick),
-        "imputation": lambda: _imputation_order(quick),
-        "pmmh": lambda: _pmmh(quick),
-        "tempering": lambda: _tempering(quick),
-    }
+    tables = {"pmmh": lambda: _pmmh(quick), "tempering": lambda: _tempering(quick)}
     harness.write_chosen(folder, "bayes", tables, only)

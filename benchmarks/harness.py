@@ -9,7 +9,7 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +17,13 @@ import numpy as np
 # Runs once with the given seed, and returns the result, such as a log-likelihood.
 Contestant = Callable[[int], Any]
 Row = dict[str, Any]
+
+
+class SelfTimed(NamedTuple):
+    """The result of a contestant in another process, whose messages should not count."""
+
+    seconds: float
+    value: Any
 
 
 def installed(package: str) -> bool:
@@ -31,16 +38,29 @@ def keys(count: int = 64, impl: str = "threefry2x32") -> list[jax.Array]:
 def _timed(contestant: Contestant, seed: int) -> tuple[float, Any]:
     start = time.perf_counter()
     value = jax.block_until_ready(contestant(seed))
-    return time.perf_counter() - start, value
+    return value if isinstance(value, SelfTimed) else (time.perf_counter() - start, value)
 
 
-def race(contestants: dict[str, Contestant], repeats: int) -> dict[str, Row]:
-    """Median seconds per run. Contestants take turns, so that a drifting machine is fair."""
+def _turn(contestant: Contestant, seed: int, least_seconds: float) -> tuple[float, Any]:
+    (total, value), num_calls = _timed(contestant, seed), 1
+    while total < least_seconds:
+        total, num_calls = total + _timed(contestant, seed)[0], num_calls + 1
+    return total / num_calls, value
+
+
+def race(
+    contestants: dict[str, Contestant], repeats: int, least_seconds: float = 0.0
+) -> dict[str, Row]:
+    """Median seconds per run. Contestants take turns, so that a drifting machine is fair.
+
+    A turn repeats its run for `least_seconds`. After a pause, the operating system takes tens
+    of milliseconds to spread threads over cores, which would count against short runs alone.
+    """
     first = {name: _timed(run, 0)[0] for name, run in contestants.items()}
     runs: dict[str, list[tuple[float, Any]]] = {name: [] for name in contestants}
     for seed in range(1, repeats + 1):
         for name, run in contestants.items():
-            runs[name].append(_timed(run, seed))
+            runs[name].append(_turn(run, seed, least_seconds))
     found = {}
     for name, pairs in runs.items():
         seconds = float(np.median([pair[0] for pair in pairs]))

@@ -26,6 +26,7 @@ MODELS = {
 # A contestant with one of these in its name has settings that its users must seek out.
 TUNINGS = ("philox", "vectorized")
 PHILOX = "philox4x32"
+TURN_SECONDS = 0.3
 
 
 def _params(problem: str) -> Any:
@@ -104,7 +105,7 @@ def _filter_case(
     if problem == "influenza" and count <= 10_000:
         slow = _jsmc_filter(_INFLUENZA_ON_JAX_RANDOM, count, adaptive)
         contestants["jsmc on jax.random"] = _own(slow, *arguments)
-    results = harness.race(contestants, 3 if count > 100_000 else 5)
+    results = harness.race(contestants, 3 if count > 100_000 else 5, 0 if quick else TURN_SECONDS)
     case = {"model": problem, "resample": "adaptive" if adaptive else "always", "N": count}
     harness.check_agreement(results, str(case))
     compile_times = {
@@ -143,7 +144,7 @@ def _gradient_case(count: int, quick: bool) -> Row:
         tuned = with_pypomp.mop(data, count, True, 0.97)
         contestants["pypomp vectorized"] = with_gradient(tuned)
         contestants["pypomp vectorized philox"] = with_gradient(tuned, PHILOX)
-    results = harness.race(contestants, 5)
+    results = harness.race(contestants, 5, 0 if quick else TURN_SECONDS)
     harness.check_agreement(results, f"gradient with {count} particles")
     cost = results["jsmc"]["seconds"] / results["jsmc filter"]["seconds"]
     return _row({"N": count, "filters' cost": cost}, results, count * len(data))
@@ -172,7 +173,7 @@ def _peer_resamplers(scheme: str, count: int) -> Iterator[tuple[str, Callable[..
         yield "pypomp", with_pypomp.resample
 
 
-def _resampler_case(scheme: str, count: int) -> Row:
+def _resampler_case(scheme: str, count: int, quick: bool) -> Row:
     log_weights = jnp.asarray(np.random.default_rng(0).normal(size=count), float)
     contestants = {"jsmc": _seeded(jax.jit(getattr(resampling, scheme)), log_weights)}
     for name, kernel in _peer_resamplers(scheme, count):
@@ -182,7 +183,7 @@ def _resampler_case(scheme: str, count: int) -> Row:
         contestants["particles"] = with_particles.contestant("resample", scheme, count)
     return _row(
         {"scheme": scheme, "N": count},
-        harness.race(contestants, 5 if count > 100_000 else 15),
+        harness.race(contestants, 5, 0 if quick else TURN_SECONDS / 2),
         count,
     )
 
@@ -198,7 +199,7 @@ def _scaling(quick: bool) -> list[Row]:
         contestants[name] = _own(run, params, data)
         compiled = jax.jit(run).lower(jax.random.key(0), params, data).compile()
         memory[name] = compiled.memory_analysis()
-    results = harness.race(contestants, 9)
+    results = harness.race(contestants, 9, 0 if quick else TURN_SECONDS)
     for name, row in results.items():
         rows.append(
             {
@@ -272,7 +273,7 @@ def run(folder: Path, quick: bool, only: list[str]) -> None:
         ]
     if wanted("resamplers"):
         tables["Resamplers (ns per weight)"] = [
-            _resampler_case(scheme, count) for scheme in schemes for count in counts[-3:]
+            _resampler_case(scheme, count, quick) for scheme in schemes for count in counts[-3:]
         ]
     if wanted("scaling"):
         tables["Scaling"] = _scaling(quick)

@@ -3,6 +3,7 @@
 import functools
 import json
 import sys
+import time
 
 import numpy as np
 import particles
@@ -87,4 +88,6 @@ if __name__ == "__main__":
     for line in sys.stdin:
         name, seed, arguments = json.loads(line)
         np.random.seed(seed)
-        print(json.dumps(globals()[name](*arguments)), flush=True)
+        start = time.perf_counter()
+        value = globals()[name](*arguments)
+        print(json.dumps([time.perf_counter() - start, value]), flush=True)

@@ -8,7 +8,7 @@ import subprocess
 from pathlib import Path
 from typing import Any
 
-from benchmarks.harness import Contestant
+from benchmarks.harness import Contestant, SelfTimed
 
 VARIABLE = "JSMC_PARTICLES_PYTHON"
 
@@ -33,6 +33,6 @@ def _worker() -> Any:
 def contestant(name: str, *arguments: Any) -> Contestant:
     def run(seed: int) -> Any:
         print(json.dumps([name, seed, arguments]), file=_worker().stdin, flush=True)
-        return json.loads(_worker().stdout.readline())
+        return SelfTimed(*json.loads(_worker().stdout.readline()))
 
     return run
