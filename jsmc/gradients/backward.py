@@ -27,20 +27,33 @@ from jsmc.smc.weights import largest, moments
 
 # Pairs of particles held at once by the O(N^2) form.
 _MOST_PAIRS = 2**17
-# Any pull is valid, so a rough one from this many particles will do.
+# Any pull is valid, so a rough one from this many particles of each half will do.
 _PULL_SAMPLE = 128
 
 
-def _pull(move: Move) -> PyTree:
+def _pulls(move: Move) -> PyTree:
+    """Each half of the cloud gets the other's: a pull that knows a particle's noise is biased."""
+    size = len(move.weighted.log_weights)
+    half = size // 2
+    if half < 2:
+        return jax.tree.map(lambda leaf: jnp.ones(leaf.shape), move.weighted.particles)
+    stride = -(-half // _PULL_SAMPLE)
+
     def variance(cloud: Cloud) -> PyTree:
-        cloud = _trees.row(cloud, slice(None, None, -(-len(cloud.log_weights) // _PULL_SAMPLE)))
         weights = jnp.exp(cloud.log_weights - largest(cloud.log_weights))
         return moments(cloud.particles, weights)[1]
 
-    def share(after: jax.Array, before: jax.Array) -> jax.Array:
-        return jnp.where(after < before, after / before, 1)
+    def of_halves(cloud: Cloud) -> PyTree:
+        halves = jax.tree.map(
+            lambda leaf: jnp.stack([leaf[:half:stride], leaf[half : 2 * half : stride]]), cloud
+        )
+        return jax.vmap(variance)(halves)
 
-    return jax.tree.map(share, variance(move.weighted), variance(move.predicted))
+    def crossed(after: jax.Array, before: jax.Array) -> jax.Array:
+        shares = jnp.where(after < before, after / before, 1)
+        return jnp.where(_trees.per_row(jnp.arange(size) < half, shares), shares[1], shares[0])
+
+    return jax.tree.map(crossed, of_halves(move.weighted), of_halves(move.predicted))
 
 
 def follow_initial(
@@ -79,7 +92,7 @@ def _contribution(
 
 
 def _over_candidates(
-    model: StateSpaceModel, move: Move, pull: PyTree, num_candidates: int
+    model: StateSpaceModel, move: Move, pulls: PyTree, num_candidates: int
 ) -> tuple[PyTree, jax.Array]:
     size = len(move.parents.log_weights)
     # A random rotation offers each particle a uniform candidate, with no gather.
@@ -90,7 +103,9 @@ def _over_candidates(
         for shift in shifts
     ]
 
-    def of_particle(own: Cloud, others: list[Cloud], x: PyTree) -> tuple[PyTree, jax.Array]:
+    def of_particle(
+        own: Cloud, others: list[Cloud], x: PyTree, pull: PyTree
+    ) -> tuple[PyTree, jax.Array]:
         own_kernel = _log_kernel(model, move, own, x)
         odds = [
             jnp.exp(jnp.minimum(_log_odds(_log_kernel(model, move, other, x), own_kernel), 40))
@@ -104,14 +119,14 @@ def _over_candidates(
             terms.append(_contribution(model, move, pull, parent, x, own_share * ratio))
         return jax.tree.map(lambda *leaves: sum(leaves), *terms)
 
-    return jax.vmap(of_particle)(move.parents, rotations, move.weighted.particles)
+    return jax.vmap(of_particle)(move.parents, rotations, move.weighted.particles, pulls)
 
 
-def _over_all(model: StateSpaceModel, move: Move, pull: PyTree) -> tuple[PyTree, jax.Array]:
+def _over_all(model: StateSpaceModel, move: Move, pulls: PyTree) -> tuple[PyTree, jax.Array]:
     size = len(move.parents.log_weights)
 
     def of_particle(index: jax.Array) -> tuple[PyTree, jax.Array]:
-        own, x = _trees.row((move.parents, move.weighted.particles), index)
+        own, x, pull = _trees.row((move.parents, move.weighted.particles, pulls), index)
         kernels = jax.vmap(lambda parent: _log_kernel(model, move, parent, x))(move.parents)
         log_odds = jnp.where(jnp.arange(size) == index, 0, _log_odds(kernels, kernels[index]))
 
@@ -132,15 +147,17 @@ def backward_derivatives(
 
     def amend(move: Move) -> Cloud:
         params, (y, u), (particles, log_weights) = move.params, move.data, move.weighted
-        pull = _pull(move) if follows_noise else None
+        pulls = _pulls(move) if follows_noise else None
 
         def first() -> tuple[PyTree, jax.Array]:
-            return jax.vmap(lambda x: follow_initial(model, params, x, u, pull))(particles)
+            return jax.vmap(lambda x, pull: follow_initial(model, params, x, u, pull))(
+                particles, pulls
+            )
 
         def later() -> tuple[PyTree, jax.Array]:
             if num_candidates is None:
-                return _over_all(model, move, pull)
-            return _over_candidates(model, move, pull, num_candidates)
+                return _over_all(model, move, pulls)
+            return _over_candidates(model, move, pulls, num_candidates)
 
         def as_floats(pair: Any) -> Any:
             return jax.tree.map(lambda leaf: leaf.astype(float), pair)

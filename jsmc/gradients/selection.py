@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jsmc._dependence import opaque
-from jsmc._trees import PyTree, is_float, row
+from jsmc._trees import PyTree, is_float, row, size
 from jsmc.gradients import backward, estimators, relaxations
 from jsmc.gradients.estimators import Estimator
 from jsmc.gradients.jumps import Advance, find_jumps, guard, pathwise_steps
@@ -22,6 +22,8 @@ from jsmc.model import (
 from jsmc.smc.engine import Engine
 
 _BACKWARD = (estimators.BackwardSampling, estimators.MarginalStopGradient)
+# With more components, another parent is so seldom plausible that backward sampling does not pay.
+_MOST_FOR_BACKWARD = 8
 
 
 def _why_not_backward(
@@ -95,7 +97,12 @@ def _candidates(
     params: PyTree,
     u: PyTree,
 ) -> Iterator[tuple[Engine, tuple[Advance, Advance]]]:
-    """Ways to differentiate, the least noisy first, each with what it differentiates."""
+    """Ways to differentiate, the most efficient first, each with what it differentiates."""
+    discount = getattr(gradient or estimators.StopGradient(), "discount", 0.0)
+    pathwise = dataclasses.replace(engine, discount=discount), pathwise_steps(engine)
+    is_large = gradient is None and size(engine.template) > _MOST_FOR_BACKWARD
+    if is_large:
+        yield pathwise
     is_allowed = model is not None and not _why_not_backward(model, engine.template, params, u)
     if model is not None and is_allowed and (gradient is None or isinstance(gradient, _BACKWARD)):
         num_candidates = getattr(gradient or estimators.BackwardSampling(), "num_candidates", None)
@@ -103,9 +110,8 @@ def _candidates(
             amend = backward.backward_derivatives(model, num_candidates, follows_noise)
             amended = dataclasses.replace(engine, amend=amend, frozen=True, discount=1.0)
             yield amended, _backward_steps(model, follows_noise)
-    if not isinstance(gradient, _BACKWARD):
-        discount = getattr(gradient or estimators.StopGradient(), "discount", 0.0)
-        yield dataclasses.replace(engine, discount=discount), pathwise_steps(engine)
+    if not is_large and not isinstance(gradient, _BACKWARD):
+        yield pathwise
 
 
 def differentiable(

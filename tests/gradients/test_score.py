@@ -302,3 +302,19 @@ def test_singular_covariance_matches_the_kalman_score():
         200,
     )
     assert_mean(found, exact, within=0.2, bias=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "size, chosen", [(8, gradients.BackwardSampling()), (9, gradients.StopGradient())], ids=str
+)
+def test_the_default_depends_on_the_states_size_and_matches_the_score(size, chosen):
+    """The components are independent walks, so their scores add up."""
+    model = variant(WALK, initial=lambda p, u: dist.Normal(jnp.zeros(size), 1.0))
+    data = np.random.default_rng(0).normal(0, 2, (3, size))
+    found = scores(model=model, data=data, num_particles=4000)
+    assert_mean(found, sum(map(walk_score, data.T)), within=0.2, bias=0.03)
+    default, named = (
+        jax.grad(walk, 1)(KEY, POINT, model, data, gradient=option) for option in (None, chosen)
+    )
+    np.testing.assert_array_equal(default, named)
