@@ -125,14 +125,17 @@ def _large_pedigree(quick: bool) -> list[Row]:
     if quick:
         return []
     data, options = _study(_family_tree(41), dict.fromkeys(MARKERS, range(15, 42)))
-    runs, seconds = [], []
-    for key in harness.keys(8):
-        start = time.perf_counter()
-        runs.append(applications.linkage(key, *data, **options))
-        seconds.append(time.perf_counter() - start)
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-    return [_lod_summary(runs) | {"s": float(np.median(seconds)), "process peak, GB": peak / 1e9}]
+    rows, unit = [], 1 if sys.platform == "darwin" else 1024
+    for count in (1000, 20_000):
+        runs, seconds = [], []
+        for key in harness.keys(8):
+            start = time.perf_counter()
+            runs.append(applications.linkage(key, *data, num_particles=count, **options))
+            seconds.append(time.perf_counter() - start)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+        cost = {"s": float(np.median(seconds)), "process peak, GB": peak / 1e9}
+        rows.append({"N": count} | _lod_summary(runs) | cost)
+    return rows
 
 
 def run(folder: Path, quick: bool, only: list[str]) -> None:

@@ -56,7 +56,7 @@ def _pmmh(quick: bool) -> list[Row]:
     rows = []
     for name, row in harness.race(contestants, 1).items():
         chains = {key: np.ravel(draws)[-kept:] for key, draws in row["values"][0].items()}
-        size = min(map(_effective_size, chains.values()))
+        size = float(min(map(_effective_size, chains.values())))
         means = {f"mean {key}": float(draws.mean()) for key, draws in chains.items()}
         rows.append(
             {"sampler": name, "s": row["seconds"], "ESS": size, "ESS per s": size / row["seconds"]}

@@ -20,6 +20,8 @@ from jsmc.smc.general import trace_back
 
 # With fewer effective lines of descent than this, their spread says little about the error.
 _FEWEST_LINES = 20
+# Particles are peeled in batches whose tables hold at most this many numbers.
+_MOST_ENTRIES = 2**24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -182,6 +184,10 @@ def _stacked(entries: list[_Neighbours]) -> _Neighbours:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *entries)
 
 
+def _table_entries(pedigree: Pedigree, num_alleles: int) -> int:
+    return (len(pedigree.families) + 3) * num_alleles**4
+
+
 @functools.partial(jax.jit, static_argnames="size")
 def _impute_loci(
     key: jax.Array,
@@ -193,7 +199,7 @@ def _impute_loci(
 ) -> Any:
     blank = jnp.zeros((*evidence.shape[:2], 2), jnp.int16)
 
-    def move(key: jax.Array, _: None, particle: Any, locus: Any) -> Any:
+    def impute(key: jax.Array, particle: Any, locus: Any) -> Any:
         step, locus_evidence, around = locus
         chances = around.chances(particle[1])
         peeled = peel(pedigree, locus_evidence, chances)
@@ -202,7 +208,16 @@ def _impute_loci(
             lambda old, new: old.at[step].set(new.astype(old.dtype)), particle, drawn
         ), peeled.log_likelihood
 
-    engine = Engine(FeynmanKac(None, move), (blank, blank), size, rule=rule)
+    def in_batches(size: int, _: Any, keys: jax.Array, particles: Any, locus: Any) -> Any:
+        most = max(_MOST_ENTRIES // _table_entries(pedigree, evidence.shape[-1]), 1)
+        batch_size = -(-size // -(-size // most))
+        drawn = lax.map(lambda row: impute(*row, locus), (keys, particles), batch_size=batch_size)
+        return drawn, jax.tree.map(lambda _: True, drawn)
+
+    move = jax.custom_batching.custom_vmap(impute)
+    move.def_vmap(in_batches)
+    model = FeynmanKac(None, lambda key, _, particle, locus: move(key, particle, locus))
+    engine = Engine(model, (blank, blank), size, rule=rule)
     start = engine.init(key)
     final, diagnostics, ancestors = engine.run(
         start,
@@ -259,11 +274,10 @@ def _sample(
         np.array([locus[0] for locus in loci], float),
         max(locus[1].shape[1] for locus in loci),
     )
-    tables = (len(pedigree.families) + 3) * side**4 * jnp.result_type(float).itemsize * size
     _checks.fits_in_memory(
-        tables,
+        _table_entries(pedigree, side) * jnp.result_type(float).itemsize,
         f"Peeling {side} alleles",
-        "Use fewer particles, or merge alleles that nobody carries.",
+        "Merge alleles that nobody carries.",
     )
     evidence = np.array(
         [np.pad(locus[1], [(0, 0), *[(0, side - locus[1].shape[1])] * 2]) for locus in loci]

@@ -5,7 +5,8 @@ import jax
 import numpy as np
 import pytest
 
-from jsmc.applications import Disease, Marker, linkage
+from jsmc import resampling
+from jsmc.applications import Disease, Marker, linkage, multilocus
 from tests.support import KEY, assert_mean
 
 # The first person is a grandchild, so that peeling runs towards children and both parents.
@@ -91,6 +92,17 @@ def test_likelihood_and_lod_match_enumeration_with_honest_errors(options):
     assert_mean([run.lod for run in runs], exact, within=0.03, bias=0.001)
     scores = np.array([(run.lod - exact) / run.lod_error for run in runs])
     assert 0.55 < scores.std() < 1.5
+
+
+@pytest.mark.slow
+def test_peeling_in_batches_changes_nothing(monkeypatch):
+    whole = linkage(KEY, PEOPLE, MARKERS, resample_when=resampling.never)
+    monkeypatch.setattr(multilocus, "_MOST_ENTRIES", 150_000)
+    jax.clear_caches()
+    batched = linkage(KEY, PEOPLE, MARKERS, resample_when=resampling.never)
+    jax.clear_caches()
+    assert np.mean(batched.haplotypes == whole.haplotypes) > 0.999
+    assert batched.log_likelihood == pytest.approx(whole.log_likelihood, abs=0.005)
 
 
 def test_too_few_particles_for_an_honest_error_are_warned_of():
