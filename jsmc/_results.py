@@ -38,6 +38,8 @@ def _describe(value: Any) -> str:
         if len(value) > 8:
             return f"<dict of {len(value)}>"
         return "{" + ", ".join(f"{k!r}: {_describe(v)}" for k, v in value.items()) + "}"
+    if type(value) is tuple and len(value) <= 8:
+        return "(" + ", ".join(map(_describe, value)) + ")"
     if not isinstance(value, jax.Array | np.ndarray | np.generic | float):
         return repr(value) if isinstance(value, str | int) else f"<{type(value).__name__}>"
     if np.ndim(value) == 0 and not is_traced(value):

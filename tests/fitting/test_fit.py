@@ -261,6 +261,7 @@ def test_a_profile_gives_the_exact_interval():
     found = jsmc.profile_likelihood(
         KEY, NILE, fit_nile(), FLOWS[1:], name="q", values=np.geomspace(170, 9000, 9)
     )
+    assert "interval=({:.6g}, {:.6g})".format(*found.interval) in repr(found)
     # The profile's slope is about 2 in log q at each end, and its noise 0.15.
     np.testing.assert_allclose(
         np.log(found.interval),
