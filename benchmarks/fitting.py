@@ -21,6 +21,8 @@ INFLUENZA_CONSTRAINTS = {
     "mu": constraints.positive,
     "rho": constraints.interval(0, 1),
 }
+# The likelihood has a long ridge, on which the default perturbations stop short.
+ALONG_THE_RIDGE = {"num_iterations": 200, "random_walk_sd": 0.1, "standard_errors": False}
 AUTOREGRESSION = jsmc.StateSpaceModel(
     lambda z, u: dist.Normal(0.0, 1.0),
     lambda z, x, u: dist.Normal(z[0] * x, jnp.exp(z[1])),
@@ -90,7 +92,7 @@ def _influenza(quick: bool) -> list[Row]:
     arguments, rows = (models.influenza, INFLUENZA_START, problems.BOYS_IN_BED), []
     for method in () if quick else (jsmc.fit, jsmc.iterated_filtering):
         for seed in range(2):
-            options = {"max_steps": 150} if method is jsmc.fit else {"standard_errors": False}
+            options = {"max_steps": 150} if method is jsmc.fit else ALONG_THE_RIDGE
             fitted = method(
                 jax.random.key(seed),
                 *arguments,
