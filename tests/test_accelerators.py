@@ -75,6 +75,7 @@ def test_programs_lower_with_no_callback_and_no_loop_over_particles(name, monkey
 
 
 @pytest.mark.parametrize("name", ["systematic", "stratified", "multinomial", "residual"])
+@pytest.mark.slow
 def test_the_parallel_kernels_give_the_same_filter(name, monkeypatch):
     def run():
         return jsmc.log_likelihood(

@@ -211,7 +211,9 @@ def _impute_loci(
     def in_batches(size: int, _: Any, keys: jax.Array, particles: Any, locus: Any) -> Any:
         most = max(_MOST_ENTRIES // _table_entries(pedigree, evidence.shape[-1]), 1)
         batch_size = -(-size // -(-size // most))
-        drawn = lax.map(lambda row: impute(*row, locus), (keys, particles), batch_size=batch_size)
+        drawn = lax.map(
+            lambda row: impute(row[0], row[1], locus), (keys, particles), batch_size=batch_size
+        )
         return drawn, jax.tree.map(lambda _: True, drawn)
 
     move = jax.custom_batching.custom_vmap(impute)

@@ -77,6 +77,7 @@ def enumerated(chain):
 @pytest.mark.parametrize(
     "options", [{}, {"disease_step": 0, "order": [2, 1, 0]}], ids=["disease last", "disease first"]
 )
+@pytest.mark.slow
 def test_likelihood_and_lod_match_enumeration_with_honest_errors(options):
     markers, disease = loci()
     positions, plain = [-8, 5, 14, 25], enumerated(markers).sum()

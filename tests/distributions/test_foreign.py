@@ -23,6 +23,7 @@ def package(request):
     return distrax
 
 
+@pytest.mark.slow
 def test_likelihood_and_score_with_components_missing(package):
     model = jsmc.StateSpaceModel(
         lambda p, u: package.Normal(0.0, 1.0),
@@ -44,6 +45,7 @@ def test_likelihood_and_score_with_components_missing(package):
     assert_mean(scores, truth.gradient(exact, point), within=0.05, bias=0.005)
 
 
+@pytest.mark.slow
 def test_a_discrete_law_takes_float_data_with_gaps(package):
     def likelihood(categorical):
         model = variant(

@@ -26,6 +26,7 @@ from tests.support import (
 )
 
 
+@pytest.mark.slow
 def test_step_by_step_gives_the_batch_result_without_recompiling(precision):
     online = jsmc.OnlineFilter(SKEWED, num_particles=300)
     state, first = online.init(KEY, THETA, DATA[0], inputs=INPUTS[0])
@@ -53,6 +54,7 @@ def test_a_long_stream_stays_on_the_batch_filters_path():
     assert rest.log_likelihood == approx(batch.log_likelihood, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_pickled_state_goes_on_in_another_process():
     state = jsmc.particle_filter(KEY, WALK, WALK_PARAMS, WALK_DATA[:3]).state
     script = (

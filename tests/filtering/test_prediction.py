@@ -26,6 +26,7 @@ from tests.support import (
 )
 
 
+@pytest.mark.slow
 def test_forecasts_from_a_weighted_cloud_match_the_exact_ones():
     def ahead(key):
         filtered = jsmc.particle_filter(

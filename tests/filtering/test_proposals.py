@@ -77,6 +77,7 @@ def test_a_fully_adapted_filter_has_equal_weights(precision):
     assert found.log_likelihood_increments[0] == approx(skewed_truth(data=DATA[:1])[0], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_optimal_proposal_beats_the_bootstrap_with_noise_of_low_rank():
     data = problems.observations("radar", 8)
     exact = jsmc.kalman_filter(models.radar, problems.RADAR, data).log_likelihood

@@ -60,6 +60,7 @@ def run(key, params=PARAMS, model=SWITCHING):
     )
 
 
+@pytest.mark.slow
 def test_the_filter_matches_enumeration_with_less_noise_than_the_bootstrap():
     runs, (exact, mean, variance) = over_keys(run, 300), enumerated(PARAMS)
     assert_unbiased(runs.log_likelihood, exact, within=0.01)
@@ -71,11 +72,13 @@ def test_the_filter_matches_enumeration_with_less_noise_than_the_bootstrap():
     assert runs.log_likelihood.var() < plain.var() / 4
 
 
+@pytest.mark.slow
 def test_its_gradient_matches_the_score():
     scores = over_keys(lambda key: jax.grad(lambda p: run(key, p).log_likelihood)(PARAMS), 400)
     assert_mean(scores, truth.gradient(lambda p: enumerated(p)[0], PARAMS), within=0.07, bias=0.003)
 
 
+@pytest.mark.slow
 def test_forecasts_include_the_linear_parts_uncertainty():
     def ahead(key):
         return jsmc.forecast(key, SWITCHING, [0.8, 1.0], run(key, [0.8, 1.0]), inputs=[0.0]).states

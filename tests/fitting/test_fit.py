@@ -40,6 +40,7 @@ def exact_covariance():
     return np.outer(BEST, BEST) * np.linalg.inv(-truth.hessian(lambda z: nile(*BEST * z), [1, 1]))
 
 
+@pytest.mark.slow
 def test_the_nile_from_variances_ten_times_too_small():
     errors, good = np.sqrt(np.diag(exact_covariance())), 0
     for seed in range(10):
@@ -119,6 +120,7 @@ def test_an_optimizer_that_goes_nowhere_claims_nothing():
     )
 
 
+@pytest.mark.slow
 def test_a_fixed_parameter_stays_put():
     fitted = fit_nile(
         start={"q": 500, "r": 1510}, constraints={"q": constraints.fixed, "r": constraints.positive}
@@ -150,6 +152,7 @@ def test_ctrl_c_hands_back_progress_that_resumes(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_non_finite_steps_are_skipped_and_counted():
     model = variant(
         NILE,

@@ -19,6 +19,7 @@ def scores(model, point, data, count=300, **options):
 
 
 @pytest.mark.parametrize("gradient", [None, gradients.StopGradient()], ids=str)
+@pytest.mark.slow
 def test_a_hidden_markov_model_matches_the_forward_algorithm(gradient):
     def logits(p, xp):
         return xp.array([[p[0], 0, -1], [0, p[1], 0], [1, 0, 0]])
@@ -44,6 +45,7 @@ def test_a_hidden_markov_model_matches_the_forward_algorithm(gradient):
     )
 
 
+@pytest.mark.slow
 def test_counts_through_substeps_match_enumeration():
     def step(p, x, u):
         def substep(x, _):
@@ -76,6 +78,7 @@ def test_counts_through_substeps_match_enumeration():
 
 
 @pytest.mark.parametrize("gradient", [None, gradients.StopGradient()], ids=str)
+@pytest.mark.slow
 def test_a_state_with_discrete_and_continuous_parts(gradient):
     def law(p, level):
         return dist.Joint({"spike": dist.Bernoulli(p[0]), "level": dist.Normal(level, p[1])})

@@ -59,12 +59,14 @@ def test_the_default_gradient_matches_the_score(precision):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_consistent_estimators_match_the_score(options):
     assert_mean(
         scores(**options), walk_score(), within=0.05, bias=3 / options.get("num_particles", 1000)
     )
 
 
+@pytest.mark.slow
 def test_discounting_moves_from_consistent_to_blind():
     blind, zero, half = (
         scores(1000, gradient=g, resample_when=resampling.always).mean(axis=0)[0]
@@ -109,6 +111,7 @@ def test_optimal_transport_is_smooth_and_near_the_score():
     assert_mean(scores(200, **options), walk_score(), within=0.16, bias=0.1)
 
 
+@pytest.mark.slow
 def test_the_value_is_the_plain_filters():
     model, returns = models.stochastic_volatility, volatility_returns(300)
     plain = jsmc.particle_filter(KEY, model, VOLATILITY, returns).log_likelihood
@@ -121,6 +124,7 @@ def test_the_value_is_the_plain_filters():
         assert jax.value_and_grad(value)(VOLATILITY)[0] == approx(plain, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_jvp_and_reverse_mode_agree_with_the_default():
     expected = jax.grad(walk, 1)(KEY, POINT)
     slope = jax.jvp(lambda p: walk(KEY, p), (jnp.asarray(POINT),), (jnp.array([1.0, -2.0]),))[1]
@@ -132,6 +136,7 @@ def test_jvp_and_reverse_mode_agree_with_the_default():
     np.testing.assert_allclose(jax.grad(with_many)(jnp.resize(POINT, 20))[:2], expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_gradients_reach_closures_and_inputs():
     def closed(key, p):
         model = variant(WALK, transition=lambda _, x, u: dist.Normal(x, p[0]))
@@ -155,6 +160,7 @@ def test_gradients_reach_closures_and_inputs():
 
 
 @pytest.mark.parametrize("gradient", [None, gradients.StopGradient()], ids=str)
+@pytest.mark.slow
 def test_gradients_of_filtered_summaries(gradient):
     def last_mean(key, theta):
         return jsmc.particle_filter(
@@ -193,6 +199,7 @@ def test_second_derivatives_are_refused(twice, size):
         twice(value)(jnp.ones(size))
 
 
+@pytest.mark.slow
 def test_pound_dollar_gradient_error(pound_dollar):
     def natural(z, xp):
         return {"mu": z[0], "rho": xp.tanh(z[1]), "sigma": xp.exp(z[2])}
@@ -269,6 +276,7 @@ TRANSITIONS = {
 
 
 @pytest.mark.parametrize("name", TRANSITIONS)
+@pytest.mark.slow
 def test_the_default_is_right_for_each_kind_of_transition(name):
     transition, kernel = TRANSITIONS[name]
 

@@ -26,6 +26,7 @@ def standard(size):
     return dist.Normal(jnp.zeros(size), 1.0)
 
 
+@pytest.mark.slow
 def test_evidence_of_a_regression_in_twenty_dimensions():
     prior, (evidence, mean, variance) = standard(20), regression_truth()
     runs = over_keys(lambda key: jsmc.tempered_smc(key, prior, regression), 12)
@@ -58,6 +59,7 @@ def test_a_blackjax_kernel():
     assert_mean(runs.log_evidence, regression_truth(columns=3)[0], within=0.2, bias=0.01)
 
 
+@pytest.mark.slow
 def test_two_modes_keep_their_masses():
     def modes(x):
         return jnp.logaddexp(

@@ -38,6 +38,7 @@ def mesh_of(count):
     [{}, {"lookahead": True, "resample_when": resampling.always}],
     ids=["bootstrap", "auxiliary"],
 )
+@pytest.mark.slow
 def test_a_sharded_filter_matches_the_exact_one(options):
     runs = over_keys(
         lambda key: skewed_filter(key, num_particles=1000, mesh=mesh_of(8), **options), 150

@@ -44,6 +44,7 @@ def smooth(key, **options):
     ],
     ids=["default", "auxiliary", "exact", "genealogy"],
 )
+@pytest.mark.slow
 def test_paths_have_the_exact_joint_law(options):
     found, (_, mean, covariance) = (
         over_keys(lambda key: smooth(key, num_paths=100, **options), 400),
