@@ -276,10 +276,12 @@ def _sample(
         np.array([locus[0] for locus in loci], float),
         max(locus[1].shape[1] for locus in loci),
     )
+    # Each particle keeps two alleles and two meioses, as int16, for each person and locus.
+    stored = size * len(loci) * len(pedigree.people) * 8
     _checks.fits_in_memory(
-        _table_entries(pedigree, side) * jnp.result_type(float).itemsize,
-        f"Peeling {side} alleles",
-        "Merge alleles that nobody carries.",
+        stored + _table_entries(pedigree, side) * jnp.result_type(float).itemsize,
+        f"Peeling {side} alleles for {size:,} particles",
+        "Use fewer particles, or merge alleles that nobody carries.",
     )
     evidence = np.array(
         [np.pad(locus[1], [(0, 0), *[(0, side - locus[1].shape[1])] * 2]) for locus in loci]

@@ -106,6 +106,11 @@ def test_peeling_in_batches_changes_nothing(monkeypatch):
     assert batched.log_likelihood == pytest.approx(whole.log_likelihood, abs=0.005)
 
 
+def test_more_particles_than_memory_holds_are_refused():
+    with pytest.raises((MemoryError, ValueError), match="Use fewer particles"):
+        linkage(KEY, PEOPLE, MARKERS * 30, num_particles=2 * 10**9)
+
+
 def test_too_few_particles_for_an_honest_error_are_warned_of():
     with pytest.warns(UserWarning, match="rests on only about"):
         linkage(KEY, PEOPLE, MARKERS[:1], num_particles=10)
