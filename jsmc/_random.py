@@ -14,7 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.extend.random import threefry_2x32
+
+from jsmc._fusion import stored
 
 _IMPL = "threefry2x32"
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -23,6 +26,8 @@ GOLDEN_RATIO_BITS = np.uint32(0x9E3779B9)
 # `jax.random` leaves the counter's high word at zero, so these never meet its draws.
 _DRAW_COUNTER = np.uint32(0x6A736D63)
 _FOLD_COUNTER = np.uint32(0x6A736D64)
+# Up to this many draws share hashes two by two; each pair is a kernel of its own.
+_MOST_PAIRED = 8
 
 # Minimax rational fit of z / (1 - t) in w = -log(t (2 - t)), where t = P(|Z| > z),
 # for t >= 2**-31. Its relative error is below 1e-7.
@@ -95,6 +100,11 @@ def fold(key: jax.Array, index: Any) -> jax.Array:
     return from_words(threefry_2x32(_words(key), counter))
 
 
+def hashed(key: jax.Array) -> jax.Array:
+    """``fold(key, 0)`` in one kernel, for a program so short that the loop would show."""
+    return from_words(jnp.stack(_threefry(*_words(key), _FOLD_COUNTER, np.uint32(0))))
+
+
 def particle_key(key: jax.Array, index: jax.Array) -> jax.Array:
     """The stream of one particle. `key` must come from `fold`, to lie far from all others."""
     first, second = _words(key)
@@ -121,8 +131,25 @@ def bits_at(key: jax.Array, counters: Any, dtype: Any) -> jax.Array:
     return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
 
 
+@custom_vmap
+def _both_words(key_a: jax.Array, key_b: jax.Array, counter: jax.Array) -> jax.Array:
+    """A hash's two words along a new last axis, which alone lets one CPU kernel give both."""
+    low, high = _threefry(key_a, key_b, _DRAW_COUNTER, counter)
+    return stored(jnp.where(jnp.arange(2) == 0, low[..., None], high[..., None]))
+
+
+@_both_words.def_vmap
+def _both_words_batch(size: int, is_batched: list[bool], *words: jax.Array) -> Any:
+    aligned = (x if batched else x[None] for x, batched in zip(words, is_batched, strict=True))
+    return _both_words(*aligned), any(is_batched)
+
+
 def bits(key: jax.Array, shape: Sequence[int], dtype: Any) -> jax.Array:
-    return bits_at(key, jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape), dtype)
+    size = math.prod(shape)
+    if np.dtype(dtype).itemsize == 8 or not 2 <= size <= _MOST_PAIRED:
+        return bits_at(key, jnp.arange(size, dtype=jnp.uint32).reshape(shape), dtype)
+    pairs = [_both_words(*_words(key), jnp.uint32(index)) for index in range(-(-size // 2))]
+    return jnp.concatenate(pairs)[:size].reshape(shape)
 
 
 def _signed(words: jax.Array) -> jax.Array:

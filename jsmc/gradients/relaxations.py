@@ -38,7 +38,8 @@ def transport_selection(engine: Engine, options: OptimalTransport) -> Selection:
 
         def iterate(source: jax.Array, _: None) -> tuple[jax.Array, None]:
             target = -jax.nn.logsumexp(affinity + source, axis=1)
-            return log_weights - jax.nn.logsumexp(affinity + target[:, None], axis=0), None
+            # The affinity is symmetric, and sums along rows are the faster.
+            return log_weights - jax.nn.logsumexp(affinity + target, axis=1), None
 
         start = log_weights - jnp.diagonal(affinity) / 2
         source, _ = lax.scan(jax.checkpoint(iterate), start, length=options.num_iterations)

@@ -9,7 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jsmc._fusion import stored
 from jsmc._trees import take
+
+_FEWEST_BLOCKED = 512
 
 
 def _at(values: jax.Array, index: jax.Array) -> jax.Array:
@@ -20,13 +23,28 @@ def _put(values: jax.Array, index: jax.Array, value: jax.Array) -> jax.Array:
     return lax.dynamic_update_index_in_dim(values, value, index, 0, allow_negative_indices=False)
 
 
-def sequential_sums(values: jax.Array) -> jax.Array:
+def _one_by_one(values: jax.Array) -> jax.Array:
     def add(index: jax.Array, carry: Any) -> Any:
         total, sums = carry
         total += _at(sums, index)
         return total, _put(sums, index, total)
 
     return lax.fori_loop(0, len(values), add, (jnp.zeros_like(values[0]), values))[1]
+
+
+def sequential_sums(values: jax.Array) -> jax.Array:
+    """Loops over blocks of eight; an entry's sum is its block's, less the entries after it."""
+    size = len(values)
+    if size < _FEWEST_BLOCKED:
+        return _one_by_one(values)
+    covered = -(-size // 8) * 8
+    padded = stored(jnp.concatenate([values, values[: covered + 8 - size]]))
+    columns = (lax.slice(padded, [k], [covered], [8]) for k in range(8))
+    sums = jnp.repeat(_one_by_one(functools.reduce(lax.add, columns)), 8)[:size]
+    places = jnp.arange(size, dtype=jnp.int32) & 7
+    for k in range(1, 8):
+        sums -= jnp.where(places < 8 - k, padded[k : k + size], 0)
+    return stored(sums)
 
 
 def parallel_sums(values: jax.Array) -> jax.Array:
@@ -38,7 +56,7 @@ def prefix_sums(values: jax.Array) -> jax.Array:
 
 
 def _interleaved_sums(values: jax.Array) -> jax.Array:
-    width = len(values) // 8
+    values, width = stored(values), len(values) // 8
     eighths = [lax.slice(values, [k * width], [(k + 1) * width]) for k in range(8)]
     totals = functools.reduce(lax.add, eighths)
     _, *rows = itertools.accumulate(eighths, initial=prefix_sums(totals) - totals)
@@ -49,18 +67,16 @@ def _interleaved_sums(values: jax.Array) -> jax.Array:
 
 
 def _expand_interleaved(cumulative_counts: jax.Array, num_samples: int) -> jax.Array:
-    ends, width = cumulative_counts.astype(jnp.int32), num_samples // 8
+    ends, width = stored(cumulative_counts.astype(jnp.int32)), num_samples // 8
     places = jnp.where(ends < 8 * width, (ends & 7) * width + (ends >> 3), ends)
     indices, width = jnp.arange(len(ends), dtype=jnp.int32), len(ends) // 8
-    to_next = jnp.where(indices < 7 * width, width, 1 - 7 * width * (indices < 8 * width - 1))
+    to_next = jnp.where(indices < 7 * width, width, jnp.where(indices < 8 * width - 1, 1 - 7 * width, 1))
     steps = (
         jnp.zeros(num_samples, jnp.int32)
         .at[places]
         .add(to_next.astype(jnp.int32), mode="drop", wrap_negative_indices=False)
     )
-    found = _interleaved_sums(steps)
-    # No index is negative. A second use keeps XLA from redoing the sums inside each gather.
-    return found | (found[-1] >> 31)
+    return stored(_interleaved_sums(steps))
 
 
 def expand(cumulative_counts: jax.Array, num_samples: int) -> jax.Array:
@@ -79,8 +95,10 @@ def ranks(edges: jax.Array, points: jax.Array, cell_bits: int) -> jax.Array:
     The points lie in the first ``len(points)`` cells of ``2**cell_bits`` integers. A table of
     the edges before each cell leaves a short bisection (Chen and Asau 1974).
     """
+    edges, points = stored(edges), stored(points)
     before = expand((edges >> cell_bits) + 1, len(points) + 1)
-    most = jnp.diff(before).max()
+    # XLA has a fast maximum for floats only. Rounding keeps or adds to the count's bits.
+    most = jnp.diff(before).astype(jnp.float32).max().astype(jnp.int32)
 
     def bisect(level: jax.Array, found: jax.Array) -> jax.Array:
         step = jnp.left_shift(1, num_levels - 1 - level).astype(jnp.int32)

@@ -16,8 +16,9 @@ from jax import lax
 from jsmc import _random
 from jsmc._checks import positive_integer
 from jsmc._data import to_array
+from jsmc._fusion import stored
 from jsmc._trees import as_float, is_traced
-from jsmc.resampling.prefix import INTERLEAVED, NATURAL, Order, prefix_sums, ranks
+from jsmc.resampling.prefix import INTERLEAVED, NATURAL, Order, expand, prefix_sums, ranks
 
 Resampler: TypeAlias = Callable[[jax.Array, jax.Array, int], jax.Array]
 # Below this many weights, an interleaved order costs more operations than it saves time.
@@ -34,11 +35,13 @@ def _quantize(key: jax.Array, probabilities: jax.Array, total: int) -> jax.Array
     wide = probabilities.dtype == jnp.float64
     counters = jnp.arange(len(probabilities), dtype=jnp.uint32)
     offset = jax.random.key_data(key)[0]
-    dither = _random.to_uniform(counters * _random.GOLDEN_RATIO_BITS + offset)
+    # Stored, so that no kernel is heavy enough for XLA to wake another thread for it.
+    noise = stored((counters * _random.GOLDEN_RATIO_BITS + offset) >> 8 | 1)
+    dither = noise.astype(jnp.int32).astype(jnp.float32) * 2.0**-24
     scaled = probabilities * float(total)
-    whole = jnp.floor(scaled)
     signed, unsigned = (jnp.int64, jnp.uint64) if wide else (jnp.int32, jnp.uint32)
-    return whole.astype(signed).astype(unsigned) + (dither < scaled - whole).astype(unsigned)
+    whole = scaled.astype(signed)
+    return whole.astype(unsigned) + (dither < scaled - whole.astype(scaled.dtype)).astype(unsigned)
 
 
 def _stretch(sums: jax.Array, end: jax.Array, total: Any) -> jax.Array:
@@ -49,7 +52,7 @@ def _stretch(sums: jax.Array, end: jax.Array, total: Any) -> jax.Array:
     correction = jnp.floor(
         (sums >> 1).astype(signed).astype(real) * (2 * shortfall / end.astype(real)) + 0.5
     )
-    stretched = jnp.minimum(sums + correction.astype(signed).astype(sums.dtype), total)
+    stretched = jnp.minimum(sums + stored(correction.astype(signed)).astype(sums.dtype), total)
     return jnp.where(sums == end, total, stretched)
 
 
@@ -80,10 +83,6 @@ def _sorted_uniforms(key: jax.Array, size: int, total: jax.Array) -> jax.Array:
     return jnp.minimum(_stretch(sums, jnp.maximum(end, 1), total), total - 1)
 
 
-def _fastest_order(num_weights: int, num_samples: int) -> Order:
-    return INTERLEAVED if min(num_weights, num_samples) >= _FEWEST_INTERLEAVED else NATURAL
-
-
 def _systematic(
     key: jax.Array, probabilities: jax.Array, num_samples: int, order: Order = NATURAL
 ) -> jax.Array:
@@ -108,14 +107,13 @@ def _multinomial(key: jax.Array, probabilities: jax.Array, num_samples: int) -> 
 
 def _residual(key: jax.Array, probabilities: jax.Array, num_samples: int) -> jax.Array:
     unit_bits = _unit_bits(num_samples, probabilities.dtype)
-    expected = _quantize(key, probabilities, num_samples << unit_bits)
+    expected = stored(_quantize(key, probabilities, num_samples << unit_bits))
     most = expected.dtype.type(num_samples << unit_bits)
-    expected = _stretch(expected, expected.sum(dtype=expected.dtype), most)
+    expected = stored(_stretch(expected, expected.sum(dtype=expected.dtype), most))
     # A count that rounding left just short of a whole number is that number.
     slack = (expected >> (44 if expected.dtype == jnp.uint64 else 20)) + 2
     whole = (expected + slack) >> unit_bits
-    order = _fastest_order(len(whole), num_samples)
-    certain = order.expand(order.sums(whole), num_samples)
+    certain = expand(prefix_sums(whole), num_samples)
     is_left = certain == len(whole)
     remainders = prefix_sums(expected - jnp.minimum(whole << unit_bits, expected))
     total = jnp.minimum(remainders[-1], most)
@@ -131,7 +129,7 @@ def _resample(
     log_weights = log_weights.astype(jnp.promote_types(log_weights.dtype, jnp.float32))
     weights = jnp.exp(log_weights - log_weights.max())
     total = weights.sum()
-    ancestors = kernel(_random.fold(key, 0), weights / total, num_samples)
+    ancestors = kernel(_random.hashed(key), weights * (1 / total), num_samples)
     return jnp.where(jnp.isnan(total), -1, ancestors), jnp.isnan(total)
 
 
@@ -197,8 +195,9 @@ def draw_ancestors(
     if resampler in _KERNELS:
         probabilities = jnp.exp(log_weights) * (1 / len(log_weights))
         kernel = _KERNELS[resampler]
-        if any_order and resampler in (systematic, stratified):
-            kernel = functools.partial(kernel, order=_fastest_order(len(log_weights), num_samples))
+        is_long = min(len(log_weights), num_samples) >= _FEWEST_INTERLEAVED
+        if any_order and is_long and resampler in (systematic, stratified):
+            kernel = functools.partial(kernel, order=INTERLEAVED)
         ancestors = kernel(key, probabilities, num_samples)
         return jnp.minimum(ancestors, len(log_weights) - 1)
     ancestors = jnp.asarray(resampler(key, log_weights, num_samples))
