@@ -6,6 +6,7 @@ The hash is Threefry-2x32-20 (Salmon et al. 2011), spelled out so that XLA fuses
 with the arithmetic around it; JAX's own runs as a loop on CPU.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -144,12 +145,17 @@ def _both_words_batch(size: int, is_batched: list[bool], *words: jax.Array) -> A
     return _both_words(*aligned), any(is_batched)
 
 
+@functools.partial(jax.jit, static_argnums=2)
+def _paired_bits(key_a: jax.Array, key_b: jax.Array, size: int) -> jax.Array:
+    pairs = [_both_words(key_a, key_b, jnp.uint32(index)) for index in range(-(-size // 2))]
+    return jnp.concatenate(pairs)[:size]
+
+
 def bits(key: jax.Array, shape: Sequence[int], dtype: Any) -> jax.Array:
     size = math.prod(shape)
     if np.dtype(dtype).itemsize == 8 or not 2 <= size <= _MOST_PAIRED:
         return bits_at(key, jnp.arange(size, dtype=jnp.uint32).reshape(shape), dtype)
-    pairs = [_both_words(*_words(key), jnp.uint32(index)) for index in range(-(-size // 2))]
-    return jnp.concatenate(pairs)[:size].reshape(shape)
+    return _paired_bits(*_words(key), size).reshape(shape)
 
 
 def _signed(words: jax.Array) -> jax.Array:

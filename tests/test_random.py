@@ -16,6 +16,25 @@ def test_the_hash_is_threefry():
     np.testing.assert_array_equal(_random._threefry(*words), threefry_2x32(words[:2], words[2:]))
 
 
+def test_the_short_way_to_hash_a_key_gives_the_same_key():
+    assert _random.hashed(KEY) == _random.fold(KEY, 0)
+
+
+@pytest.mark.parametrize("shape", [(2,), (3,), (2, 4)], ids=str)
+def test_a_few_draws_take_both_words_of_each_hash(shape):
+    def draw(first, second):
+        return _random.bits(_random.from_words(jnp.stack([first, second])), shape, jnp.float32)
+
+    def spelled_out(first, second):
+        counters = np.array([[_random._DRAW_COUNTER] * 4, range(4)], np.uint32)
+        return threefry_2x32((first, second), counters).T.ravel()[: np.prod(shape)].reshape(shape)
+
+    firsts, seconds = np.arange(3, dtype=np.uint32), np.arange(200, dtype=np.uint32)
+    found = jax.jit(jax.vmap(jax.vmap(draw, (None, 0)), (0, None)))(firsts, seconds)
+    expected = jax.vmap(jax.vmap(spelled_out))(*np.meshgrid(firsts, seconds, indexing="ij"))
+    np.testing.assert_array_equal(found, expected)
+
+
 def test_normals_invert_the_cdf_and_never_reach_infinity():
     words = np.unique(np.geomspace(1, 2**32 - 1, 5000).astype(np.uint32))
     words = np.concatenate([words, np.array([0, 2**32 - 2], np.uint32)])

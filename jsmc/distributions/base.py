@@ -126,13 +126,12 @@ class Elementwise(Distribution):
     def _variance(self) -> jax.Array:
         raise NotImplementedError
 
-    def _checked(self, values: Any) -> jax.Array:
-        valid = self._valid(*lax.stop_gradient(self._parameters))
+    def _checked(self, values: Any, *parameters: jax.Array) -> jax.Array:
+        valid = self._valid(*lax.stop_gradient(parameters or self._parameters))
         return jnp.where(valid, values, jnp.nan)
 
     def _checked_log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
-        valid = self._valid(*lax.stop_gradient(parameters))
-        return jnp.where(valid, self._log_density(value, *parameters), jnp.nan)
+        return self._checked(self._log_density(value, *parameters), *parameters)
 
     def _spread(self, values: Any) -> jax.Array:
         return jnp.broadcast_to(self._checked(values), self._shape)

@@ -50,7 +50,7 @@ FILTERS = {
 
 @pytest.mark.parametrize("name", FILTERS)
 def test_each_filter_matches_the_exact_one(name):
-    runs = over_keys(lambda key: skewed_filter(key, num_particles=200, **FILTERS[name]), 2000)
+    runs = over_keys(lambda key: skewed_filter(key, num_particles=200, **FILTERS[name]), 3000)
     assert_unbiased(runs.log_likelihood, skewed_truth()[0], within=0.035)
     assert_mean(runs.mean, skewed_filtered()[0], within=0.025, bias=2 / 200)
     assert_mean(runs.variance, skewed_filtered()[1], within=0.025, bias=2 / 200)

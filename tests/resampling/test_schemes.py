@@ -91,12 +91,13 @@ def test_invalid_weights_never_pass_for_ancestors(scheme):
         assert jax.jit(scheme)(KEY, np.array(bad)).tolist() == [-1] * 3
 
 
-def test_the_accelerator_path_gives_the_cpu_paths_values():
-    rng = np.random.default_rng(0)
-    values = rng.integers(0, 5, 1000).astype(np.uint32)
-    edges = np.cumsum(values, dtype=np.uint32)
-    for sums in (prefix.sequential_sums, prefix.parallel_sums):
-        np.testing.assert_array_equal(sums(jnp.asarray(values)), edges)
+@pytest.mark.parametrize("size", [1, 511, 512, 513, 1007])
+@pytest.mark.parametrize("sums", [prefix.sequential_sums, prefix.parallel_sums])
+def test_the_cpus_and_the_accelerators_prefix_sums_are_exact(sums, size):
+    values = np.random.default_rng(0).integers(0, 2**32, (2, size), np.uint32)
+    expected = np.cumsum(values, axis=1, dtype=np.uint32)
+    np.testing.assert_array_equal(jax.jit(sums)(values[0]), expected[0])
+    np.testing.assert_array_equal(jax.jit(jax.vmap(sums))(values), expected)
 
 
 @given(seed=st.integers(0, 10**6), share_empty=st.sampled_from([0.0, 0.5, 0.99]))
