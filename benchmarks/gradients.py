@@ -32,7 +32,7 @@ BIASED = {
         "resample_when": resampling.always,
     },
 }
-# Their cost grows as N squared, so they get few particles, and not the longest series.
+# Their cost grows as N squared, so they get fewer particles.
 QUADRATIC = ("MarginalStopGradient()", "OptimalTransport()")
 
 
@@ -146,8 +146,7 @@ def _family(name: str, num_steps: int, quick: bool) -> list[Row]:
     scores = {
         label: _score(problem, data, 100 if label in QUADRATIC else 1000, options)
         for label, options in (CONSISTENT | BIASED).items()
-        if (label not in QUADRATIC or num_steps * data[0].size <= 2500)
-        and (not quick or "Stop" in label or not options)
+        if not quick or "Stop" in label or not options
     }
     rows = _compare(
         problem, data, scores, 3 if quick else {100: 40, 1000: 16, 10_000: 6}[num_steps]

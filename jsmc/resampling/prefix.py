@@ -70,7 +70,9 @@ def _expand_interleaved(cumulative_counts: jax.Array, num_samples: int) -> jax.A
     ends, width = stored(cumulative_counts.astype(jnp.int32)), num_samples // 8
     places = jnp.where(ends < 8 * width, (ends & 7) * width + (ends >> 3), ends)
     indices, width = jnp.arange(len(ends), dtype=jnp.int32), len(ends) // 8
-    to_next = jnp.where(indices < 7 * width, width, jnp.where(indices < 8 * width - 1, 1 - 7 * width, 1))
+    to_next = jnp.where(
+        indices < 7 * width, width, jnp.where(indices < 8 * width - 1, 1 - 7 * width, 1)
+    )
     steps = (
         jnp.zeros(num_samples, jnp.int32)
         .at[places]
