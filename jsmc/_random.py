@@ -38,6 +38,12 @@ _NORMAL_NUMERATOR = (
 _NORMAL_DENOMINATOR = (
     1.0, 0.0967328368, 0.0325518574, 2.21043335e-3, 1.70144677e-4, 1.03816849e-6,
 )  # fmt: skip
+# Fit of log(1 + x) / x for 1 + x between the roots of 1/2 and 2. The log's error is below 4e-8.
+_LOG_SERIES = (
+    0.999999847, -0.500006969, 0.333356881, -0.249577806,
+    0.198853611, -0.17363153, 0.163385562, -0.0991365612,
+)  # fmt: skip
+_ROOT_HALF_BITS = np.float32(math.sqrt(0.5)).view(np.int32)
 
 
 def as_key(key: Any) -> jax.Array:
@@ -188,6 +194,14 @@ def polynomial(x: Any, coefficients: Sequence[Any]) -> Any:
     return total
 
 
+def _ordinary_log(x: jax.Array) -> jax.Array:
+    """The log of a positive, normal float32, in half the operations of one that takes any."""
+    above = lax.bitcast_convert_type(x, jnp.int32) - _ROOT_HALF_BITS
+    excess = lax.bitcast_convert_type((above & 0x7FFFFF) + _ROOT_HALF_BITS, jnp.float32) - 1
+    even, odd = (polynomial(excess * excess, _LOG_SERIES[first::2]) for first in (0, 1))
+    return (even + excess * odd) * excess + (above >> 23).astype(jnp.float32) * math.log(2)
+
+
 @jax.jit
 def to_normal(words: jax.Array) -> jax.Array:
     """Standard normal by inversion; it reaches 6.2 from 32 bits."""
@@ -195,7 +209,7 @@ def to_normal(words: jax.Array) -> jax.Array:
     if words.dtype == jnp.uint64:
         magnitude = math.sqrt(2) * lax.erf_inv(1 - jnp.maximum(tail, 2.0**-53))
         return jnp.where(words & 1 == 0, magnitude, -magnitude)
-    w = -jnp.log(tail * (2 - tail))
+    w = -_ordinary_log(tail * (2 - tail))
     signed = jnp.where(words & 1 == 0, 1 - tail, tail - 1)
     # XLA repeats cheap work for each use of a value, hash and all, but stops at a division.
     return signed * polynomial(w, _NORMAL_NUMERATOR) / polynomial(w, _NORMAL_DENOMINATOR)
@@ -208,4 +222,6 @@ def uniform(key: jax.Array, shape: Sequence[int] = (), dtype: Any = float) -> ja
 
 def normal(key: jax.Array, shape: Sequence[int] = (), dtype: Any = float) -> jax.Array:
     dtype = jnp.result_type(dtype)
-    return to_normal(bits(key, shape, dtype)).astype(dtype)
+    words = bits(key, shape, dtype)
+    # As one kernel, hash and inversion are too long a chain for a CPU to overlap particles.
+    return to_normal(stored(words) if words.size == 1 else words).astype(dtype)
