@@ -109,7 +109,7 @@ def table(rows: list[Row]) -> str:
 
     def cell(value: Any) -> str:
         if isinstance(value, float):
-            return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+            return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
         return f"{value:,}" if isinstance(value, int) else str(value)
 
     lines = [names, ["---"] * len(names), *([cell(row.get(n, "")) for n in names] for row in rows)]
