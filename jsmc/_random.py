@@ -159,9 +159,11 @@ def _paired_bits(key_a: jax.Array, key_b: jax.Array, size: int) -> jax.Array:
 
 def bits(key: jax.Array, shape: Sequence[int], dtype: Any) -> jax.Array:
     size = math.prod(shape)
-    if np.dtype(dtype).itemsize == 8 or not 2 <= size <= _MOST_PAIRED:
-        return bits_at(key, jnp.arange(size, dtype=jnp.uint32).reshape(shape), dtype)
-    return _paired_bits(*_words(key), size).reshape(shape)
+    if np.dtype(dtype).itemsize < 8 and 2 <= size <= _MOST_PAIRED:
+        return _paired_bits(*_words(key), size).reshape(shape)
+    words = bits_at(key, jnp.arange(size, dtype=jnp.uint32).reshape(shape), dtype)
+    # As one kernel, a hash and its use are too long a chain for a CPU to overlap particles.
+    return stored(words) if size == 1 else words
 
 
 def _signed(words: jax.Array) -> jax.Array:
@@ -222,6 +224,4 @@ def uniform(key: jax.Array, shape: Sequence[int] = (), dtype: Any = float) -> ja
 
 def normal(key: jax.Array, shape: Sequence[int] = (), dtype: Any = float) -> jax.Array:
     dtype = jnp.result_type(dtype)
-    words = bits(key, shape, dtype)
-    # As one kernel, hash and inversion are too long a chain for a CPU to overlap particles.
-    return to_normal(stored(words) if words.size == 1 else words).astype(dtype)
+    return to_normal(bits(key, shape, dtype)).astype(dtype)

@@ -1,5 +1,6 @@
 """Fast draws of counts and of gamma variables."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jsmc._random import polynomial
 # Below this mean a count's CDF is summed exactly, over as many terms as carry all but
 # 1e-10 of its mass. From it on, the expansion's CDF is within 1e-5 of the true one.
 _EXPANSION_FROM = 12.0
-_NUM_TERMS = 40
+_NUM_TERMS, _BLOCK = 40, 4
 # Each gamma attempt succeeds with probability above 0.95.
 _MAX_ATTEMPTS = 32
 
@@ -27,15 +28,20 @@ def _summed_quantile(tail: jax.Array, growth: jax.Array, decay: Any) -> jax.Arra
 
     Sums run down from the top, so the upper tail keeps its relative accuracy.
     """
-    masses = [jnp.ones_like(growth)]
-    for k in range(_NUM_TERMS):
-        masses.append(masses[-1] * ((growth + decay) * (1 / (k + 1)) - decay))
-    upper_sums = [masses.pop()]
-    while masses:
-        upper_sums.append(upper_sums[-1] + masses.pop())
-    threshold = tail * upper_sums.pop()
+    # Each block is summed relative to its first mass, so that a CPU can work on several at once.
+    first, blocks = jnp.ones_like(growth), []
+    for start in range(0, _NUM_TERMS, _BLOCK):
+        ratios = ((growth + decay) * (1 / (k + 1)) - decay for k in range(start, start + _BLOCK))
+        masses = list(itertools.accumulate(ratios, lax.mul))
+        blocks.append((first, list(itertools.accumulate(reversed(masses), lax.add))))
+        first = first * masses[-1]
+    upper_sums = [jnp.zeros_like(growth)]
+    for first, relative_sums in reversed(blocks):
+        beyond = upper_sums[-1]
+        upper_sums += [beyond + first * relative for relative in relative_sums]
+    threshold = tail * (1 + upper_sums[-1])
     count = jnp.zeros_like(threshold)
-    for k, upper_sum in enumerate(reversed(upper_sums), start=1):
+    for k, upper_sum in enumerate(reversed(upper_sums[1:]), start=1):
         count = lax.select(upper_sum > threshold, jnp.full_like(count, k), count)
     return count
 
