@@ -17,5 +17,5 @@ def test_stored_values_are_unchanged_where_a_batch_takes_different_branches():
 
 def test_only_a_cpu_gets_the_boundary_and_xla_keeps_it():
     program = jax.jit(lambda values: stored(values * 3) + 1)
-    assert "scatter" in program.lower(VALUES).compile().as_text()
+    assert " scatter(" in program.lower(VALUES).compile().as_text()
     assert "scatter" not in jax.export.export(program, platforms=["cuda"])(VALUES).mlir_module()
