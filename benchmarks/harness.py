@@ -17,6 +17,7 @@ import numpy as np
 # Runs once with the given seed, and returns the result, such as a log-likelihood.
 Contestant = Callable[[int], Any]
 Row = dict[str, Any]
+_NUM_SEEDS = 64
 
 
 class SelfTimed(NamedTuple):
@@ -30,7 +31,7 @@ def installed(package: str) -> bool:
     return importlib.util.find_spec(package) is not None
 
 
-def keys(count: int = 64, impl: str = "threefry2x32") -> list[jax.Array]:
+def keys(count: int = _NUM_SEEDS, impl: str = "threefry2x32") -> list[jax.Array]:
     """Keys made ahead, so that making them is not timed."""
     return [jax.random.key(seed, impl=impl) for seed in range(count)]
 
@@ -44,7 +45,9 @@ def _timed(contestant: Contestant, seed: int) -> tuple[float, Any]:
 def _turn(contestant: Contestant, seed: int, least_seconds: float) -> tuple[float, Any]:
     (total, value), num_calls = _timed(contestant, seed), 1
     while total < least_seconds:
-        total, num_calls = total + _timed(contestant, seed)[0], num_calls + 1
+        # Given the same draws again, a CPU would learn a peer's branches by heart.
+        total += _timed(contestant, (seed + num_calls) % _NUM_SEEDS)[0]
+        num_calls += 1
     return total / num_calls, value
 
 
@@ -53,7 +56,7 @@ def race(
 ) -> dict[str, Row]:
     """Median seconds per run. Contestants take turns, so that a drifting machine is fair.
 
-    A turn repeats its run for `least_seconds`. After a pause, the operating system takes tens
+    A turn runs with new seeds for `least_seconds`. After a pause, the operating system takes tens
     of milliseconds to spread threads over cores, which would count against short runs alone.
     """
     first = {name: _timed(run, 0)[0] for name, run in contestants.items()}

@@ -19,6 +19,7 @@ from jax import lax
 from jax.extend import core
 
 from jsmc._dependence import num_scan_operands
+from jsmc._fusion import KERNEL_END
 
 # Beyond this many components, whole arrays are faster and compile sooner.
 _MOST_COLUMNS = 16
@@ -28,8 +29,8 @@ _LIBRARY_FROM = 4096
 _ELEMENTWISE = frozenset(
     """abs add add_any and atan2 bitcast_convert_type ceil convert_element_type copy cos div eq erf
     erf_inv erfc exp expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul
-    ne neg not or pow rem round rsqrt select_n shift_left shift_right_logical sign sin sqrt square
-    stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
+    ne neg not or pow rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical
+    sign sin sqrt square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
 )
 _REDUCTIONS: dict[str, Any] = {
     "reduce_sum": lax.add,
@@ -59,6 +60,15 @@ class _Columns:
         if self.axis == 0:
             return stacked.reshape(-1, *shape)
         return jnp.moveaxis(stacked.reshape(*shape, -1), -1, self.axis)
+
+
+class _Joined(_Columns):
+    """Columns that lie end to end in one `vector`, so that one kernel makes them all."""
+
+    def __init__(self, vector: jax.Array, shape: Sequence[int], axis: int) -> None:
+        self.vector, width = vector, len(vector) // math.prod(shape)
+        self.starts = np.arange(0, len(vector), width).reshape(shape)
+        super().__init__(_objects(shape, lambda i: vector[self.starts[i] :][:width]), axis)
 
 
 def _whole(value: Any) -> Any:
@@ -179,6 +189,9 @@ class _Interpreter:
             return self.scan(equation, values) if name == "scan" else None
         if name in _REDUCTIONS:
             return self.reduce(equation, values[0])
+        if name == KERNEL_END and isinstance(values[0], _Columns):
+            parts, along = values[0].parts, values[0].axis
+            return _Columns(_objects(parts.shape, lambda i: _bind(equation, [parts[i]])), along)
         variables = [*equation.invars, *equation.outvars]
         if not any(self.axis_of(v) is not None and v.aval.ndim > 1 for v in variables):
             return None
@@ -277,18 +290,22 @@ class _Interpreter:
         if len(values) < 2 or any(v.aval.shape != shape for v in equation.invars):
             return None
         grids = [self.grid(value, shape, axis) for value in values]
-        return _Columns(
-            _objects(grids[0].shape, lambda i: jnp.concatenate([g[i] for g in grids])), axis
-        )
+        vectors = [grid[index] for index in np.ndindex(grids[0].shape) for grid in grids]
+        return _Joined(jnp.concatenate(vectors), grids[0].shape, axis)
 
     def window(self, equation: Any, value: Any, start: Any, axis: int) -> _Columns | None:
         narrow = _narrow(equation.outvars[0].aval.shape, axis)
-        if not isinstance(value, _Columns) or (value.axis, value.parts.shape) != (axis, narrow):
+        if not isinstance(value, _Joined) or (value.axis, value.parts.shape) != (axis, narrow):
             return None
-        return _Columns(
-            _objects(narrow, lambda i: lax.dynamic_slice(value.parts[i], [start], [self.length])),
-            axis,
-        )
+        start = jnp.clip(start, 0, equation.invars[0].aval.shape[axis] - self.length)
+
+        def entry(index: tuple[int, ...]) -> jax.Array:
+            first = start + int(value.starts[index])
+            return lax.dynamic_slice(
+                value.vector, [first], [self.length], allow_negative_indices=False
+            )
+
+        return _Columns(_objects(narrow, entry), axis)
 
     def gather(self, equation: Any, value: Any, indices: Any, axis: int) -> _Columns | None:
         """Only the taking of whole particles, as resampling does, or a batched `window`."""

@@ -85,7 +85,7 @@ def _is_gap_or_scalar(value: Any) -> bool:
 
 
 def _to_floats(values: Any) -> Any:
-    dtype = jnp.result_type(float)
+    dtype = jax.dtypes.canonicalize_dtype(float)
     if values.dtype == dtype and not getattr(values, "weak_type", False):
         return values
     # A concrete scalar converts far sooner in NumPy than through a dispatch.

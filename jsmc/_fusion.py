@@ -1,35 +1,55 @@
-"""A boundary between the kernels that XLA makes for a CPU."""
+"""Boundaries between the kernels that XLA makes for a CPU. Elsewhere they are the identity.
+
+They are one linear primitive, so they hold in derivatives too, and see a batch at its full size.
+"""
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
+KERNEL_END = "jsmc_kernel_end"
 # Below this, another kernel costs more than the work that it saves.
 _FEWEST_STORED = 256
+# XLA shares heavy work on this many entries with threads that take longer to wake than it lasts.
+_UNSHARED = range(512, 32768)
 
 
-def _scatter_nothing(integers: jax.Array) -> jax.Array:
+def _scatter_nothing(values: jax.Array) -> jax.Array:
+    """JAX 0.10 fuses through `lax.optimization_barrier` on a CPU, but never through a scatter."""
     # XLA fuses a scatter to one index, and spends a kernel on equal or ascending constants.
-    # These are built from scalars, as `custom_vmap` fails on an array that it closes over.
-    outside = jnp.stack([jnp.stack([length + k for length in integers.shape]) for k in (1, 0)])
-    updates = jnp.stack([1, 0], dtype=integers.dtype)
-    axes = tuple(range(integers.ndim))
+    outside = jnp.array([[length + k for length in values.shape] for k in (1, 0)])
+    axes = tuple(range(values.ndim))
     numbers = lax.ScatterDimensionNumbers((), axes, axes)
-    return lax.scatter(integers, outside, updates, numbers, mode="drop")
+    return lax.scatter(values, outside, jnp.array([1, 0], values.dtype), numbers, mode="drop")
 
 
-@custom_vmap
-def stored(integers: jax.Array) -> jax.Array:
-    """`integers`, computed once into memory and not again within each of their uses.
+def _on_cpu(values: jax.Array, *, is_stored: bool, is_heavy: bool) -> jax.Array:
+    if not jnp.issubdtype(values.dtype, jnp.number):
+        return values
+    if is_heavy and values.size in _UNSHARED:
+        # One thread writes a slice in place. XLA would turn a write into bare zeros into a padding.
+        room = jnp.zeros((len(values) + 1, *values.shape[1:]), values.dtype)
+        room = lax.optimization_barrier(room)
+        return _scatter_nothing(lax.dynamic_update_slice(room, values, (0,) * values.ndim))[:-1]
+    return _scatter_nothing(values) if is_stored and values.size >= _FEWEST_STORED else values
 
-    JAX 0.10 fuses through `lax.optimization_barrier` on a CPU, but never through a scatter.
-    """
-    if integers.size < _FEWEST_STORED:
-        return integers
-    return lax.platform_dependent(integers, cpu=_scatter_nothing, default=lambda same: same)
+
+_end = Primitive(KERNEL_END)
+_end.def_impl(lambda values, **_: values)
+_end.def_abstract_eval(lambda values, **_: values)
+ad.deflinear2(_end, lambda cotangent, _, **kind: [_end.bind(cotangent, **kind)])
+batching.defvectorized(_end)
+mlir.register_lowering(_end, lambda _, values, **__: [values])
+mlir.register_lowering(_end, mlir.lower_fun(_on_cpu, multiple_results=False), platform="cpu")
 
 
-@stored.def_vmap
-def _stored_batch(size: int, is_batched: list[bool], integers: jax.Array) -> tuple[jax.Array, bool]:
-    return stored(integers), is_batched[0]
+def stored(values: jax.Array, *, is_heavy: bool = False) -> jax.Array:
+    """`values`, computed once into memory and not again within each of their uses."""
+    return _end.bind(values, is_stored=True, is_heavy=is_heavy)
+
+
+def unshared(values: jax.Array) -> jax.Array:
+    """The end of heavy work, which is `stored` only where that keeps it on one thread."""
+    return _end.bind(values, is_stored=False, is_heavy=True)

@@ -46,7 +46,7 @@ def ldl(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     symmetric = (jnp.abs(matrix - matrix.T) <= slack * scale).all()
     positions = jnp.arange(dimension)
 
-    def eliminate(rest: jax.Array, index: Any) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    def eliminate(rest: jax.Array, index: Any) -> tuple[jax.Array, Any]:
         pivot, below = rest[index, index], jnp.where(positions > index, rest[:, index], 0)
         positive = pivot > 32 * epsilon * diagonal[index]
         column = jnp.where(positive, below / jnp.where(positive, pivot, 1), 0)

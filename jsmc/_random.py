@@ -2,8 +2,8 @@
 
 Keys are ordinary Threefry keys, so user code may hand them to any of `jax.random`.
 Streams are derived by arithmetic on the key's two words, and only draws are hashed.
-The hash is Threefry-2x32-20 (Salmon et al. 2011), spelled out so that XLA fuses it
-with the arithmetic around it; JAX's own runs as a loop on CPU.
+The hash is Threefry-2x32-20 (Salmon et al. 2011), spelled out so that XLA makes one
+vectorised kernel of it; JAX's own runs as a loop on CPU.
 """
 
 import functools
@@ -18,7 +18,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.extend.random import threefry_2x32
 
-from jsmc._fusion import stored
+from jsmc._fusion import stored, unshared
+from jsmc._special import normal_quantile
 
 _IMPL = "threefry2x32"
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -29,21 +30,8 @@ _DRAW_COUNTER = np.uint32(0x6A736D63)
 _FOLD_COUNTER = np.uint32(0x6A736D64)
 # Up to this many draws share hashes two by two; each pair is a kernel of its own.
 _MOST_PAIRED = 8
-
-# Minimax rational fit of z / (1 - t) in w = -log(t (2 - t)), where t = P(|Z| > z),
-# for t >= 2**-31. Its relative error is below 1e-7.
-_NORMAL_NUMERATOR = (
-    1.25331425, 0.449350639, 0.0888819085, 0.0117123594, 9.8124946e-4, 2.97896294e-5,
-)  # fmt: skip
-_NORMAL_DENOMINATOR = (
-    1.0, 0.0967328368, 0.0325518574, 2.21043335e-3, 1.70144677e-4, 1.03816849e-6,
-)  # fmt: skip
-# Fit of log(1 + x) / x for 1 + x between the roots of 1/2 and 2. The log's error is below 4e-8.
-_LOG_SERIES = (
-    0.999999847, -0.500006969, 0.333356881, -0.249577806,
-    0.198853611, -0.17363153, 0.163385562, -0.0991365612,
-)  # fmt: skip
-_ROOT_HALF_BITS = np.float32(math.sqrt(0.5)).view(np.int32)
+# JAX 0.12 compiles a filter this small as one function, which vectorises only flat pairs.
+_FLAT_BELOW = 4096
 
 
 def as_key(key: Any) -> jax.Array:
@@ -130,40 +118,48 @@ def substream(key: jax.Array, index: Any) -> jax.Array:
     return from_words(jnp.stack([first ^ (first >> 16), second]))
 
 
-def bits_at(key: jax.Array, counters: Any, dtype: Any) -> jax.Array:
-    """Entries `counters` of the key's stream, as unsigned integers as wide as `dtype`."""
-    low, high = _threefry(*_words(key), _DRAW_COUNTER, _uint32(counters))
-    if np.dtype(dtype).itemsize < 8:
-        return low
-    return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
-
-
 @custom_vmap
 def _both_words(key_a: jax.Array, key_b: jax.Array, counter: jax.Array) -> jax.Array:
     """A hash's two words along a new last axis, which alone lets one CPU kernel give both."""
     low, high = _threefry(key_a, key_b, _DRAW_COUNTER, counter)
-    return stored(jnp.where(jnp.arange(2) == 0, low[..., None], high[..., None]))
+    pairs = jnp.where(jnp.arange(2) == 0, low[..., None], high[..., None])
+    if low.ndim == 1 and low.size < _FLAT_BELOW:
+        return stored(pairs.ravel(), is_heavy=True).reshape(pairs.shape)
+    return stored(pairs, is_heavy=True)
 
 
 @_both_words.def_vmap
 def _both_words_batch(size: int, is_batched: list[bool], *words: jax.Array) -> Any:
-    aligned = (x if batched else x[None] for x, batched in zip(words, is_batched, strict=True))
+    rank = max(x.ndim - batched for x, batched in zip(words, is_batched, strict=True))
+    aligned = (
+        jnp.expand_dims(x, tuple(range(batched, batched + rank + 1 - x.ndim)))
+        for x, batched in zip(words, is_batched, strict=True)
+    )
     return _both_words(*aligned), any(is_batched)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _paired_bits(key_a: jax.Array, key_b: jax.Array, size: int) -> jax.Array:
-    pairs = [_both_words(key_a, key_b, jnp.uint32(index)) for index in range(-(-size // 2))]
+def bits_at(key: jax.Array, counters: Any, dtype: Any) -> jax.Array:
+    """Entries `counters` of the key's stream, as unsigned integers as wide as `dtype`."""
+    if np.dtype(dtype).itemsize == 8:
+        pairs = _both_words(*_words(key), jnp.asarray(_uint32(counters)))
+        return lax.bitcast_convert_type(pairs, jnp.uint64)
+    # As one kernel, a hash and its use are too long a chain for a CPU to overlap particles.
+    return stored(_threefry(*_words(key), _DRAW_COUNTER, _uint32(counters))[0], is_heavy=True)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _few_bits(key: jax.Array, size: int, dtype: Any) -> jax.Array:
+    if np.dtype(dtype).itemsize == 8 or size == 1:
+        return jnp.stack([bits_at(key, index, dtype) for index in range(size)])
+    pairs = [_both_words(*_words(key), jnp.uint32(index)) for index in range(-(-size // 2))]
     return jnp.concatenate(pairs)[:size]
 
 
 def bits(key: jax.Array, shape: Sequence[int], dtype: Any) -> jax.Array:
     size = math.prod(shape)
-    if np.dtype(dtype).itemsize < 8 and 2 <= size <= _MOST_PAIRED:
-        return _paired_bits(*_words(key), size).reshape(shape)
-    words = bits_at(key, jnp.arange(size, dtype=jnp.uint32).reshape(shape), dtype)
-    # As one kernel, a hash and its use are too long a chain for a CPU to overlap particles.
-    return stored(words) if size == 1 else words
+    if 1 <= size <= _MOST_PAIRED:
+        return _few_bits(as_key(key), size, np.dtype(dtype)).reshape(shape)
+    return bits_at(key, jnp.arange(size, dtype=jnp.uint32), dtype).reshape(shape)
 
 
 def _signed(words: jax.Array) -> jax.Array:
@@ -188,33 +184,10 @@ def to_tail_probability(words: jax.Array) -> jax.Array:
     return _odd_fraction(words, 8 * words.dtype.itemsize - 1)
 
 
-def polynomial(x: Any, coefficients: Sequence[Any]) -> Any:
-    """Horner's rule, constant term first."""
-    total = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
-
-
-def _ordinary_log(x: jax.Array) -> jax.Array:
-    """The log of a positive, normal float32, in half the operations of one that takes any."""
-    above = lax.bitcast_convert_type(x, jnp.int32) - _ROOT_HALF_BITS
-    excess = lax.bitcast_convert_type((above & 0x7FFFFF) + _ROOT_HALF_BITS, jnp.float32) - 1
-    even, odd = (polynomial(excess * excess, _LOG_SERIES[first::2]) for first in (0, 1))
-    return (even + excess * odd) * excess + (above >> 23).astype(jnp.float32) * math.log(2)
-
-
 @jax.jit
 def to_normal(words: jax.Array) -> jax.Array:
-    """Standard normal by inversion; it reaches 6.2 from 32 bits."""
-    tail = to_tail_probability(words)
-    if words.dtype == jnp.uint64:
-        magnitude = math.sqrt(2) * lax.erf_inv(1 - jnp.maximum(tail, 2.0**-53))
-        return jnp.where(words & 1 == 0, magnitude, -magnitude)
-    w = -_ordinary_log(tail * (2 - tail))
-    signed = jnp.where(words & 1 == 0, 1 - tail, tail - 1)
-    # XLA repeats cheap work for each use of a value, hash and all, but stops at a division.
-    return signed * polynomial(w, _NORMAL_NUMERATOR) / polynomial(w, _NORMAL_DENOMINATOR)
+    """Standard normal by inversion; it reaches 6.2 from 32 bits, and 9.1 from 64."""
+    return unshared(normal_quantile(to_tail_probability(words), words & 1 == 0))
 
 
 def uniform(key: jax.Array, shape: Sequence[int] = (), dtype: Any = float) -> jax.Array:

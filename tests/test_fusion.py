@@ -1,7 +1,9 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pytest
 
-from jsmc._fusion import stored
+from jsmc._fusion import stored, unshared
 
 VALUES = np.arange(7, 1807, dtype=np.uint32).reshape(3, 300, 2)
 
@@ -19,3 +21,28 @@ def test_only_a_cpu_gets_the_boundary_and_xla_keeps_it():
     program = jax.jit(lambda values: stored(values * 3) + 1)
     assert " scatter(" in program.lower(VALUES).compile().as_text()
     assert "scatter" not in jax.export.export(program, platforms=["cuda"])(VALUES).mlir_module()
+
+
+@pytest.mark.parametrize("size", [5, 300, 1000, 40_000])
+@pytest.mark.parametrize("boundary", [stored, unshared])
+def test_a_boundary_changes_neither_values_nor_derivatives(boundary, size):
+    def total(values):
+        return jnp.sum(boundary(values**2) * jnp.arange(size))
+
+    values = np.random.default_rng(0).normal(size=(2, size)).astype(np.float32)
+    slopes = jax.jit(jax.vmap(jax.grad(total)))(values)
+    np.testing.assert_allclose(slopes, 2 * values * np.arange(size), rtol=1e-6)
+    values[0, :3] = np.nan, np.inf, -np.inf
+    found = jax.jit(lambda x: jax.jvp(boundary, (x,), (-x,)))(values)
+    np.testing.assert_array_equal(found, [values, -values])
+
+
+def test_xla_keeps_unshared_work_on_one_thread():
+    def is_shared(boundary):
+        program = jax.jit(lambda x: boundary(jnp.polyval(np.arange(40.0), x, unroll=40)) + 1)
+        text = program.lower(jnp.ones(10_000)).compile().as_text()
+        return 'outer_dimension_partitions":["' in text
+
+    if not is_shared(stored):
+        pytest.skip("XLA has only one thread here")
+    assert not is_shared(unshared)

@@ -44,6 +44,28 @@ def test_normals_invert_the_cdf_and_never_reach_infinity():
     assert uniforms.min() > 0 and uniforms.max() < 1
 
 
+def test_wide_normals_invert_the_cdf_to_double_precision():
+    top = np.unique(np.geomspace(1, 2**52 - 1, 5000).astype(np.uint64))
+    words = np.concatenate([top, top << np.uint64(12), np.uint64([0])])
+    exact = stats.norm.isf(((words >> 1) | 1) / 2.0**64) * np.where(words & 1, -1, 1)
+    with jax.enable_x64():
+        np.testing.assert_allclose(_random.to_normal(words), exact, rtol=1e-14, atol=1e-15)
+
+
+@pytest.mark.parametrize("size", [1, 3, 20])
+def test_wide_draws_hold_both_words_of_a_hash_under_nested_vmaps(size):
+    def draw(first, second):
+        return _random.bits(_random.from_words(jnp.stack([first, second])), (size,), jnp.float64)
+
+    firsts, seconds = np.arange(3, dtype=np.uint32), np.arange(200, dtype=np.uint32)
+    with jax.enable_x64():
+        found = np.array(jax.vmap(jax.vmap(draw, (None, 0)), (0, None))(firsts, seconds))
+    counters = np.array([[_random._DRAW_COUNTER] * size, range(size)], np.uint32)
+    for first, second in [(0, 0), (2, 1), (1, 199)]:
+        low, high = np.uint64(threefry_2x32((firsts[first], seconds[second]), counters))
+        np.testing.assert_array_equal(found[first, second], high << np.uint64(32) | low)
+
+
 def test_streams_are_independent_across_particles_steps_keys_and_parts(precision):
     def noise(*_):
         inner = dist.Joint((dist.Normal(0.0, 1.0), dist.Normal(jnp.zeros(2), 1.0)))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
 from jsmc._dependence import smooth
-from jsmc._random import polynomial
+from jsmc._special import polynomial
 
 LOG_TWO_PI = math.log(2 * math.pi)
 

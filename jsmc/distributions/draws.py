@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jsmc import _random
-from jsmc._random import polynomial
+from jsmc._special import normal_quantile, polynomial
 
 # Below this mean a count's CDF is summed exactly, over as many terms as carry all but
 # 1e-10 of its mass. From it on, the expansion's CDF is within 1e-5 of the true one.
@@ -18,9 +18,11 @@ _NUM_TERMS, _BLOCK = 40, 4
 _MAX_ATTEMPTS = 32
 
 
+@jax.jit
 def count_noise(words: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A normal and a tail probability from the same bits; a count uses one or the other."""
-    return _random.to_normal(words), _random.to_tail_probability(words)
+    tail = _random.to_tail_probability(words)
+    return normal_quantile(tail, words & 1 == 0), tail
 
 
 def _summed_quantile(tail: jax.Array, growth: jax.Array, decay: Any) -> jax.Array:

@@ -72,7 +72,8 @@ def _sharded_steps(
 ) -> Any:
     whole, split = jax.P(), jax.P(mesh.axis_names)
     layout: dict[str, Any] = {field.name: whole for field in dataclasses.fields(State)}
-    state_layout = State(**layout | {"particles": split, "relative_log_weights": split})
+    layout.update(particles=split, relative_log_weights=split)
+    state_layout = State(**layout)
     return sharding.over_mesh(
         functools.partial(_steps, built, outputs),
         mesh,
@@ -121,6 +122,9 @@ def _filter(
         engine, guard = selection.differentiable(
             built.engine, settings.gradient, built.plain_model, params, built.data, summarize
         )
+        if engine.frozen:
+            unscored = dataclasses.replace(built.parts, scored=False)
+            engine = dataclasses.replace(engine, model=unscored.feynman_kac())
         work = settings.num_particles * _trees.num_rows(built.data) * _trees.size(engine.template)
         recompute = work > _MOST_STORED and settings.mesh is None
         built = built._replace(engine=dataclasses.replace(engine, recompute=recompute))

@@ -11,6 +11,7 @@ is noisy when the transition is tight, and holding their noises fixed when the o
 So each component follows its noise by the share of its variance that the observation left.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,7 @@ from jax import lax
 
 from jsmc import _random, _trees
 from jsmc._derivatives import graft, graft_tree
+from jsmc._fusion import unshared
 from jsmc._trees import PyTree, cast_like
 from jsmc.model import StateSpaceModel, initial_law, observation_log_prob, transition_law
 from jsmc.smc.engine import Cloud, Move
@@ -91,33 +93,31 @@ def _contribution(
     return jax.tree.map(lambda leaf: share * leaf, (moved, parent.log_weights + log_density))
 
 
-def _over_candidates(
-    model: StateSpaceModel, move: Move, pulls: PyTree, num_candidates: int
-) -> tuple[PyTree, jax.Array]:
+def _rotations(move: Move, doubled: Cloud, count: int) -> list[Cloud]:
+    """A random rotation offers each particle a uniform candidate, with no gather."""
     size = len(move.parents.log_weights)
-    # A random rotation offers each particle a uniform candidate, with no gather.
-    shifts = (_random.bits(move.key, (num_candidates,), jnp.float32) % size).astype(jnp.int32)
-    doubled = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf]), move.parents)
-    rotations = [
-        jax.tree.map(lambda leaf, k=shift: lax.dynamic_slice_in_dim(leaf, k, size), doubled)
-        for shift in shifts
-    ]
+    shifts = (_random.bits(move.key, (count,), jnp.float32) % size).astype(jnp.int32)
+    cut = functools.partial(lax.dynamic_slice_in_dim, slice_size=size, allow_negative_indices=False)
+    return [jax.tree.map(functools.partial(cut, start_index=k), doubled) for k in shifts]
 
+
+def _over_candidates(
+    model: StateSpaceModel, move: Move, pulls: PyTree, rotations: list[Cloud]
+) -> tuple[PyTree, jax.Array]:
     def of_particle(
         own: Cloud, others: list[Cloud], x: PyTree, pull: PyTree
     ) -> tuple[PyTree, jax.Array]:
         own_kernel = _log_kernel(model, move, own, x)
-        odds = [
-            jnp.exp(jnp.minimum(_log_odds(_log_kernel(model, move, other, x), own_kernel), 40))
-            for other in others
-        ]
+        log_odds = (_log_odds(_log_kernel(model, move, other, x), own_kernel) for other in others)
+        odds = [unshared(jnp.exp(jnp.minimum(value, 40))) for value in log_odds]
         own_share = 1 / sum(odds, jnp.ones(()))
         terms = [_contribution(model, move, pull, own, x, own_share)]
         for other, ratio in zip(others, odds, strict=True):
             # An impossible parent's derivatives may be NaN, which a share of 0 would not hide.
             parent = _trees.select(ratio > 0, other, own)
             terms.append(_contribution(model, move, pull, parent, x, own_share * ratio))
-        return jax.tree.map(lambda *leaves: sum(leaves), *terms)
+        moved, score = jax.tree.map(lambda *leaves: sum(leaves), *terms)
+        return moved, unshared(score)
 
     return jax.vmap(of_particle)(move.parents, rotations, move.weighted.particles, pulls)
 
@@ -148,6 +148,7 @@ def backward_derivatives(
     def amend(move: Move) -> Cloud:
         params, (y, u), (particles, log_weights) = move.params, move.data, move.weighted
         pulls = _pulls(move) if follows_noise else None
+        doubled = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf]), move.parents)
 
         def first() -> tuple[PyTree, jax.Array]:
             return jax.vmap(lambda x, pull: follow_initial(model, params, x, u, pull))(
@@ -157,7 +158,7 @@ def backward_derivatives(
         def later() -> tuple[PyTree, jax.Array]:
             if num_candidates is None:
                 return _over_all(model, move, pulls)
-            return _over_candidates(model, move, pulls, num_candidates)
+            return _over_candidates(model, move, pulls, _rotations(move, doubled, num_candidates))
 
         def as_floats(pair: Any) -> Any:
             return jax.tree.map(lambda leaf: leaf.astype(float), pair)

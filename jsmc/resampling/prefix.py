@@ -7,12 +7,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 
 from jsmc._fusion import stored
 from jsmc._trees import take
 
 _FEWEST_BLOCKED = 512
+# XLA shares a light kernel between threads once it moves 512 KB, as nine such vectors do.
+_FEWEST_SHARED_BYTES = 2**19 // 9
 
 
 def _at(values: jax.Array, index: jax.Array) -> jax.Array:
@@ -23,13 +27,25 @@ def _put(values: jax.Array, index: jax.Array, value: jax.Array) -> jax.Array:
     return lax.dynamic_update_index_in_dim(values, value, index, 0, allow_negative_indices=False)
 
 
+@custom_vmap
+def _one_after(values: jax.Array) -> jax.Array:
+    """1, known only once `values` is: XLA wakes another thread if ten tasks are ready at once."""
+    return jnp.minimum(values[0].astype(jnp.uint32) | 1, 1).astype(jnp.int32)
+
+
+@_one_after.def_vmap
+def _one_after_batch(size: int, is_batched: list[bool], values: jax.Array) -> Any:
+    # A batched start would make the loop copy its vectors at every turn.
+    return _one_after(values[0]) if size else jnp.int32(1), False
+
+
 def _one_by_one(values: jax.Array) -> jax.Array:
     def add(index: jax.Array, carry: Any) -> Any:
         total, sums = carry
         total += _at(sums, index)
         return total, _put(sums, index, total)
 
-    return lax.fori_loop(0, len(values), add, (jnp.zeros_like(values[0]), values))[1]
+    return lax.fori_loop(_one_after(values), len(values), add, (values[0], values))[1]
 
 
 def sequential_sums(values: jax.Array) -> jax.Array:
@@ -44,7 +60,7 @@ def sequential_sums(values: jax.Array) -> jax.Array:
     places = jnp.arange(size, dtype=jnp.int32) & 7
     for k in range(1, 8):
         sums -= jnp.where(places < 8 - k, padded[k : k + size], 0)
-    return stored(sums)
+    return stored(sums, is_heavy=size * sums.dtype.itemsize >= _FEWEST_SHARED_BYTES)
 
 
 def parallel_sums(values: jax.Array) -> jax.Array:
@@ -70,13 +86,12 @@ def _expand_interleaved(cumulative_counts: jax.Array, num_samples: int) -> jax.A
     ends, width = stored(cumulative_counts.astype(jnp.int32)), num_samples // 8
     places = jnp.where(ends < 8 * width, (ends & 7) * width + (ends >> 3), ends)
     indices, width = jnp.arange(len(ends), dtype=jnp.int32), len(ends) // 8
-    to_next = jnp.where(
-        indices < 7 * width, width, jnp.where(indices < 8 * width - 1, 1 - 7 * width, 1)
-    )
+    down, back, on = np.array([width, 1 - 7 * width, 1], np.int32)
+    to_next = jnp.where(indices < 7 * width, down, jnp.where(indices < 8 * width - 1, back, on))
     steps = (
         jnp.zeros(num_samples, jnp.int32)
         .at[places]
-        .add(to_next.astype(jnp.int32), mode="drop", wrap_negative_indices=False)
+        .add(to_next, mode="drop", wrap_negative_indices=False)
     )
     return stored(_interleaved_sums(steps))
 

@@ -16,7 +16,8 @@ from jax import lax
 from jsmc import _random
 from jsmc._checks import positive_integer
 from jsmc._data import to_array
-from jsmc._fusion import stored
+from jsmc._fusion import stored, unshared
+from jsmc._special import ordinary_log
 from jsmc._trees import as_float, is_traced
 from jsmc.resampling.prefix import INTERLEAVED, NATURAL, Order, expand, prefix_sums, ranks
 
@@ -35,13 +36,12 @@ def _quantize(key: jax.Array, probabilities: jax.Array, total: int) -> jax.Array
     wide = probabilities.dtype == jnp.float64
     counters = jnp.arange(len(probabilities), dtype=jnp.uint32)
     offset = jax.random.key_data(key)[0]
-    # Stored, so that no kernel is heavy enough for XLA to wake another thread for it.
-    noise = stored((counters * _random.GOLDEN_RATIO_BITS + offset) >> 8 | 1)
-    dither = noise.astype(jnp.int32).astype(jnp.float32) * 2.0**-24
+    dither = _random.to_uniform(counters * _random.GOLDEN_RATIO_BITS + offset)
     scaled = probabilities * float(total)
     signed, unsigned = (jnp.int64, jnp.uint64) if wide else (jnp.int32, jnp.uint32)
     whole = scaled.astype(signed)
-    return whole.astype(unsigned) + (dither < scaled - whole.astype(scaled.dtype)).astype(unsigned)
+    is_raised = dither < scaled - whole.astype(scaled.dtype)
+    return stored(whole.astype(unsigned) + is_raised.astype(unsigned), is_heavy=True)
 
 
 def _stretch(sums: jax.Array, end: jax.Array, total: Any) -> jax.Array:
@@ -73,7 +73,8 @@ def _sorted_uniforms(key: jax.Array, size: int, total: jax.Array) -> jax.Array:
     """`size` sorted uniform integers below `total`."""
 
     def exponentials(counters: Any) -> jax.Array:
-        return -jnp.log(_random.to_tail_probability(_random.bits_at(key, counters, total.dtype)))
+        tails = _random.to_tail_probability(_random.bits_at(key, counters, total.dtype))
+        return unshared(-ordinary_log(tails))
 
     # The last spacing is kept apart, as XLA does not vectorise a kernel that it splits unevenly.
     spacings, last = exponentials(jnp.arange(size)), exponentials(size)
@@ -107,7 +108,7 @@ def _multinomial(key: jax.Array, probabilities: jax.Array, num_samples: int) -> 
 
 def _residual(key: jax.Array, probabilities: jax.Array, num_samples: int) -> jax.Array:
     unit_bits = _unit_bits(num_samples, probabilities.dtype)
-    expected = stored(_quantize(key, probabilities, num_samples << unit_bits))
+    expected = _quantize(key, probabilities, num_samples << unit_bits)
     most = expected.dtype.type(num_samples << unit_bits)
     expected = stored(_stretch(expected, expected.sum(dtype=expected.dtype), most))
     # A count that rounding left just short of a whole number is that number.
@@ -117,7 +118,7 @@ def _residual(key: jax.Array, probabilities: jax.Array, num_samples: int) -> jax
     is_left = certain == len(whole)
     remainders = prefix_sums(expected - jnp.minimum(whole << unit_bits, expected))
     total = jnp.minimum(remainders[-1], most)
-    points = lax.mulhi(_random.bits(key, (num_samples,), total.dtype), total)
+    points = lax.mulhi(_random.bits_at(key, jnp.arange(num_samples), total.dtype), total)
     return jnp.where(is_left, ranks(remainders, points * is_left, unit_bits), certain)
 
 

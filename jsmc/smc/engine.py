@@ -11,6 +11,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 from jsmc import _random, _trees
 from jsmc._derivatives import derivative_of
+from jsmc._fusion import stored, unshared
 from jsmc._results import result
 from jsmc._trees import PyTree, cast_like, take
 from jsmc.resampling.rules import Rule, ess_below
@@ -224,16 +225,19 @@ class Engine:
         # When no particle survives, the step's weights are ignored and the run goes on.
         impossible = peak == -jnp.inf
         ignored = impossible & ~jnp.isnan(log_weights)
-        shifted = jnp.where(ignored, parents.log_weights, log_weights - peak)
-        # XLA would repeat the exponential for each use, but stops at a division.
-        weights = jnp.exp(shifted) / jnp.where(jnp.isnan(peak), peak, 1)
+
+        def relative_to(level: Any) -> jax.Array:
+            # Worked out afresh for each level, as XLA would spend a pass on a shared part.
+            return jnp.where(ignored, parents.log_weights - level, log_weights - peak - level)
+
+        weights = stored(jnp.exp(relative_to(0)))
         mass = total(weights, self.axis_name)
         ess = lax.stop_gradient(mass**2 / total(weights * weights, self.axis_name))
         log_mean = jnp.log(mass / self.num_particles)
         following = dataclasses.replace(
             state,
             particles=particles,
-            relative_log_weights=shifted - log_mean,
+            relative_log_weights=relative_to(log_mean),
             ess=ess,
             num_steps=state.num_steps + 1,
         )
@@ -364,7 +368,7 @@ class Engine:
             )
         broken = jax.vmap(_trees.any_nan)(particles)
         weighted = _reweighted(predicted, potentials)
-        weighted = jnp.where(broken & (predicted != -jnp.inf), jnp.nan, weighted)
+        weighted = unshared(jnp.where(broken & (predicted != -jnp.inf), jnp.nan, weighted))
         return Cloud(particles, predicted), Cloud(particles, weighted)
 
 
