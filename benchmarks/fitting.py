@@ -22,7 +22,12 @@ INFLUENZA_CONSTRAINTS = {
     "rho": constraints.interval(0, 1),
 }
 # The likelihood has a long ridge, on which the default perturbations stop short.
-ALONG_THE_RIDGE = {"num_iterations": 200, "random_walk_sd": 0.1, "standard_errors": False}
+ALONG_THE_RIDGE = {
+    "num_particles": 10_000,
+    "num_iterations": 200,
+    "random_walk_sd": 0.1,
+    "standard_errors": False,
+}
 AUTOREGRESSION = jsmc.StateSpaceModel(
     lambda z, u: dist.Normal(0.0, 1.0),
     lambda z, x, u: dist.Normal(z[0] * x, jnp.exp(z[1])),
@@ -90,15 +95,11 @@ def _coverage(quick: bool) -> list[Row]:
 
 def _influenza(quick: bool) -> list[Row]:
     arguments, rows = (models.influenza, INFLUENZA_START, problems.BOYS_IN_BED), []
-    for method in () if quick else (jsmc.fit, jsmc.iterated_filtering):
-        for seed in range(2):
-            options = {"max_steps": 150} if method is jsmc.fit else ALONG_THE_RIDGE
+    methods = {jsmc.fit: {}, jsmc.iterated_filtering: ALONG_THE_RIDGE}
+    for method, options in () if quick else methods.items():
+        for seed in range(6):
             fitted = method(
-                jax.random.key(seed),
-                *arguments,
-                constraints=INFLUENZA_CONSTRAINTS,
-                num_particles=10_000,
-                **options,
+                jax.random.key(seed), *arguments, constraints=INFLUENZA_CONSTRAINTS, **options
             )
             fresh = jsmc.replicate(
                 jax.random.key(99),
@@ -114,6 +115,7 @@ def _influenza(quick: bool) -> list[Row]:
                 | {
                     "log-likelihood": f"{fresh.log_likelihood:.2f}",
                     "error": float(fresh.log_likelihood_error),
+                    "converged": fitted.converged,
                 }
             )
     return rows

@@ -40,6 +40,7 @@ class Quadratic(NamedTuple):
     skew: float  # how much of the curvature is known to change over one probe
     is_flat: np.ndarray
     num_points: int
+    biases: np.ndarray | float = 0.0  # the size of the gradient's, where it stands out from noise
 
     @property
     def is_peak(self) -> bool:
@@ -68,6 +69,11 @@ class Quadratic(NamedTuple):
     def noise_loss(self) -> float:
         """How much a step to the estimated peak is expected to miss it by."""
         return self._weighed(self.slope_errors)
+
+    @property
+    def bias_loss(self) -> float:
+        """How much the gradient's zero is expected to miss the peak by."""
+        return self._weighed(np.broadcast_to(self.biases, self.slopes.shape))
 
     @property
     def relative_error(self) -> float:
@@ -121,6 +127,35 @@ def _replicate_noise(offsets: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     return np.sqrt(np.sum(residuals**2, axis=0) / (len(offsets) - len(counts)))
 
 
+def _checked_by_values(
+    shape: Quadratic, along: np.ndarray, values: np.ndarray, residuals: np.ndarray
+) -> Quadratic:
+    """`shape`, with its slopes drawn towards those of the values as far as they may be biased.
+
+    A filter's gradient is unbiased only when weighted by its likelihood. So its bias is about
+    its covariance with the log-likelihood, which is too noisy to subtract but gives the size.
+    """
+    features = np.column_stack([np.ones(len(along)), along, np.sum(along**2, axis=1)])
+    leverage, spare = np.linalg.inv(features.T @ features), len(features) - features.shape[1]
+    heights = values + along**2 @ shape.curvatures / 2
+    coefficients = leverage @ features.T @ heights
+    surprises = heights - features @ coefficients
+    secants = coefficients[1:-1]
+    secant_variances = surprises @ surprises / spare * np.diagonal(leverage)[1:-1]
+    products = surprises[:, None] * residuals
+    squares = np.maximum(products.mean(axis=0) ** 2 - 2 * products.var(axis=0) / spare, 0)
+    # Lack of fit also makes residuals covary, but only noise shows at repeated points.
+    value_noise = min(_replicate_noise(along, values[:, None])[0], shape.value_noise)
+    biases = np.minimum(np.sqrt(squares), value_noise * shape.gradient_noise)
+    square_errors = biases**2 + shape.slope_errors**2
+    shares = biases**2 / (square_errors + secant_variances + 1e-300)
+    return shape._replace(
+        slopes=shape.slopes + shares * (secants - shape.slopes),
+        slope_errors=np.sqrt((1 - shares) ** 2 * square_errors + shares**2 * secant_variances),
+        biases=biases,
+    )
+
+
 @dataclasses.dataclass
 class Survey:
     """The evaluations so far, and the axes along which to place more."""
@@ -139,7 +174,7 @@ class Survey:
         self.values.extend(values)
         self.gradients.extend(gradients)
 
-    def fit(self, center: np.ndarray) -> Quadratic | None:
+    def fit(self, center: np.ndarray, check_bias: bool) -> Quadratic | None:
         """The quadratic about `center`, or None if the points near it are too few."""
         if not self.points:
             return None
@@ -161,7 +196,7 @@ class Survey:
         errors = deviations * np.sqrt(np.sum(turn * (leverage[1:-1, 1:-1] @ turn), axis=0))
         directions, slopes, along = self.axes @ turn, coefficients[0] @ turn, offsets @ turn
         bends = np.abs(coefficients[-1] @ turn) - deviations * np.sqrt(leverage[-1, -1])
-        return Quadratic(
+        shape = Quadratic(
             directions=directions,
             slopes=slopes,
             slope_errors=deviations * np.sqrt(leverage[0, 0]),
@@ -173,6 +208,7 @@ class Survey:
             is_flat=self._flat(directions, curvatures, np.abs(curvatures) + 2 * errors),
             num_points=len(features),
         )
+        return _checked_by_values(shape, along, values, residuals @ turn) if check_bias else shape
 
     def _flat(self, directions: np.ndarray, curvatures: np.ndarray, most: np.ndarray) -> np.ndarray:
         least_errors = np.abs(directions) / np.sqrt(most + 1e-300)

@@ -133,6 +133,7 @@ def _begin(
             "resume must be what fit returned for the same parameters and constraints. "
             "To start from another result's estimates, pass them as params."
         )
+    search.checks_bias = not objective.has_minibatches
     if standard_errors is None:
         standard_errors = len(search.point) <= _MOST_PARAMS_FOR_CURVATURE
     if optimizer is None and standard_errors:
@@ -216,6 +217,11 @@ def _finish(run: _Run) -> FitResult:
         message = _why_stuck(run)
     elif not is_maximum:
         message = f"Did not converge within {count} gradients. {carry_on}"
+        if search.finds_bias():
+            message += (
+                " A few rare paths carry the likelihood here, which biases the gradient: use more "
+                "particles or a proposal."
+            )
     elif shape is None:
         message = f"The gradient averaged to zero after {count} steps; curvature was not measured."
     else:

@@ -95,8 +95,8 @@ def _polish(
     """Newton's method on differences of likelihoods, for a verdict and standard errors."""
     constrained = objective.coordinates.is_constrained
     survey = Survey(np.diag(widths), constrained)
-    search, count = Search(point, widths, constrained, _TOLERANCE, survey=survey), 0
-    steps = search.by_newton()
+    search = Search(point, widths, constrained, _TOLERANCE, survey=survey, checks_bias=False)
+    steps, count = search.by_newton(), 0
     try:
         request = next(steps)
         for _ in range(50 * len(point)):

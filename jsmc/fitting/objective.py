@@ -30,6 +30,10 @@ class Objective:
     data: Any
     series_mesh: Mesh | None = static()
 
+    @property
+    def has_minibatches(self) -> bool:
+        return isinstance(self.data, Stacked) and self.data.batch_size < len(self.data.lengths)
+
     def constrain(self, free: jax.Array) -> PyTree:
         return self.coordinates.constrain(free, self.params)
 
@@ -50,7 +54,7 @@ class Objective:
         if not isinstance(panel, Stacked):
             return jax.tree.map(lambda leaf: leaf[None], self._filter(key, params, panel))
         indices = jnp.arange(len(panel.lengths))
-        if batched and panel.batch_size < len(indices):
+        if batched and self.has_minibatches:
             indices = jax.random.permutation(key, indices)[: panel.batch_size]
 
         def of_series(index: jax.Array) -> Any:

@@ -35,6 +35,7 @@ class Search:
         path: Each step's iterate and its log-likelihood.
         estimate: The best guess of the maximum, where that is not `point`.
         shape: The quadratic about the estimate, once it has been shown to be a maximum.
+        checks_bias: Whether each value and gradient share no noise but that of one filter.
     """
 
     point: np.ndarray
@@ -51,12 +52,18 @@ class Search:
     num_gradients: int = 0
     num_skipped: int = 0
     failures_in_a_row: int = 0
+    checks_bias: bool = True
 
     @property
     def best(self) -> np.ndarray:
         if self.estimate is not None:
             return self.estimate
         return self.path[-1][0] if self.path else self.point
+
+    def finds_bias(self) -> bool:
+        """Whether the gradient's zero near the estimate is too far from the maximum."""
+        shape = self.survey and self.survey.fit(self.best, self.checks_bias)
+        return shape is not None and shape.bias_loss > self.tolerance
 
     def _evaluate(self, point: np.ndarray) -> Steps:
         """The value and the gradient, or None if either is not finite."""
@@ -90,7 +97,7 @@ class Search:
             value, gradient = yield from self._step()
             self.survey.add(self.point[None], np.array([value]), gradient[None])
             height = yield from self._probe(self.point)
-            if (shape := self.survey.fit(self.point)) is None:
+            if (shape := self.survey.fit(self.point, self.checks_bias)) is None:
                 continue
             if level is not None and height < level[1] - 2 - 4 * level[2]:
                 self.point, radius = (self.point + level[0]) / 2, max(radius / 4, 1.0)
@@ -218,7 +225,7 @@ class Search:
             )
         for attempt in range(1, 1000):
             yield from self._probe(self.best)
-            if (shape := self.survey.fit(self.best)) is None:
+            if (shape := self.survey.fit(self.best, self.checks_bias)) is None:
                 continue
             if (yield from self._concludes(shape, 2 * self.tolerance)):
                 return True

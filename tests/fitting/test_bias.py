@@ -1,0 +1,68 @@
+"""A filter's gradient is biased by about its covariance with the log-likelihood."""
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import jsmc
+from jsmc import constraints, models
+from jsmc.fitting.search import Search
+from tests.support import KEY, assert_mean
+
+TOLERANCE = 0.02
+START = {"beta": 2.0, "mu": 1.0, "rho": 0.9}
+CHOSEN = dict.fromkeys(START, constraints.positive) | {"rho": constraints.interval(0, 1)}
+
+
+def search_a_bowl(seed, bias, checks_bias):
+    """The log-likelihood is -|x|²/2. Weighted by the likelihood, the noisy gradient is exact."""
+    rng = np.random.default_rng(seed)
+    search = Search(np.ones(2), np.ones(2), np.zeros(2, bool), TOLERANCE, checks_bias=checks_bias)
+    steps = search.by_newton()
+    point = next(steps)
+    with pytest.raises(StopIteration):
+        for _ in range(3000):
+            luck = rng.normal()
+            gradient = -point + [bias * (luck - 1), 0] + 0.5 * rng.normal(size=2)
+            point = steps.send((luck - 0.5 - point @ point / 2, gradient))
+    return search
+
+
+def test_a_search_finds_the_maximum_and_not_the_zero_of_a_biased_gradient():
+    def ends(checks_bias):
+        return np.array([search_a_bowl(seed, 0.8, checks_bias).best for seed in range(12)])
+
+    assert_mean(ends(False)[:, 0], -0.8, within=0.3)
+    assert np.mean(np.sum(ends(True) ** 2, axis=1) / 2) < 2 * TOLERANCE
+
+
+def test_an_unbiased_gradient_is_not_taken_for_a_biased_one():
+    assert not any(search_a_bowl(seed, 0.0, True).finds_bias() for seed in range(12))
+
+
+@pytest.mark.slow
+def test_influenza_from_far_away_with_the_defaults():
+    in_bed = jsmc.datasets.influenza()
+    with pytest.warns(jsmc.InferenceWarning, match="biases the gradient"):
+        fitted = jsmc.fit(KEY, models.influenza, START, in_bed, constraints=CHOSEN)
+    fresh = jsmc.replicate(
+        jax.random.key(1), models.influenza, fitted.params, in_bed, num_particles=100_000
+    )
+    # The gradient's own zero has rho near 0.8; the published maximum has 0.985.
+    assert fresh.log_likelihood > -74.7 and fitted.params["rho"] > 0.9
+
+
+@pytest.mark.slow
+def test_an_optimizer_at_the_zero_of_a_biased_gradient_is_told_so():
+    with pytest.warns(jsmc.InferenceWarning, match="biases the gradient"):
+        fitted = jsmc.fit(
+            KEY,
+            models.influenza,
+            START,
+            jsmc.datasets.influenza(),
+            constraints=CHOSEN,
+            optimizer=optax.adam(0.05),
+            max_steps=800,
+        )
+    assert not fitted.converged
