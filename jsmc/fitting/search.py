@@ -62,7 +62,7 @@ class Search:
 
     def finds_bias(self) -> bool:
         """Whether the gradient's zero near the estimate is too far from the maximum."""
-        shape = self.survey and self.survey.fit(self.best, self.checks_bias)
+        shape = None if self.survey is None else self.survey.fit(self.best, self.checks_bias)
         return shape is not None and shape.bias_loss > self.tolerance
 
     def _evaluate(self, point: np.ndarray) -> Steps:
