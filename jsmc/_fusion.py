@@ -26,13 +26,15 @@ def _scatter_nothing(values: jax.Array) -> jax.Array:
 
 
 def _on_cpu(values: jax.Array, *, is_stored: bool, is_heavy: bool) -> jax.Array:
-    if not jnp.issubdtype(values.dtype, jnp.number):
+    if not jnp.issubdtype(values.dtype, jnp.number) or any(jax.typeof(values).sharding.spec):
         return values
     if is_heavy and values.size in _UNSHARED:
         # One thread writes a slice in place. XLA would turn a write into bare zeros into a padding.
-        room = jnp.zeros((len(values) + 1, *values.shape[1:]), values.dtype)
-        room = lax.optimization_barrier(room)
-        return _scatter_nothing(lax.dynamic_update_slice(room, values, (0,) * values.ndim))[:-1]
+        shape, corner = list(values.shape), (0,) * values.ndim
+        shape[shape.index(max(shape))] += 1
+        room = lax.optimization_barrier(jnp.zeros(shape, values.dtype))
+        room = _scatter_nothing(lax.dynamic_update_slice(room, values, corner))
+        return lax.slice(room, corner, values.shape)
     return _scatter_nothing(values) if is_stored and values.size >= _FEWEST_STORED else values
 
 

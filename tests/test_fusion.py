@@ -3,7 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jsmc import distributions as dist
+from jsmc import resampling
 from jsmc._fusion import stored, unshared
+from tests.support import KEY
 
 VALUES = np.arange(7, 1807, dtype=np.uint32).reshape(3, 300, 2)
 
@@ -46,3 +49,19 @@ def test_xla_keeps_unshared_work_on_one_thread():
     if not is_shared(stored):
         pytest.skip("XLA has only one thread here")
     assert not is_shared(unshared)
+
+
+@pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+def test_a_batch_that_is_split_over_devices_needs_no_traffic(kind):
+    def ancestors(key):
+        log_weights = jax.vmap(dist.Normal(0.0, 1.0).sample)(jax.random.split(key, 600))
+        return resampling.systematic(key, log_weights)
+
+    program, keys = jax.jit(jax.vmap(ancestors)), jax.random.split(KEY, 8)
+    expected = np.asarray(program(keys))
+    with jax.set_mesh(jax.make_mesh((4,), ("batch",), axis_types=(kind,))):
+        keys = jax.device_put(keys, jax.P("batch"))
+        # Sums may round otherwise, and so move a few ancestors.
+        assert (np.asarray(program(keys)) == expected).mean() > 0.99
+        text = program.lower(keys).compile().as_text()
+    assert " all-" not in text and " collective-permute(" not in text

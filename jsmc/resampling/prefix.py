@@ -36,7 +36,7 @@ def _one_after(values: jax.Array) -> jax.Array:
 @_one_after.def_vmap
 def _one_after_batch(size: int, is_batched: list[bool], values: jax.Array) -> Any:
     # A batched start would make the loop copy its vectors at every turn.
-    return _one_after(values[0]) if size else jnp.int32(1), False
+    return jnp.int32(1), False
 
 
 def _one_by_one(values: jax.Array) -> jax.Array:
