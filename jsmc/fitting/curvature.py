@@ -20,6 +20,8 @@ _REACH = 2.0
 _ROUNDING = 1e-13
 # Probes over which the curvature changes by more than this share would bias it.
 _MOST_SKEW = 0.1
+# Fewer points than this tell neither a covariance nor its error.
+_FEWEST_FOR_BIAS = 28
 
 
 def _own_precisions(directions: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
@@ -40,7 +42,7 @@ class Quadratic(NamedTuple):
     skew: float  # how much of the curvature is known to change over one probe
     is_flat: np.ndarray
     num_points: int
-    biases: np.ndarray | float = 0.0  # the size of the gradient's, where it stands out from noise
+    bias_loss: float = 0.0  # how much the gradient's zero is expected to miss the peak by
 
     @property
     def is_peak(self) -> bool:
@@ -69,11 +71,6 @@ class Quadratic(NamedTuple):
     def noise_loss(self) -> float:
         """How much a step to the estimated peak is expected to miss it by."""
         return self._weighed(self.slope_errors)
-
-    @property
-    def bias_loss(self) -> float:
-        """How much the gradient's zero is expected to miss the peak by."""
-        return self._weighed(np.broadcast_to(self.biases, self.slopes.shape))
 
     @property
     def relative_error(self) -> float:
@@ -152,7 +149,7 @@ def _checked_by_values(
     return shape._replace(
         slopes=shape.slopes + shares * (secants - shape.slopes),
         slope_errors=np.sqrt((1 - shares) ** 2 * square_errors + shares**2 * secant_variances),
-        biases=biases,
+        bias_loss=shape._weighed(biases),
     )
 
 
@@ -174,7 +171,7 @@ class Survey:
         self.values.extend(values)
         self.gradients.extend(gradients)
 
-    def fit(self, center: np.ndarray, check_bias: bool) -> Quadratic | None:
+    def fit(self, center: np.ndarray, harmless_bias_loss: float) -> Quadratic | None:
         """The quadratic about `center`, or None if the points near it are too few."""
         if not self.points:
             return None
@@ -208,7 +205,10 @@ class Survey:
             is_flat=self._flat(directions, curvatures, np.abs(curvatures) + 2 * errors),
             num_points=len(features),
         )
-        return _checked_by_values(shape, along, values, residuals @ turn) if check_bias else shape
+        if shape.num_points < _FEWEST_FOR_BIAS:
+            return shape
+        checked = _checked_by_values(shape, along, values, residuals @ turn)
+        return checked if checked.bias_loss > harmless_bias_loss else shape
 
     def _flat(self, directions: np.ndarray, curvatures: np.ndarray, most: np.ndarray) -> np.ndarray:
         least_errors = np.abs(directions) / np.sqrt(most + 1e-300)

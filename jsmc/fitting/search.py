@@ -60,10 +60,14 @@ class Search:
             return self.estimate
         return self.path[-1][0] if self.path else self.point
 
+    def _fit(self, center: np.ndarray) -> Quadratic | None:
+        harmless = self.tolerance if self.checks_bias else np.inf
+        return None if self.survey is None else self.survey.fit(center, harmless)
+
     def finds_bias(self) -> bool:
         """Whether the gradient's zero near the estimate is too far from the maximum."""
-        shape = None if self.survey is None else self.survey.fit(self.best, self.checks_bias)
-        return shape is not None and shape.bias_loss > self.tolerance
+        shape = self._fit(self.best)
+        return shape is not None and shape.bias_loss > 0
 
     def _evaluate(self, point: np.ndarray) -> Steps:
         """The value and the gradient, or None if either is not finite."""
@@ -97,7 +101,7 @@ class Search:
             value, gradient = yield from self._step()
             self.survey.add(self.point[None], np.array([value]), gradient[None])
             height = yield from self._probe(self.point)
-            if (shape := self.survey.fit(self.point, self.checks_bias)) is None:
+            if (shape := self._fit(self.point)) is None:
                 continue
             if level is not None and height < level[1] - 2 - 4 * level[2]:
                 self.point, radius = (self.point + level[0]) / 2, max(radius / 4, 1.0)
@@ -225,7 +229,7 @@ class Search:
             )
         for attempt in range(1, 1000):
             yield from self._probe(self.best)
-            if (shape := self.survey.fit(self.best, self.checks_bias)) is None:
+            if (shape := self._fit(self.best)) is None:
                 continue
             if (yield from self._concludes(shape, 2 * self.tolerance)):
                 return True
