@@ -1,5 +1,6 @@
 """How well, and how fast, the fitting methods find a maximum."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +21,6 @@ INFLUENZA_CONSTRAINTS = {
     "beta": constraints.positive,
     "mu": constraints.positive,
     "rho": constraints.interval(0, 1),
-}
-# The likelihood has a long ridge, on which the default perturbations stop short.
-ALONG_THE_RIDGE = {
-    "num_particles": 10_000,
-    "num_iterations": 200,
-    "random_walk_sd": 0.1,
-    "standard_errors": False,
 }
 AUTOREGRESSION = jsmc.StateSpaceModel(
     lambda z, u: dist.Normal(0.0, 1.0),
@@ -95,12 +89,14 @@ def _coverage(quick: bool) -> list[Row]:
 
 def _influenza(quick: bool) -> list[Row]:
     arguments, rows = (models.influenza, INFLUENZA_START, problems.BOYS_IN_BED), []
-    methods = {jsmc.fit: {}, jsmc.iterated_filtering: ALONG_THE_RIDGE}
-    for method, options in () if quick else methods.items():
+    methods = {
+        "fit": jsmc.fit,
+        "iterated_filtering": jsmc.iterated_filtering,
+        "that with 300 passes": functools.partial(jsmc.iterated_filtering, num_iterations=300),
+    }
+    for name, method in () if quick else methods.items():
         for seed in range(6):
-            fitted = method(
-                jax.random.key(seed), *arguments, constraints=INFLUENZA_CONSTRAINTS, **options
-            )
+            fitted = method(jax.random.key(seed), *arguments, constraints=INFLUENZA_CONSTRAINTS)
             fresh = jsmc.replicate(
                 jax.random.key(99),
                 models.influenza,
@@ -110,8 +106,8 @@ def _influenza(quick: bool) -> list[Row]:
                 num_replicates=20,
             )
             rows.append(
-                {"method": method.__name__, "key": seed}
-                | {name: float(value) for name, value in fitted.params.items()}
+                {"method": name, "key": seed}
+                | jax.tree.map(float, fitted.params)
                 | {
                     "log-likelihood": f"{fresh.log_likelihood:.2f}",
                     "error": float(fresh.log_likelihood_error),

@@ -89,6 +89,23 @@ def _step_sizes(objective: Objective, random_walk_sd: Any) -> np.ndarray:
     return np.where(np.isnan(chosen), default, chosen)
 
 
+def _settled_mean(path: list[tuple[np.ndarray, float]]) -> np.ndarray:
+    """The mean of the last tenth of the iterates, and of each earlier one that fits as well.
+
+    Along a ridge the swarm drifts at random, which only a long average removes.
+    """
+    points, values = (np.array(column) for column in zip(*path, strict=True))
+    block = count = max(len(path) // 10, 1)
+    if block > 1 and np.isfinite(values[len(path) // 5 :]).all():
+        noise = np.std(np.diff(values[len(path) // 2 :])) / np.sqrt(2)
+        while count + block <= 0.8 * len(path):
+            shortfall = values[-count:].mean() - values[-count - block : -count].mean()
+            if shortfall > 2 * noise * np.sqrt(1 / block + 1 / count):
+                break
+            count += block
+    return points[-count:].mean(axis=0)
+
+
 def _polish(
     objective: Objective, key: jax.Array, point: np.ndarray, widths: np.ndarray
 ) -> tuple[Search, int]:
@@ -169,9 +186,7 @@ def iterated_filtering(
                 else:
                     swarm = moved
                     path.append((np.asarray(mean, float), float(value)))
-                    point = np.mean(
-                        [entry[0] for entry in path[-max(len(path) // 10, 1) :]], axis=0
-                    )
+                    point = _settled_mean(path)
                     bar.set_postfix_str(f"log-likelihood {float(value):.2f}", refresh=False)
                 bar.update()
         evaluation = objectives.evaluate(objective, _random.fold(key, 0), point, 10)

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 import jsmc
 from jsmc import constraints, gradients, models
 from jsmc import distributions as dist
-from jsmc.fitting import objective
+from jsmc.fitting import iterated, objective
 from tests import truth
 from tests.support import KEY, WALK, WALK_DATA, WALK_PARAMS, approx, variant
 
@@ -278,6 +278,14 @@ def test_iterated_filtering_finds_the_nile_maximum():
     fitted = fit_nile(method=jsmc.iterated_filtering)
     assert fitted.converged and shortfall(fitted) < 0.15
     assert fitted.standard_errors["r"] == approx(np.sqrt(exact_covariance()[1, 1]), rel=0.3)
+
+
+@pytest.mark.parametrize(("num_climbing", "first_averaged"), [(0, 20), (60, 60), (95, 90)])
+def test_iterated_filtering_averages_the_passes_after_the_climb(num_climbing, first_averaged):
+    passes = np.arange(100.0)
+    values = (-1) ** passes - 5 * np.maximum(num_climbing - passes, 0)
+    found = iterated._settled_mean(list(zip(passes[:, None], values, strict=True)))
+    assert found == approx(passes[first_averaged:].mean())
 
 
 @pytest.mark.parametrize("batch_size", [None, 2])
