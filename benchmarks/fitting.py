@@ -1,6 +1,5 @@
 """How well, and how fast, the fitting methods find a maximum."""
 
-import functools
 from pathlib import Path
 from typing import Any
 
@@ -89,12 +88,7 @@ def _coverage(quick: bool) -> list[Row]:
 
 def _influenza(quick: bool) -> list[Row]:
     arguments, rows = (models.influenza, INFLUENZA_START, problems.BOYS_IN_BED), []
-    methods = {
-        "fit": jsmc.fit,
-        "iterated_filtering": jsmc.iterated_filtering,
-        "that with 300 passes": functools.partial(jsmc.iterated_filtering, num_iterations=300),
-    }
-    for name, method in () if quick else methods.items():
+    for method in () if quick else (jsmc.fit, jsmc.iterated_filtering):
         for seed in range(6):
             fitted = method(jax.random.key(seed), *arguments, constraints=INFLUENZA_CONSTRAINTS)
             fresh = jsmc.replicate(
@@ -106,7 +100,7 @@ def _influenza(quick: bool) -> list[Row]:
                 num_replicates=20,
             )
             rows.append(
-                {"method": name, "key": seed}
+                {"method": method.__name__, "key": seed}
                 | jax.tree.map(float, fitted.params)
                 | {
                     "log-likelihood": f"{fresh.log_likelihood:.2f}",

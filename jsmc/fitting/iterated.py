@@ -14,18 +14,15 @@ from jsmc._progress import progress_bar
 from jsmc._trees import PyTree, cast_like
 from jsmc.filtering.settings import build, settings_from
 from jsmc.fitting import objective as objectives
-from jsmc.fitting.curvature import Survey
 from jsmc.fitting.objective import Evaluation, Objective, as_free
 from jsmc.fitting.panel import Panel
+from jsmc.fitting.polish import polish
 from jsmc.fitting.results import FitResult, assemble
-from jsmc.fitting.search import Search, StuckError
 from jsmc.model import StateSpaceModel
 from jsmc.smc.engine import Cloud, Engine, FeynmanKac
 from jsmc.smc.weights import moments
 
 _MOST_PARAMS_FOR_CURVATURE = 8
-# Differences of likelihoods are far noisier than gradients, so less is asked of them.
-_TOLERANCE = 0.1
 
 
 def _filter_swarm(
@@ -106,31 +103,6 @@ def _settled_mean(path: list[tuple[np.ndarray, float]]) -> np.ndarray:
     return points[-count:].mean(axis=0)
 
 
-def _polish(
-    objective: Objective, key: jax.Array, point: np.ndarray, widths: np.ndarray
-) -> tuple[Search, int]:
-    """Newton's method on differences of likelihoods, for a verdict and standard errors."""
-    constrained = objective.coordinates.is_constrained
-    survey = Survey(np.diag(widths), constrained)
-    search = Search(point, widths, constrained, _TOLERANCE, survey=survey, checks_bias=False)
-    steps, count = search.by_newton(), 0
-    try:
-        request = next(steps)
-        for _ in range(50 * len(point)):
-            runs = [
-                objectives.all_terms(objective, key, np.uint32(count + index), as_free(probe))[0]
-                for index, probe in enumerate(survey.design(request))
-            ]
-            above, below = np.array(runs, float).reshape(2, -1)
-            count += len(runs)
-            with np.errstate(invalid="ignore"):
-                gradient = np.linalg.inv(survey.axes.T) @ ((above - below) / 2)
-                request = steps.send((np.mean(above + below) / 2, gradient))
-    except (StopIteration, StuckError):
-        pass
-    return search, count
-
-
 def iterated_filtering(
     key: jax.Array,
     model: StateSpaceModel,
@@ -193,21 +165,19 @@ def iterated_filtering(
         if standard_errors is None:
             standard_errors = len(point) <= _MOST_PARAMS_FOR_CURVATURE
         if standard_errors and path and evaluation.is_reliable:
-            spread = np.maximum(
-                np.std(swarm.particles, axis=0), 1e-3 * objectives.first_scales(objective)
-            )
-            search, extra = _polish(objective, _random.fold(key, 2**31), point, spread)
+            spread = np.std(swarm.particles, axis=0)
+            search, extra = polish(objective, _random.fold(key, 2**31), point, spread, evaluation)
             count, shape = count + extra, search.shape
+            there = objectives.evaluate(objective, _random.fold(key, 2**31 + 1), search.best, 10)
+            doubt = 2 * np.hypot(there.standard_error, evaluation.standard_error)
+            if shape is not None or there.log_likelihood > evaluation.log_likelihood - doubt:
+                point, evaluation = search.best, there
             message = (
                 "Not shown to be a maximum. Use more particles or iterations, or go on from here."
+                if shape is None
+                else "Converged; the standard errors have a Monte Carlo error of "
+                f"{shape.relative_error:.0%}."
             )
-            if shape is not None:
-                point = search.best
-                evaluation = objectives.evaluate(objective, _random.fold(key, 2**31 + 1), point, 10)
-                message = (
-                    "Converged; the standard errors have a Monte Carlo error of "
-                    f"{shape.relative_error:.0%}."
-                )
     except KeyboardInterrupt:
         shape, message = (
             None,
