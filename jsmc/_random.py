@@ -162,6 +162,13 @@ def bits(key: jax.Array, shape: Sequence[int], dtype: Any) -> jax.Array:
     return bits_at(key, jnp.arange(size, dtype=jnp.uint32), dtype).reshape(shape)
 
 
+def count_bits(key: jax.Array, shape: Sequence[int], dtype: Any) -> jax.Array:
+    """`bits` for counts, whose work is so heavy that other threads are awake to share the hash."""
+    if math.prod(shape) != 1 or np.dtype(dtype).itemsize == 8:
+        return bits(key, shape, dtype)
+    return stored(_threefry(*_words(key), _DRAW_COUNTER, np.uint32(0))[0]).reshape(shape)
+
+
 def _signed(words: jax.Array) -> jax.Array:
     # Conversions from signed integers vectorise; those from unsigned ones may not.
     return lax.bitcast_convert_type(words, jnp.int64 if words.dtype == jnp.uint64 else jnp.int32)
@@ -184,7 +191,6 @@ def to_tail_probability(words: jax.Array) -> jax.Array:
     return _odd_fraction(words, 8 * words.dtype.itemsize - 1)
 
 
-@jax.jit
 def to_normal(words: jax.Array) -> jax.Array:
     """Standard normal by inversion; it reaches 6.2 from 32 bits, and 9.1 from 64."""
     return unshared(normal_quantile(to_tail_probability(words), words & 1 == 0))

@@ -69,6 +69,7 @@ def ordinary_log(x: jax.Array) -> jax.Array:
     return _in_two_chains(ratio * ratio, _WIDE_LOG_SERIES) * ratio + exponent * math.log(2)
 
 
+@jax.jit
 def normal_quantile(tail: jax.Array, is_positive: jax.Array) -> jax.Array:
     """The z of the given sign for which a standard normal has ``P(|Z| > |z|) = tail``."""
     precision = np.finfo(tail.dtype).bits

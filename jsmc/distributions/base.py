@@ -136,9 +136,6 @@ class Elementwise(Distribution):
     def _spread(self, values: Any) -> jax.Array:
         return jnp.broadcast_to(self._checked(values), self._shape)
 
-    def _bits(self, key: jax.Array) -> jax.Array:
-        return _random.bits(key, self._shape, self._dtype)
-
     def template(self) -> PyTree:
         return jax.ShapeDtypeStruct(self._shape, self._dtype)
 

@@ -244,7 +244,8 @@ class Exponential(Gamma, Invertible):
         super().__init__(1.0, rate)
 
     def sample(self, key: jax.Array) -> jax.Array:
-        return self._checked(-jnp.log(_random.to_tail_probability(self._bits(key))) / self.rate)
+        tail = _random.to_tail_probability(_random.bits(key, self._shape, self._dtype))
+        return self._checked(-jnp.log(tail) / self.rate)
 
     def _quantile(self, noise: jax.Array) -> jax.Array:
         return -log_ndtr(-noise) / self.rate

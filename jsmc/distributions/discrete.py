@@ -35,7 +35,7 @@ class _Count(Discrete, Invertible):
         raise NotImplementedError
 
     def sample(self, key: jax.Array) -> jax.Array:
-        count = self._invert(*draws.count_noise(self._bits(key)))
+        count = self._invert(*draws.count_noise(key, self._shape, self._dtype))
         return jumping(self._checked(count), self._parameters)
 
     def _quantile(self, noise: jax.Array) -> jax.Array:
@@ -219,7 +219,7 @@ class Multinomial(Discrete):
             index, here, after = entry
             total = jnp.where(here + after == 0, 1, here + after)
             others = jnp.where(here == 0, 1, after / total)
-            noise = draws.count_noise(_random.bits(_random.substream(key, index), shape, p.dtype))
+            noise = draws.count_noise(_random.substream(key, index), shape, p.dtype)
             count = draws.binomial_quantile(*noise, left, here / total, others)
             return left - count, count
 

@@ -1,6 +1,7 @@
 """Fast draws of counts and of gamma variables."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -18,9 +19,9 @@ _NUM_TERMS, _BLOCK = 40, 4
 _MAX_ATTEMPTS = 32
 
 
-@jax.jit
-def count_noise(words: jax.Array) -> tuple[jax.Array, jax.Array]:
+def count_noise(key: jax.Array, shape: Sequence[int], dtype: Any) -> tuple[jax.Array, jax.Array]:
     """A normal and a tail probability from the same bits; a count uses one or the other."""
+    words = _random.count_bits(key, shape, dtype)
     tail = _random.to_tail_probability(words)
     return normal_quantile(tail, words & 1 == 0), tail
 
