@@ -21,7 +21,7 @@ _ROUNDING = 1e-13
 # Probes over which the curvature changes by more than this share would bias it.
 _MOST_SKEW = 0.1
 # Fewer points than this tell neither a covariance nor its error.
-_FEWEST_FOR_BIAS = 28
+FEWEST_FOR_BIAS = 28
 
 
 def _own_precisions(directions: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
@@ -205,7 +205,7 @@ class Survey:
             is_flat=self._flat(directions, curvatures, np.abs(curvatures) + 2 * errors),
             num_points=len(features),
         )
-        if shape.num_points < _FEWEST_FOR_BIAS:
+        if shape.num_points < FEWEST_FOR_BIAS:
             return shape
         checked = _checked_by_values(shape, along, values, residuals @ turn)
         return checked if checked.bias_loss > harmless_bias_loss else shape

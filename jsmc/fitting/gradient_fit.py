@@ -217,7 +217,7 @@ def _finish(run: _Run) -> FitResult:
         message = _why_stuck(run)
     elif not is_maximum:
         message = f"Did not converge within {count} gradients. {carry_on}"
-        if search.finds_bias():
+        if search.found_bias:
             message += (
                 " A few rare paths carry the likelihood here, which biases the gradient: use more "
                 "particles or a proposal."

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jsmc.fitting.curvature import Quadratic, Survey
+from jsmc.fitting.curvature import FEWEST_FOR_BIAS, Quadratic, Survey
 
 # Yields a point, and is sent the log-likelihood and the gradient there.
 Steps: TypeAlias = Generator[np.ndarray, tuple[float, np.ndarray], Any]
@@ -36,6 +36,7 @@ class Search:
         estimate: The best guess of the maximum, where that is not `point`.
         shape: The quadratic about the estimate, once it has been shown to be a maximum.
         checks_bias: Whether each value and gradient share no noise but that of one filter.
+        found_bias: Whether, when last measured, the gradient's zero lay too far from the maximum.
     """
 
     point: np.ndarray
@@ -53,6 +54,7 @@ class Search:
     num_skipped: int = 0
     failures_in_a_row: int = 0
     checks_bias: bool = True
+    found_bias: bool = False
 
     @property
     def best(self) -> np.ndarray:
@@ -61,13 +63,11 @@ class Search:
         return self.path[-1][0] if self.path else self.point
 
     def _fit(self, center: np.ndarray) -> Quadratic | None:
-        harmless = self.tolerance if self.checks_bias else np.inf
-        return None if self.survey is None else self.survey.fit(center, harmless)
-
-    def finds_bias(self) -> bool:
-        """Whether the gradient's zero near the estimate is too far from the maximum."""
-        shape = self._fit(self.best)
-        return shape is not None and shape.bias_loss > 0
+        assert self.survey is not None
+        shape = self.survey.fit(center, self.tolerance if self.checks_bias else np.inf)
+        if shape is not None and shape.num_points >= FEWEST_FOR_BIAS:
+            self.found_bias = shape.bias_loss > 0
+        return shape
 
     def _evaluate(self, point: np.ndarray) -> Steps:
         """The value and the gradient, or None if either is not finite."""

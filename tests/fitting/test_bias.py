@@ -38,7 +38,7 @@ def test_a_search_finds_the_maximum_and_not_the_zero_of_a_biased_gradient():
 
 
 def test_an_unbiased_gradient_is_not_taken_for_a_biased_one():
-    assert not any(search_a_bowl(seed, 0.0, True).finds_bias() for seed in range(12))
+    assert not any(search_a_bowl(seed, 0.0, True).found_bias for seed in range(12))
 
 
 @pytest.mark.slow
