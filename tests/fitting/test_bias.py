@@ -43,10 +43,13 @@ def test_an_unbiased_gradient_is_not_taken_for_a_biased_one():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("method", "message"),
-    [(jsmc.fit, "biases the gradient"), (jsmc.iterated_filtering, "Not shown to be a maximum")],
+    ("method", "message", "least_rho"),
+    [
+        (jsmc.fit, "biases the gradient", 0.9),
+        (jsmc.iterated_filtering, "Not shown to be a maximum", 0.85),
+    ],
 )
-def test_influenza_from_far_away_with_the_defaults(method, message):
+def test_influenza_from_far_away_with_the_defaults(method, message, least_rho):
     in_bed = jsmc.datasets.influenza()
     with pytest.warns(jsmc.InferenceWarning, match=message):
         fitted = method(KEY, models.influenza, START, in_bed, constraints=CHOSEN)
@@ -54,7 +57,7 @@ def test_influenza_from_far_away_with_the_defaults(method, message):
         jax.random.key(1), models.influenza, fitted.params, in_bed, num_particles=100_000
     )
     # The gradient's own zero has rho near 0.8; the published maximum has 0.985.
-    assert fresh.log_likelihood > -74.7 and fitted.params["rho"] > 0.85
+    assert fresh.log_likelihood > -74.7 and fitted.params["rho"] > least_rho
 
 
 @pytest.mark.slow
