@@ -123,6 +123,7 @@ def _filter(
             built.engine, settings.gradient, built.plain_model, params, built.data, summarize
         )
         if engine.frozen:
+            # No derivative passes through these kernels, so the faster plain ones will do.
             unscored = dataclasses.replace(built.parts, scored=False)
             engine = dataclasses.replace(engine, model=unscored.feynman_kac())
         work = settings.num_particles * _trees.num_rows(built.data) * _trees.size(engine.template)

@@ -124,6 +124,11 @@ def _replicate_noise(offsets: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     return np.sqrt(np.sum(residuals**2, axis=0) / (len(offsets) - len(counts)))
 
 
+def _features(offsets: np.ndarray) -> np.ndarray:
+    """A constant, the offsets, and a last one for the higher terms, which would bias the slope."""
+    return np.column_stack([np.ones(len(offsets)), offsets, np.sum(offsets**2, axis=1)])
+
+
 def _checked_by_values(
     shape: Quadratic, along: np.ndarray, values: np.ndarray, residuals: np.ndarray
 ) -> Quadratic:
@@ -132,7 +137,7 @@ def _checked_by_values(
     A filter's gradient is unbiased only when weighted by its likelihood. So its bias is about
     its covariance with the log-likelihood, which is too noisy to subtract but gives the size.
     """
-    features = np.column_stack([np.ones(len(along)), along, np.sum(along**2, axis=1)])
+    features = _features(along)
     leverage, spare = np.linalg.inv(features.T @ features), len(features) - features.shape[1]
     heights = values + along**2 @ shape.curvatures / 2
     coefficients = leverage @ features.T @ heights
@@ -179,8 +184,7 @@ class Survey:
         near = np.linalg.norm(offsets, axis=1) <= _REACH
         offsets, values = offsets[near], np.array(self.values)[near]
         gradients = np.array(self.gradients)[near] @ self.axes
-        # The last feature takes up the third-order terms, which would bias the slope.
-        features = np.column_stack([np.ones(len(offsets)), offsets, np.sum(offsets**2, axis=1)])
+        features = _features(offsets)
         spare = len(features) - features.shape[1]
         if spare < 1 or np.linalg.matrix_rank(features, tol=0.1) < features.shape[1]:
             return None

@@ -148,6 +148,7 @@ def backward_derivatives(
     def amend(move: Move) -> Cloud:
         params, (y, u), (particles, log_weights) = move.params, move.data, move.weighted
         pulls = _pulls(move) if follows_noise else None
+        # Inside the branch, this would be enough ready work for XLA to wake another thread.
         doubled = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf]), move.parents)
 
         def first() -> tuple[PyTree, jax.Array]:
