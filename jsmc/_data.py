@@ -92,6 +92,12 @@ def _to_floats(values: Any) -> Any:
     return values.astype(dtype) if values.ndim or is_traced(values) else np.asarray(values, dtype)
 
 
+def _is_clean(value: Any) -> bool:
+    """Whether it needs no conversion, which takes far longer than this check."""
+    is_array = isinstance(value, jax.Array) and not value.weak_type
+    return is_array and value.dtype == jax.dtypes.canonicalize_dtype(float)
+
+
 def _narrow_input(values: Any, name: str) -> Any:
     """Inputs keep their integers, which may be indices; narrowing must lose nothing unseen."""
     if isinstance(values, jax.Array):
@@ -121,6 +127,8 @@ def _map_arrays(convert: Any, tree: PyTree, root: str) -> PyTree:
         name = root + jax.tree_util.keystr(path)
         return convert(to_array(data, name), name)
 
+    if tree is None or _is_clean(tree):
+        return tree
     return jax.tree.map_with_path(leaf, tree, is_leaf=_is_table)
 
 
@@ -212,6 +220,8 @@ def as_params(params: PyTree, *, join_lists: bool = True) -> PyTree:
         values = to_array(value, name)
         return values if values.dtype == bool else _to_floats(values)
 
+    if type(params) is dict and all(map(_is_clean, params.values())):
+        return dict(params)
     return jax.tree.map_with_path(
         leaf, hide_static(params), is_leaf=_spells_array if join_lists else None
     )

@@ -40,11 +40,11 @@ def ldl(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """
     dimension = len(matrix)
     epsilon = float(jnp.finfo(matrix.dtype).eps)
-    diagonal = jnp.abs(jnp.diagonal(matrix))
+    diagonal = jnp.abs(matrix.ravel()[:: dimension + 1])
     slack = np.sqrt(epsilon) * 10
     scale = jnp.sqrt(diagonal[:, None] * diagonal)
     symmetric = (jnp.abs(matrix - matrix.T) <= slack * scale).all()
-    positions = jnp.arange(dimension)
+    positions = np.arange(dimension)  # as JAX arrays, constants would each be a kernel to compile
 
     def eliminate(rest: jax.Array, index: Any) -> tuple[jax.Array, Any]:
         pivot, below = rest[index, index], jnp.where(positions > index, rest[:, index], 0)
@@ -81,7 +81,7 @@ def square_root(matrix: jax.Array) -> jax.Array:
 
 
 def unit_lower_inverse(lower: jax.Array) -> jax.Array:
-    identity = jnp.eye(len(lower), dtype=lower.dtype)
+    identity = np.eye(len(lower), dtype=lower.dtype)
     if len(lower) > SMALL:
         return jax.scipy.linalg.solve_triangular(lower, identity, lower=True, unit_diagonal=True)
     rows: list[jax.Array] = []
@@ -99,5 +99,5 @@ def generalized_inverse(matrix: jax.Array) -> jax.Array:
 
 def without(covariance: jax.Array, missing: jax.Array) -> jax.Array:
     """The covariance with each missing component made an independent unit normal."""
-    identity = jnp.eye(len(missing), dtype=covariance.dtype)
+    identity = np.eye(len(missing), dtype=covariance.dtype)
     return jnp.where(missing[:, None] | missing, identity, covariance)

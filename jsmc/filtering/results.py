@@ -1,5 +1,6 @@
 """What a particle filter returns."""
 
+import math
 from typing import Any
 
 import jax
@@ -89,8 +90,13 @@ class FilterResult:
         )
 
 
+def _is_finite(value: jax.Array) -> bool:
+    return not is_traced(value) and math.isfinite(np.asarray(value))
+
+
 def warn_of_failure(outcome: FilterResult, has_proposal: bool) -> None:
-    if is_traced(outcome.uncovered_step):
+    # Every failure shows in the log-likelihood, and each field that is read takes time.
+    if is_traced(outcome.uncovered_step) or _is_finite(outcome.log_likelihood):
         return
     if (step := int(outcome.uncovered_step)) >= 0:
         _checks.warn(
