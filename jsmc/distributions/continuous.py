@@ -33,12 +33,13 @@ def _follow_location_scale(
     """The moving value, its standardised form, and the log-Jacobian less the log-scale."""
     point_mass = scale == 0
     safe_scale = jnp.where(point_mass, 1, scale)
-    drawn = loc + scale * lax.stop_gradient((value - loc) / safe_scale)
+    standardized = (value - loc) * jnp.where(point_mass, 0, 1 / safe_scale)
+    noise = lax.stop_gradient(standardized)
+    drawn = loc + scale * noise
     if pull is None:
         pull, drawn = 0.0, unseen(drawn)
     moved = pulled(value, drawn, jnp.where(point_mass, 1, pull))
-    standardized = jnp.where(point_mass, 0, (moved - loc) / safe_scale)
-    return moved, standardized, (pull - 1) * jnp.log(safe_scale)
+    return moved, pulled(noise, standardized, 1 - pull), (pull - 1) * jnp.log(safe_scale)
 
 
 class Normal(Invertible):

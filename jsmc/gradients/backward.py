@@ -23,7 +23,13 @@ from jsmc import _random, _trees
 from jsmc._derivatives import graft, graft_tree
 from jsmc._fusion import unshared
 from jsmc._trees import PyTree, cast_like
-from jsmc.model import StateSpaceModel, initial_law, observation_log_prob, transition_law
+from jsmc.model import (
+    StateSpaceModel,
+    all_missing,
+    initial_law,
+    observation_log_prob,
+    transition_law,
+)
 from jsmc.smc.engine import Cloud, Move
 from jsmc.smc.weights import largest, moments
 
@@ -94,11 +100,14 @@ def _contribution(
 
 
 def _rotations(move: Move, doubled: Cloud, count: int) -> list[Cloud]:
-    """A random rotation offers each particle a uniform candidate, with no gather."""
+    """The parents, then `count` random rotations, which offer uniform candidates with no gather.
+
+    With the parents too read from `doubled`, XLA can write the results over the originals.
+    """
     size = len(move.parents.log_weights)
     shifts = (_random.bits(move.key, (count,), jnp.float32) % size).astype(jnp.int32)
     cut = functools.partial(lax.dynamic_slice_in_dim, slice_size=size, allow_negative_indices=False)
-    return [jax.tree.map(functools.partial(cut, start_index=k), doubled) for k in shifts]
+    return [jax.tree.map(functools.partial(cut, start_index=k), doubled) for k in (0, *shifts)]
 
 
 def _over_candidates(
@@ -119,7 +128,7 @@ def _over_candidates(
         moved, score = jax.tree.map(lambda *leaves: sum(leaves), *terms)
         return moved, unshared(score)
 
-    return jax.vmap(of_particle)(move.parents, rotations, move.weighted.particles, pulls)
+    return jax.vmap(of_particle)(rotations[0], rotations[1:], move.weighted.particles, pulls)
 
 
 def _over_all(model: StateSpaceModel, move: Move, pulls: PyTree) -> tuple[PyTree, jax.Array]:
@@ -168,7 +177,16 @@ def backward_derivatives(
             move.is_first, lambda: as_floats(first()), lambda: as_floats(later())
         )
         particles = graft_tree(particles, moved)
-        score += jax.vmap(lambda x: observation_log_prob(model, params, x, y, u))(particles)
-        return Cloud(particles, graft(log_weights, jnp.where(log_weights == -jnp.inf, 0, score)))
+
+        def living(score: jax.Array) -> jax.Array:
+            return jnp.where(log_weights == -jnp.inf, 0, score)
+
+        def observed() -> jax.Array:
+            log_prob = functools.partial(observation_log_prob, model, params, branch=False)
+            return living(score + jax.vmap(lambda x: log_prob(x, y, u))(particles))
+
+        # With the sum inside it, the branch costs no pass of its own over each derivative.
+        score = lax.cond(all_missing(y), lambda: living(score), observed)
+        return Cloud(particles, graft(log_weights, score))
 
     return amend
