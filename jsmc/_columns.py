@@ -22,7 +22,7 @@ from jsmc._dependence import num_scan_operands
 from jsmc._fusion import KERNEL_END
 
 # Beyond this many components, whole arrays are faster and compile sooner.
-_MOST_COLUMNS = 16
+MOST_COLUMNS = 16
 _SHORTEST_FOLDED = 256
 # From this length XLA hands a reduction to a vectorised library.
 _LIBRARY_FROM = 4096
@@ -120,7 +120,7 @@ class _Interpreter:
     def axis_of(self, variable: Any) -> int | None:
         """The particles' axis, if the array is one to split."""
         shape = getattr(variable.aval, "shape", ())
-        if shape.count(self.length) != 1 or not 0 < math.prod(shape) <= self.length * _MOST_COLUMNS:
+        if shape.count(self.length) != 1 or not 0 < math.prod(shape) <= self.length * MOST_COLUMNS:
             return None
         return (
             None
@@ -457,7 +457,7 @@ def evaluate_by_columns(
     Unless `keep_rules`, custom derivative rules are dropped: do not differentiate the result.
     """
     interpreter = _Interpreter(length, keep_rules)
-    if length <= 2 * _MOST_COLUMNS or not interpreter.is_needed(traced):
+    if length <= 2 * MOST_COLUMNS or not interpreter.is_needed(traced):
         return list(core.jaxpr_as_fun(traced)(*operands))
     return [_whole(value) for value in interpreter.evaluate(traced, operands)]
 

@@ -19,7 +19,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.random import threefry_2x32
 
 from jsmc._fusion import stored, unshared
-from jsmc._special import normal_quantile
+from jsmc._special import normal_quantile, ordinary_log, quarter_sine
 
 _IMPL = "threefry2x32"
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -28,10 +28,13 @@ GOLDEN_RATIO_BITS = np.uint32(0x9E3779B9)
 # `jax.random` leaves the counter's high word at zero, so these never meet its draws.
 _DRAW_COUNTER = np.uint32(0x6A736D63)
 _FOLD_COUNTER = np.uint32(0x6A736D64)
+STREAM_LENGTH = 2**32
 # Up to this many draws share hashes two by two; each pair is a kernel of its own.
 _MOST_PAIRED = 8
 # JAX 0.12 compiles a filter this small as one function, which vectorises only flat pairs.
 _FLAT_BELOW = 4096
+# For fewer normals than this, inversion is faster, as it is one kernel.
+_FEWEST_POLAR = 512
 
 
 def as_key(key: Any) -> jax.Array:
@@ -138,13 +141,14 @@ def _both_words_batch(size: int, is_batched: list[bool], *words: jax.Array) -> A
     return _both_words(*aligned), any(is_batched)
 
 
-def bits_at(key: jax.Array, counters: Any, dtype: Any) -> jax.Array:
-    """Entries `counters` of the key's stream, as unsigned integers as wide as `dtype`."""
+def bits_at(key: jax.Array, places: Any, dtype: Any) -> jax.Array:
+    """Entries `places` of the key's stream, as unsigned integers as wide as `dtype`."""
+    places = jnp.asarray(_uint32(places))
     if np.dtype(dtype).itemsize == 8:
-        pairs = _both_words(*_words(key), jnp.asarray(_uint32(counters)))
-        return lax.bitcast_convert_type(pairs, jnp.uint64)
+        return lax.bitcast_convert_type(_both_words(*_words(key), places), jnp.uint64)
+    low, high = _threefry(*_words(key), _DRAW_COUNTER, places >> 1)
     # As one kernel, a hash and its use are too long a chain for a CPU to overlap particles.
-    return stored(_threefry(*_words(key), _DRAW_COUNTER, _uint32(counters))[0], is_heavy=True)
+    return stored(jnp.where(places & 1 == 0, low, high), is_heavy=True)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -160,6 +164,18 @@ def bits(key: jax.Array, shape: Sequence[int], dtype: Any) -> jax.Array:
     if 1 <= size <= _MOST_PAIRED:
         return _few_bits(as_key(key), size, np.dtype(dtype)).reshape(shape)
     return bits_at(key, jnp.arange(size, dtype=jnp.uint32), dtype).reshape(shape)
+
+
+def _even_half(size: int) -> int:
+    """At least half of `size`, and even: XLA does not vectorise an odd kernel that it halves."""
+    return 2 * -(-size // 4)
+
+
+def cloud_bits(key: jax.Array, size: int, dtype: Any, num_particles: int) -> jax.Array:
+    """`bits` for a whole cloud. For a large one, each hash is computed once for both its words."""
+    if np.dtype(dtype).itemsize == 8 or num_particles < _FLAT_BELOW:
+        return bits(key, (size,), dtype)
+    return _both_words(*_words(key), jnp.arange(_even_half(size), dtype=jnp.uint32)).ravel()[:size]
 
 
 def count_bits(key: jax.Array, shape: Sequence[int], dtype: Any) -> jax.Array:
@@ -204,3 +220,24 @@ def uniform(key: jax.Array, shape: Sequence[int] = (), dtype: Any = float) -> ja
 def normal(key: jax.Array, shape: Sequence[int] = (), dtype: Any = float) -> jax.Array:
     dtype = jnp.result_type(dtype)
     return to_normal(bits(key, shape, dtype)).astype(dtype)
+
+
+def to_normal_pair(radial: jax.Array, angular: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Two independent normals (Box and Muller 1958); they reach 6.5 from 32 bits, 9.3 from 64."""
+    radius = unshared(jnp.sqrt(-2 * ordinary_log(to_tail_probability(radial))))
+    quarter = angular.dtype.type(2 ** (8 * angular.dtype.itemsize - 2))
+
+    def along(angle: jax.Array) -> jax.Array:
+        quarters = _signed(angle).astype(radius.dtype) * (1 / float(quarter))
+        return unshared(radius * quarter_sine(quarters))
+
+    return along(angular), along(angular + quarter)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def cloud_normals(key: jax.Array, size: int, num_particles: int) -> jax.Array:
+    """`size` normals for a whole cloud, in about half the time that a key for each would take."""
+    if size < _FEWEST_POLAR:
+        return normal(key, (size,))
+    words = cloud_bits(key, 2 * _even_half(size), jnp.result_type(float), num_particles)
+    return jnp.concatenate(to_normal_pair(*words.reshape(2, -1)))[:size]

@@ -39,6 +39,22 @@ _WIDE_LOG_SERIES = (
     2.0000000000000004, 0.6666666666655223, 0.40000000062012436, 0.2857141598181542,
     0.22223437123722994, 0.18121856591922914, 0.168385418313195,
 )  # fmt: skip
+# Fits of sin(x pi / 2) / x on [-1, 1], in powers of x squared. Their errors are 7e-9 and 2e-16.
+_SINE_SERIES = {
+    32: (1.57079632, -0.64596376, 0.0796899183, -4.67414384e-3, 1.51671704e-4),
+    64: (
+        1.5707963267948963, -0.6459640975062232, 0.07969262624568337, -4.681754131447062e-3,
+        1.604411695631063e-4, -3.5988107063136794e-6, 5.688318064017795e-8, -6.449471237809134e-10,
+    ),
+}  # fmt: skip
+# Fit of (exp(x) - 1) / x for x within log(2) / 2 of 0. Its error is 2e-17.
+_EXP_SERIES = (
+    1.0, 0.5000000000000006, 0.1666666666666667, 0.041666666666573066, 8.333333333326136e-3,
+    1.388888893251478e-3, 1.9841269874820627e-4, 2.480150431378554e-5, 2.7557255400206422e-6,
+    2.7626371065696354e-7, 2.5105217004720745e-8,
+)  # fmt: skip
+# The first part ends in enough zeros that its products with exponents are exact.
+_LOG_TWO_PARTS = (0.6931471803691238, 1.9082149292705877e-10)
 
 
 def polynomial(x: Any, coefficients: Sequence[Any]) -> Any:
@@ -67,6 +83,30 @@ def ordinary_log(x: jax.Array) -> jax.Array:
         return _in_two_chains(excess, _LOG_SERIES) * excess + exponent * math.log(2)
     ratio = excess / (2 + excess)
     return _in_two_chains(ratio * ratio, _WIDE_LOG_SERIES) * ratio + exponent * math.log(2)
+
+
+@jax.custom_jvp
+def _wide_exp(x: jax.Array) -> jax.Array:
+    exponent = lax.round(x * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
+    rest = x - exponent * _LOG_TWO_PARTS[0] - exponent * _LOG_TWO_PARTS[1]
+    # Adding 2**52 leaves a whole number in a float's lowest bits.
+    biased = lax.bitcast_convert_type(exponent + (2.0**52 + 1023), jnp.int64)
+    power = lax.bitcast_convert_type(biased << 52, x.dtype)
+    return jnp.where(x < -708, 0, (1 + rest * _in_two_chains(rest, _EXP_SERIES)) * power)
+
+
+_wide_exp.defjvps(lambda tangent, value, _: tangent * value)
+
+
+def bounded_exp(x: jax.Array) -> jax.Array:
+    """The exponential of anything but a number above 709. In float64, XLA's takes twice as long."""
+    return _wide_exp(x) if x.dtype == jnp.float64 else jnp.exp(x)
+
+
+def quarter_sine(quarters: jax.Array) -> jax.Array:
+    """The sine of an angle of -2 to 2 quarter turns."""
+    x = jnp.minimum(jnp.maximum(quarters, -2 - quarters), 2 - quarters)
+    return x * _in_two_chains(x * x, _SINE_SERIES[np.finfo(x.dtype).bits])
 
 
 @jax.jit

@@ -35,6 +35,30 @@ def test_a_few_draws_take_both_words_of_each_hash(shape):
     np.testing.assert_array_equal(found, expected)
 
 
+@pytest.mark.parametrize("size", [9, 1001, 4096, 4099, 40_002])
+def test_a_clouds_bits_are_both_words_of_each_hash_in_turn(size):
+    counters = np.array([np.full(size, _random._DRAW_COUNTER), np.arange(size)], np.uint32)
+    expected = threefry_2x32(jax.random.key_data(KEY), counters).T.ravel()[:size]
+    found = jax.jit(lambda key: _random.cloud_bits(key, size, jnp.float32, size))(KEY)
+    np.testing.assert_array_equal(found, expected)
+
+
+def test_pairs_of_normals_follow_box_and_mullers_formula(precision):
+    unsigned = np.dtype(f"uint{np.finfo(jnp.result_type(float)).bits}")
+    width, epsilon = 8 * unsigned.itemsize, np.finfo(jnp.result_type(float)).eps
+    ends = np.array([0, 1, 2**width - 1, *(k << (width - 2) for k in (1, 2, 3))], unsigned)
+    words = np.random.default_rng(0).integers(2**width, size=(2, 5000), dtype=unsigned)
+    words[0] >>= np.arange(5000, dtype=unsigned) % width  # down into the far tail
+    radial, angular = np.hstack([words, np.reshape(np.meshgrid(ends, ends), (2, -1))])
+    # The tail probability is rounded first, which near 1 moves the radius far more than that.
+    tail = (((radial >> 1) | 1) / 2.0 ** (width - 1)).astype(jnp.result_type(float))
+    radius = np.sqrt(-2 * np.log(tail.astype(np.longdouble)))
+    angle = angular.astype(np.longdouble) * (8 * np.arctan(np.longdouble(1)) / 2.0**width)
+    found = np.array(jax.jit(_random.to_normal_pair)(radial, angular))
+    assert (np.abs(found - radius * [np.sin(angle), np.cos(angle)]) <= 8 * epsilon * radius).all()
+    assert found.max() > (6.5 if width == 32 else 9.3)
+
+
 def test_normals_invert_the_cdf_and_never_reach_infinity():
     words = np.unique(np.geomspace(1, 2**32 - 1, 5000).astype(np.uint32))
     words = np.concatenate([words, np.array([0, 2**32 - 2], np.uint32)])
@@ -66,11 +90,12 @@ def test_wide_draws_hold_both_words_of_a_hash_under_nested_vmaps(size):
         np.testing.assert_array_equal(found[first, second], high << np.uint64(32) | low)
 
 
-def test_streams_are_independent_across_particles_steps_keys_and_parts(precision):
+@pytest.mark.parametrize("last", [dist.Simulator(jax.random.normal), None], ids=["keys", "normals"])
+def test_streams_are_independent_across_particles_steps_keys_and_parts(precision, last):
     def noise(*_):
         inner = dist.Joint((dist.Normal(0.0, 1.0), dist.Normal(jnp.zeros(2), 1.0)))
         return dist.Joint(
-            (inner, dist.Joint([dist.Normal(0.0, 1.0), dist.Simulator(jax.random.normal)]))
+            (inner, dist.Joint([dist.Normal(0.0, 1.0), last or dist.Normal(0.0, 1.0)]))
         )
 
     model = jsmc.StateSpaceModel(noise, noise, lambda *_: dist.Normal(0.0, 1.0))
@@ -86,10 +111,45 @@ def test_streams_are_independent_across_particles_steps_keys_and_parts(precision
 
     columns = np.array([draws(seed) for seed in (0, 1)]).transpose(0, 1, 3, 2).reshape(40, -1)
     assert stats.kstest(columns.ravel(), "norm").pvalue > 1e-4
-    columns = np.concatenate([columns[:, :-1], columns[:, 1:]])  # each particle and its neighbour
+    # Each particle, its neighbour, and the one half a cloud away, with which it may share a radius.
+    columns = np.concatenate([np.roll(columns, shift, axis=1) for shift in (0, 1, 10_000)])
     for values in (columns, columns**2):
-        correlations = np.corrcoef(values) - np.eye(80)
+        correlations = np.corrcoef(values) - np.eye(120)
         assert np.abs(correlations).max() < 5 / np.sqrt(20_000)
+
+
+@pytest.mark.parametrize(
+    "count, size, num_devices", [(3, 2, 0), (1001, 1, 0), (4102, 3, 0), (301, 17, 0), (2002, 1, 2)]
+)
+def test_a_cloud_of_any_shape_gets_normals_that_never_repeat(count, size, num_devices):
+    def noise(*_):
+        return dist.Normal(jnp.zeros(size), 1.0)
+
+    model = jsmc.StateSpaceModel(noise, noise, lambda *_: dist.Normal(0.0, 1.0))
+    mesh = jax.make_mesh((2,), ("particles",), devices=jax.devices()[:2]) if num_devices else None
+    with jax.enable_x64():
+        history = jsmc.particle_filter(
+            KEY, model, {}, np.zeros(20), num_particles=count, history=True, mesh=mesh
+        ).history
+    draws = np.ravel(history.particles)
+    assert len(np.unique(np.abs(draws))) == 20 * count * size
+    assert stats.kstest(draws, "norm").pvalue > 1e-4
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [lambda law: law, lambda law: dist.Pushforward(dist.Joint([law]), lambda parts: parts[0])],
+    ids=["alone", "nested"],
+)
+def test_a_subclass_is_drawn_by_its_own_sample(wrap):
+    class Folded(dist.Normal):
+        def sample(self, key):
+            return jnp.abs(super().sample(key))
+
+    model = variant(WALK, transition=lambda p, x, u: wrap(Folded(0.0, 1.0)))
+    outcome = jsmc.particle_filter(KEY, model, WALK_PARAMS, np.full(2, np.nan))
+    error = np.sqrt((1 - 2 / np.pi) / 1000)
+    np.testing.assert_allclose(outcome.mean[1], np.sqrt(2 / np.pi), atol=4.5 * error)
 
 
 def test_user_code_gets_a_key_that_all_of_jax_random_accepts():

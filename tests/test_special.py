@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from jsmc._special import ordinary_log
+from jsmc._special import bounded_exp, ordinary_log
 
 
 def test_the_log_is_as_exact_as_its_type(precision):
@@ -13,3 +13,13 @@ def test_the_log_is_as_exact_as_its_type(precision):
     fit_error = 4e-8 if real.bits == 32 else 0
     found = jax.jit(ordinary_log)(values)
     np.testing.assert_allclose(found, exact, rtol=3 * real.eps, atol=fit_error)
+
+
+def test_the_wide_exponential_is_right_to_rounding_and_keeps_zero_and_nan():
+    values = np.concatenate([np.linspace(-708, 709, 100_001), -np.geomspace(1e-20, 1, 1000), [0]])
+    with jax.enable_x64():
+        found, slopes = jax.jit(jax.vmap(jax.value_and_grad(bounded_exp)))(values)
+        extremes = jax.jit(bounded_exp)(np.array([-np.inf, -1e300, -1e16, -746, np.nan, 0]))
+    np.testing.assert_allclose(found, np.exp(values), rtol=5e-16)
+    np.testing.assert_array_equal(slopes, found)
+    np.testing.assert_array_equal(extremes, [0, 0, 0, 0, np.nan, 1])

@@ -12,8 +12,9 @@ from jsmc import _linalg, _random
 from jsmc._checks import positive_integer, settled_template
 from jsmc._dependence import is_affine
 from jsmc._trees import PyTree, cast_like, flatten, unflattener
-from jsmc.distributions.base import Distribution
+from jsmc.distributions.base import Distribution, Invertible
 from jsmc.distributions.foreign import as_distribution
+from jsmc.distributions.multivariate import MultivariateNormal
 
 
 def _arrays(tree: PyTree) -> PyTree:
@@ -256,3 +257,13 @@ class Substeps(Distribution):
             raise self._lacks("covariance unless its steps are Gaussian")
         slope = jax.jacfwd(lambda noise: flatten(self.from_noise(noise)))(origin)
         return _linalg.matmul(slope, slope.T)
+
+
+def is_drawn_from_noise(law: Any) -> bool:
+    """Whether `sample` is just `from_noise` of new normals, which a subclass's need not be."""
+    sample = type(law).sample
+    if sample is Joint.sample:
+        return all(map(is_drawn_from_noise, law._parts))
+    if sample is Pushforward.sample:
+        return is_drawn_from_noise(law._noise)
+    return sample in (Invertible.sample, MultivariateNormal.sample, Deterministic.sample)

@@ -48,6 +48,7 @@ class MultivariateNormal(Distribution):
         return len(self.mean)
 
     def from_noise(self, noise: jax.Array) -> jax.Array:
+        noise = noise.astype(jnp.result_type(self.mean, self.cov))
         return self.mean + _linalg.matvec(_linalg.square_root(self.cov), noise)
 
     def sample(self, key: jax.Array) -> jax.Array:

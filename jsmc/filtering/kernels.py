@@ -13,6 +13,7 @@ from jsmc._data import reveal_static
 from jsmc._derivatives import derivative_of
 from jsmc._trees import PyTree, cast_like
 from jsmc.distributions.base import Distribution
+from jsmc.distributions.composite import is_drawn_from_noise
 from jsmc.filtering.proposals import Custom, Derived, Optimal, why_not_optimal
 from jsmc.model import (
     StateSpaceModel,
@@ -25,7 +26,7 @@ from jsmc.model import (
     observation_log_prob,
     transition_law,
 )
-from jsmc.smc.engine import FeynmanKac, Move
+from jsmc.smc.engine import FeynmanKac, Move, NoiseSizes
 
 # How many draws from the model test a custom proposal's support at each step.
 _NUM_SUPPORT_PROBES = 32
@@ -38,11 +39,11 @@ def any_missing(y: PyTree) -> jax.Array:
 
 @dataclasses.dataclass(frozen=True)
 class Kernels:
-    """How particles move and are weighted. Throughout, a `parent` of None means step 0.
+    """How particles move and are weighted. Throughout, a `parent` of None means step 0,
+    and a `source` is a key, or as many standard normals as `noise_sizes` asks for.
 
     Attributes:
         scored: Whether discrete draws add their score to the weights' derivatives.
-        quasi_random: Whether draws take standard normals in place of keys.
     """
 
     model: StateSpaceModel
@@ -50,7 +51,6 @@ class Kernels:
     proposal: Custom | Derived | None = None
     lookahead: Any = None
     scored: bool = False
-    quasi_random: bool = False
 
     def feynman_kac(self) -> FeynmanKac:
         return FeynmanKac(
@@ -62,15 +62,16 @@ class Kernels:
             lookahead=None if self.lookahead is None else self._look_ahead,
         )
 
-    def noise_sizes(self, params: PyTree, data: PyTree) -> tuple[int, int] | None:
-        def size(parent: PyTree) -> int:
+    def noise_sizes(self, params: PyTree, data: PyTree, quasi_random: bool) -> NoiseSizes:
+        def size(parent: PyTree) -> int | None:
+            found = self._law(params, parent, data), self._custom_law(params, parent, data)
+            laws = [law for law in found if law is not None]
+            if not quasi_random and not all(map(is_drawn_from_noise, laws)):
+                return None
             remedy = "Drop quasi_random, or use laws that have an inverse CDF."
             with needed_by("quasi_random", self._source(parent), remedy):
-                laws = self._law(params, parent, data), self._custom_law(params, parent, data)
-                return max(law.noise_size for law in laws if law is not None)
+                return max(law.noise_size for law in laws)
 
-        if not self.quasi_random:
-            return None
         return inspect_law(lambda x: (size(None), size(x)), self.template)
 
     def why_not_optimal(self, params: PyTree, data: PyTree) -> str | None:
@@ -121,8 +122,8 @@ class Kernels:
         return None if later is None else law_from(later, "the proposal", params, parent, *data)
 
     def _draw(self, law: Distribution, source: jax.Array) -> tuple[PyTree, jax.Array | None]:
-        if self.quasi_random:
-            return law.from_noise(source[: law.noise_size]), None
+        if _trees.is_float(source):
+            return law.from_noise(source[: law.noise_size]), jnp.zeros(()) if self.scored else None
         if not self.scored:
             return law.sample(source), None
         x, score = law.sample_scored(source)
@@ -175,8 +176,9 @@ class Kernels:
         if parent is None and not law.is_gaussian:
             return self._draw(law, source)
         posterior = self._noise_posterior(params, parent, data)
-        standard = source if self.quasi_random else _random.normal(source, (law.noise_size,))
-        noise, log_weight = posterior.draw(standard)
+        if not _trees.is_float(source):
+            source = _random.normal(source, (law.noise_size,))
+        noise, log_weight = posterior.draw(source)
         return law.from_noise(noise), log_weight
 
     def _look_ahead(self, params: PyTree, parent: PyTree, data: PyTree) -> jax.Array:

@@ -20,7 +20,7 @@ from jsmc.model import StateSpaceModel, conform_observations, state_template
 from jsmc.resampling.rules import Rule, checked_rule
 from jsmc.resampling.schemes import Resampler
 from jsmc.smc import sharding, weights
-from jsmc.smc.engine import Engine
+from jsmc.smc.engine import Engine, NoiseSizes
 
 # An approximate look-ahead may rule out a good particle; this share of draws ignores it.
 _DEFENSIVE_SHARE = 0.1
@@ -149,7 +149,8 @@ def build(
     template = state_template(model, params, u)
     data = conform_observations(model, params, template, observations, u), inputs
     parts: kernels.Kernels | Marginalized
-    noise_sizes, defensive_share = None, 0.0
+    noise_sizes: NoiseSizes = (None, None)
+    defensive_share = 0.0
     if isinstance(model, ConditionallyLinearModel) and settings.marginalize:
         if settings.proposal or settings.lookahead or settings.quasi_random:
             raise ValueError(
@@ -158,11 +159,9 @@ def build(
             )
         parts = Marginalized(model, template, scored)
     else:
-        parts = kernels.Kernels(
-            model, template, settings.proposal, settings.lookahead, scored, settings.quasi_random
-        )
+        parts = kernels.Kernels(model, template, settings.proposal, settings.lookahead, scored)
         parts = kernels.resolve(parts, params, row(data, 0))
-        noise_sizes = parts.noise_sizes(params, row(data, 0))
+        noise_sizes = parts.noise_sizes(params, row(data, 0), settings.quasi_random)
         if parts.lookahead is True and not isinstance(parts.proposal, Optimal):
             defensive_share = _DEFENSIVE_SHARE
     engine = Engine(
@@ -173,6 +172,7 @@ def build(
         settings.rule,
         defensive_share=defensive_share,
         noise_sizes=noise_sizes,
+        quasi_random=settings.quasi_random,
         axis_name=None if settings.mesh is None else settings.mesh.axis_names,
     )
     built = Filter(engine, parts, data)

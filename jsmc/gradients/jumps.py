@@ -29,7 +29,7 @@ def pathwise_steps(engine: Engine) -> tuple[Advance, Advance]:
     model, sizes = engine.model, engine.noise_sizes
 
     def source(stage: int) -> jax.Array:
-        return jax.random.key(0) if sizes is None else jnp.zeros(sizes[stage])
+        return jnp.zeros(sizes[stage]) if engine.quasi_random else jax.random.key(0)
 
     def weighed(params: PyTree, drawn: tuple[PyTree, Any], data: PyTree) -> tuple[PyTree, Any]:
         x = cast_like(drawn[0], engine.template)

@@ -61,7 +61,7 @@ def prepare(
         )
     if not isinstance(gradient, estimators.SoftResampling | estimators.OptimalTransport):
         return engine
-    if engine.axis_name or engine.noise_sizes or engine.model.lookahead:
+    if engine.axis_name or engine.quasi_random or engine.model.lookahead:
         raise ValueError(
             f"gradient={name}() replaces resampling, so it cannot go with mesh, lookahead or "
             "quasi_random. Drop those, or leave gradient unset."

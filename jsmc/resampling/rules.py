@@ -42,6 +42,7 @@ def every(m: int) -> Rule:
 
 always = Rule("always", period=1)
 never = Rule("never")
+DEFAULT = ess_below()
 
 
 def checked_rule(resample_when: Any, resampler: Any) -> Rule:
@@ -51,4 +52,4 @@ def checked_rule(resample_when: Any, resampler: Any) -> Rule:
             "resample_when must be a rule from jsmc.resampling, such as ess_below(0.5) or always, "
             f"but is {resample_when!r}."
         )
-    return resample_when or ess_below()
+    return resample_when or DEFAULT

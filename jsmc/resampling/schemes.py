@@ -17,7 +17,7 @@ from jsmc import _random
 from jsmc._checks import positive_integer
 from jsmc._data import to_array
 from jsmc._fusion import stored, unshared
-from jsmc._special import ordinary_log
+from jsmc._special import bounded_exp, ordinary_log
 from jsmc._trees import as_float, is_traced
 from jsmc.resampling.prefix import INTERLEAVED, NATURAL, Order, expand, prefix_sums, ranks
 
@@ -72,12 +72,12 @@ def _fraction(key: jax.Array, counters: Any, dtype: Any, unit_bits: int) -> jax.
 def _sorted_uniforms(key: jax.Array, size: int, total: jax.Array) -> jax.Array:
     """`size` sorted uniform integers below `total`."""
 
-    def exponentials(counters: Any) -> jax.Array:
-        tails = _random.to_tail_probability(_random.bits_at(key, counters, total.dtype))
-        return unshared(-ordinary_log(tails))
+    def exponentials(words: jax.Array) -> jax.Array:
+        return unshared(-ordinary_log(_random.to_tail_probability(words)))
 
     # The last spacing is kept apart, as XLA does not vectorise a kernel that it splits unevenly.
-    spacings, last = exponentials(jnp.arange(size)), exponentials(size)
+    spacings = exponentials(_random.cloud_bits(key, size, total.dtype, size))
+    last = exponentials(_random.bits_at(key, size, total.dtype))
     scale = total.astype(spacings.dtype) / (spacings.sum() + last)
     sums = prefix_sums(jnp.round(spacings * scale).astype(total.dtype))
     end = sums[-1] + jnp.round(last * scale).astype(total.dtype)
@@ -118,7 +118,7 @@ def _residual(key: jax.Array, probabilities: jax.Array, num_samples: int) -> jax
     is_left = certain == len(whole)
     remainders = prefix_sums(expected - jnp.minimum(whole << unit_bits, expected))
     total = jnp.minimum(remainders[-1], most)
-    points = lax.mulhi(_random.bits_at(key, jnp.arange(num_samples), total.dtype), total)
+    points = lax.mulhi(_random.cloud_bits(key, num_samples, total.dtype, num_samples), total)
     return jnp.where(is_left, ranks(remainders, points * is_left, unit_bits), certain)
 
 
@@ -194,7 +194,7 @@ def draw_ancestors(
     """
     log_weights = lax.stop_gradient(log_weights)
     if resampler in _KERNELS:
-        probabilities = jnp.exp(log_weights) * (1 / len(log_weights))
+        probabilities = bounded_exp(log_weights) * (1 / len(log_weights))
         kernel = _KERNELS[resampler]
         is_long = min(len(log_weights), num_samples) >= _FEWEST_INTERLEAVED
         if any_order and is_long and resampler in (systematic, stratified):

@@ -10,15 +10,17 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
 from jsmc import _random, _trees
-from jsmc._derivatives import derivative_of
+from jsmc._columns import MOST_COLUMNS
+from jsmc._derivatives import derivative_of, graft
 from jsmc._fusion import stored, unshared
 from jsmc._results import result
+from jsmc._special import bounded_exp
 from jsmc._trees import PyTree, cast_like, take
-from jsmc.resampling.rules import Rule, ess_below
+from jsmc.resampling.rules import DEFAULT, Rule
 from jsmc.resampling.schemes import Resampler, draw_ancestors, systematic
 from jsmc.smc import quasi_random
 from jsmc.smc.sharding import resample_across
-from jsmc.smc.weights import accumulate, first_true, largest, log_mean_exp, total
+from jsmc.smc.weights import add_compensated, largest, log_mean_exp, total
 
 # Far from the small indices by which distributions split a particle's stream.
 _SELECTION_STREAM, _AMENDMENT_STREAM = 2**31, 2**31 + 1
@@ -115,6 +117,8 @@ class Diagnostics(NamedTuple):
     resampled: jax.Array
 
 
+# How many normals a particle takes at step 0, and at each later step. None asks for a key.
+NoiseSizes: TypeAlias = tuple[int | None, int | None]
 # (key, params, cloud, data) -> the new cloud and its ancestors
 Selection: TypeAlias = Callable[[jax.Array, PyTree, Cloud, PyTree], tuple[Cloud, jax.Array]]
 
@@ -130,7 +134,8 @@ class Engine:
         frozen: Whether the model's own derivatives are cut, as `amend` supplies them.
         discount: The share of the weights' derivatives, per step, that outlives resampling.
         defensive_share: The part of the resampling weights that ignores the look-ahead.
-        noise_sizes: If set, `initial` and `move` get that many quasi-random normals for a key.
+        noise_sizes: Where set, `initial` and `move` get that many normals in place of a key.
+        quasi_random: Whether those normals are evenly spread, over a sorted cloud.
         recompute: Whether reverse mode stores only each step's cloud and ancestors.
         axis_name: The mesh axes over which the particles are split.
     """
@@ -139,13 +144,14 @@ class Engine:
     template: PyTree
     num_particles: int
     resampler: Resampler = systematic
-    rule: Rule = ess_below()  # noqa: RUF009
+    rule: Rule = DEFAULT
     select: Selection | None = None
     amend: Callable[[Move], Cloud] | None = None
     frozen: bool = False
     discount: float = 0.0
     defensive_share: float = 0.0
-    noise_sizes: tuple[int, int] | None = None
+    noise_sizes: NoiseSizes = (None, None)
+    quasi_random: bool = False
     recompute: bool = False
     axis_name: Any = None
 
@@ -230,7 +236,8 @@ class Engine:
             # Worked out afresh for each level, as XLA would spend a pass on a shared part.
             return jnp.where(ignored, parents.log_weights - level, log_weights - peak - level)
 
-        weights = stored(jnp.exp(relative_to(0)))
+        # XLA counts a spelled-out exponential as heavy work, and its own as light.
+        weights = stored(bounded_exp(relative_to(0)), is_heavy=log_weights.dtype == jnp.float64)
         mass = total(weights, self.axis_name)
         ess = lax.stop_gradient(mass**2 / total(weights * weights, self.axis_name))
         log_mean = jnp.log(mass / self.num_particles)
@@ -308,9 +315,7 @@ class Engine:
                 self.resampler, key, (cloud, tilt, self._indices()), steering, self.axis_name
             )
         else:
-            order = (
-                None if self.noise_sizes is None else quasi_random.hilbert_order(cloud.particles)
-            )
+            order = quasi_random.hilbert_order(cloud.particles) if self.quasi_random else None
             steering = steering if order is None else take(steering, order)
             ancestors = draw_ancestors(
                 self.resampler, key, steering, self.num_particles, any_order=order is None
@@ -333,10 +338,18 @@ class Engine:
             log_weights += inherited if self.discount == 1 else self.discount**age * inherited
         return Cloud(chosen.particles, log_weights), ancestors
 
-    def _randomness(self, key: jax.Array, stage: int) -> jax.Array:
-        if self.noise_sizes is not None:
-            return quasi_random.normal_points(key, self.num_particles, self.noise_sizes[stage])
-        return jax.vmap(_random.particle_key, (None, 0))(key, self._indices())
+    def _sources(self, key: jax.Array, size: int | None) -> jax.Array:
+        if size is not None and self.quasi_random:
+            return quasi_random.normal_points(key, self.num_particles, size)
+        count = self._local_size
+        if size is None or size * count > _random.STREAM_LENGTH // 2:
+            return jax.vmap(_random.particle_key, (None, 0))(key, self._indices())
+        if self.axis_name is not None:
+            key = _random.particle_key(key, lax.axis_index(self.axis_name))
+        normals = _random.cloud_normals(key, size * count, count)
+        return (
+            normals.reshape(size, count).T if size <= MOST_COLUMNS else normals.reshape(count, -1)
+        )
 
     def _propagate(
         self, key: jax.Array, is_first: jax.Array, params: PyTree, parents: Cloud, data: PyTree
@@ -348,12 +361,12 @@ class Engine:
 
         def first() -> tuple[PyTree, Any]:
             return jax.vmap(lambda source: conform(self.model.initial(source, params, data)))(
-                self._randomness(key, 0)
+                self._sources(key, self.noise_sizes[0])
             )
 
         def later() -> tuple[PyTree, Any]:
             return jax.vmap(lambda source, x: conform(self.model.move(source, params, x, data)))(
-                self._randomness(key, 1), parents.particles
+                self._sources(key, self.noise_sizes[1]), parents.particles
             )
 
         log_dtype = parents.log_weights.dtype
@@ -381,15 +394,23 @@ def _streams(key: jax.Array) -> jax.Array:
 def _recorded(state: State, increments: jax.Array) -> State:
     """`state`, with the increments of the steps that it has just taken entered in its books."""
 
-    def first_step(known: jax.Array, flags: jax.Array) -> jax.Array:
-        found = first_true(flags) + state.num_steps - len(flags)
-        return jnp.where((known < 0) & flags.any(), found, known)
+    # One small loop compiles as one function, where each search and sum would be several.
+    def enter(books: Any, increment: jax.Array) -> tuple[Any, None]:
+        parts, failures, step = books
+        has_failed = jnp.stack([increment == -jnp.inf, jnp.isnan(increment)])
+        failures = jnp.where((failures < 0) & has_failed, step, failures)
+        return (add_compensated(parts, increment), failures, step + 1), None
 
+    failures = jnp.stack([state.impossible_step, state.nan_step])
+    books = state.log_normalizer_parts, failures, state.num_steps - len(increments)
+    (parts, failures, _), _ = lax.scan(enter, *lax.stop_gradient((books, increments)))
+    linear = state.log_normalizer + jnp.where(jnp.isinf(increments), 0, increments).sum()
+    linear = jnp.where(jnp.isfinite(linear), linear, 0)
     return dataclasses.replace(
         state,
-        log_normalizer_parts=accumulate(state.log_normalizer_parts, increments),
-        impossible_step=first_step(state.impossible_step, increments == -jnp.inf),
-        nan_step=first_step(state.nan_step, jnp.isnan(increments)),
+        log_normalizer_parts=graft(parts, jnp.stack([linear, 0])),
+        impossible_step=failures[0],
+        nan_step=failures[1],
     )
 
 

@@ -72,17 +72,6 @@ def add_compensated(pair: jax.Array, term: jax.Array) -> jax.Array:
     return jnp.stack([rounded, jnp.where(jnp.isfinite(rounded), error, 0)])
 
 
-def accumulate(pair: jax.Array, terms: jax.Array) -> jax.Array:
-    """`add_compensated` for each term in turn."""
-
-    def add(pair: jax.Array, term: jax.Array) -> tuple[jax.Array, None]:
-        return add_compensated(pair, term), None
-
-    summed = lax.scan(add, *lax.stop_gradient((pair, terms)))[0]
-    linear = pair[0] + jnp.where(jnp.isinf(terms), 0, terms).sum()
-    return summed.at[0].add(jnp.where(jnp.isfinite(linear), linear - lax.stop_gradient(linear), 0))
-
-
 def first_true(flags: jax.Array) -> jax.Array:
     """The first step that is flagged, or -1."""
     return jnp.where(flags.any(), flags.argmax(), -1).astype(jnp.int32)
