@@ -94,8 +94,8 @@ def _to_floats(values: Any) -> Any:
 
 def _is_clean(value: Any) -> bool:
     """Whether it needs no conversion, which takes far longer than this check."""
-    is_array = isinstance(value, jax.Array) and not value.weak_type
-    return is_array and value.dtype == jax.dtypes.canonicalize_dtype(float)
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    return isinstance(value, jax.Array) and value.dtype == dtype and not value.weak_type
 
 
 def _narrow_input(values: Any, name: str) -> Any:

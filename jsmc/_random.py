@@ -31,8 +31,8 @@ _FOLD_COUNTER = np.uint32(0x6A736D64)
 STREAM_LENGTH = 2**32
 # Up to this many draws share hashes two by two; each pair is a kernel of its own.
 _MOST_PAIRED = 8
-# JAX 0.12 compiles a filter this small as one function, which vectorises only flat pairs.
-_FLAT_BELOW = 4096
+# Newer JAX compiles a filter this small as one function, which vectorises only flat pairs.
+_FLAT_BELOW = 4096 if jax.__version_info__ >= (0, 11) else 0
 # For fewer normals than this, inversion is faster, as it is one kernel.
 _FEWEST_POLAR = 512
 

@@ -99,7 +99,7 @@ _wide_exp.defjvps(lambda tangent, value, _: tangent * value)
 
 
 def bounded_exp(x: jax.Array) -> jax.Array:
-    """The exponential of anything but a number above 709. In float64, XLA's takes twice as long."""
+    """The exponential, for `x` up to 709. In float64, XLA's takes twice as long."""
     return _wide_exp(x) if x.dtype == jnp.float64 else jnp.exp(x)
 
 

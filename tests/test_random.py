@@ -152,6 +152,16 @@ def test_a_subclass_is_drawn_by_its_own_sample(wrap):
     np.testing.assert_allclose(outcome.mean[1], np.sqrt(2 / np.pi), atol=4.5 * error)
 
 
+def test_parts_without_noise_leave_the_others_theirs():
+    def law(*_):
+        return dist.Joint([dist.Joint({}), dist.Deterministic(3), dist.Normal(1.0, 2.0)])
+
+    model = jsmc.StateSpaceModel(law, law, lambda *_: dist.Normal(0.0, 1.0))
+    outcome = jsmc.particle_filter(KEY, model, {"unused": KEY}, np.zeros(2))
+    np.testing.assert_array_equal(outcome.mean[1], 3)
+    np.testing.assert_allclose(outcome.variance[2], 4, atol=4.5 * 4 * np.sqrt(2 / 1000))
+
+
 def test_user_code_gets_a_key_that_all_of_jax_random_accepts():
     model = variant(
         WALK,

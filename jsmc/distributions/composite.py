@@ -1,5 +1,6 @@
 """Laws built from other laws, or from plain functions."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -134,9 +135,10 @@ class Joint(Distribution):
         return sum(part.noise_size for part in self._parts)
 
     def from_noise(self, noise: jax.Array) -> PyTree:
-        pieces = jnp.split(noise, np.cumsum([part.noise_size for part in self._parts])[:-1])
+        edges = itertools.accumulate((part.noise_size for part in self._parts), initial=0)
         return self._structure.unflatten(
-            part.from_noise(piece) for part, piece in zip(self._parts, pieces, strict=True)
+            part.from_noise(noise[start:end])
+            for part, (start, end) in zip(self._parts, itertools.pairwise(edges), strict=True)
         )
 
 

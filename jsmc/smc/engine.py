@@ -347,9 +347,9 @@ class Engine:
         if self.axis_name is not None:
             key = _random.particle_key(key, lax.axis_index(self.axis_name))
         normals = _random.cloud_normals(key, size * count, count)
-        return (
-            normals.reshape(size, count).T if size <= MOST_COLUMNS else normals.reshape(count, -1)
-        )
+        if size <= MOST_COLUMNS:
+            return normals.reshape(size, count).T
+        return normals.reshape(count, size)
 
     def _propagate(
         self, key: jax.Array, is_first: jax.Array, params: PyTree, parents: Cloud, data: PyTree
