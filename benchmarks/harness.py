@@ -1,5 +1,6 @@
 """Interleaved timing, and the files that a benchmark leaves behind."""
 
+import gc
 import importlib.metadata
 import importlib.util
 import json
@@ -59,20 +60,30 @@ def race(
     A turn runs with new seeds for `least_seconds`. After a pause, the operating system takes tens
     of milliseconds to spread threads over cores, which would count against short runs alone.
     """
-    first = {name: _timed(run, 0)[0] for name, run in contestants.items()}
+    for run in contestants.values():
+        _timed(run, 0)
     runs: dict[str, list[tuple[float, Any]]] = {name: [] for name in contestants}
     for seed in range(1, repeats + 1):
         for name, run in contestants.items():
             runs[name].append(_turn(run, seed, least_seconds))
-    found = {}
-    for name, pairs in runs.items():
-        seconds = float(np.median([pair[0] for pair in pairs]))
-        found[name] = {
-            "seconds": seconds,
-            "compile_seconds": max(first[name] - seconds, 0.0),
+    return {
+        name: {
+            "seconds": float(np.median([pair[0] for pair in pairs])),
             "values": [pair[1] for pair in pairs],
         }
-    return found
+        for name, pairs in runs.items()
+    }
+
+
+def compile_times(contestants: dict[str, Contestant], repeats: int) -> dict[str, float]:
+    """Median seconds by which a first call outlasts the second, with every cache emptied."""
+    found: dict[str, list[float]] = {name: [] for name in contestants}
+    for _ in range(repeats):
+        for name, run in contestants.items():
+            jax.clear_caches()
+            gc.collect()
+            found[name].append(_timed(run, 0)[0] - _timed(run, 1)[0])
+    return {name: float(np.median(seconds)) for name, seconds in found.items()}
 
 
 def check_agreement(results: dict[str, Row], case: str) -> None:

@@ -84,12 +84,17 @@ def _row(case: Row, results: dict[str, Row], work: float) -> Row:
     return row
 
 
-def _filter_case(
-    problem: str, count: int, adaptive: bool, batch: int, quick: bool
-) -> tuple[Row, Row]:
-    data = problems.observations(
-        problem, 10 if quick else int(np.clip(1e6 / count / batch, 10, 1000))
-    )
+def _series(problem: str, count: int, quick: bool) -> np.ndarray:
+    return problems.observations(problem, 10 if quick else int(np.clip(1e6 / count, 10, 1000)))
+
+
+def _case(problem: str, count: int, adaptive: bool) -> Row:
+    return {"model": problem, "resample": "adaptive" if adaptive else "always", "N": count}
+
+
+def _jax_filters(
+    problem: str, data: np.ndarray, count: int, adaptive: bool, batch: int
+) -> dict[str, Contestant]:
     arguments = _params(problem), jnp.asarray(data)
     own = _jsmc_filter(MODELS[problem], count, adaptive)
     contestants = {"jsmc": _own(own if batch == 1 else jax.jit(_batched(own, batch)), *arguments)}
@@ -98,20 +103,32 @@ def _filter_case(
         contestants[f"{name} philox"] = _seeded(
             jax.jit(_batched(run, batch)), *arguments, impl=PHILOX
         )
+    return contestants
+
+
+def _compile_case(problem: str, count: int, adaptive: bool, batch: int, quick: bool) -> Row:
+    contestants = _jax_filters(
+        problem, _series(problem, count * batch, quick), count, adaptive, batch
+    )
+    plain = {name: run for name, run in contestants.items() if " " not in name}
+    times = harness.compile_times(plain, 1 if quick else 3)
+    return _case(problem, count, adaptive) | {"filters": batch} | times
+
+
+def _filter_case(problem: str, count: int, adaptive: bool, batch: int, quick: bool) -> Row:
+    data = _series(problem, count * batch, quick)
+    contestants = _jax_filters(problem, data, count, adaptive, batch)
     if problem != "influenza" and batch == 1 and with_particles.available():
         contestants["particles"] = with_particles.contestant(
             "log_likelihood", problem, len(data), count, adaptive
         )
     if problem == "influenza" and count <= 10_000:
         slow = _jsmc_filter(_INFLUENZA_ON_JAX_RANDOM, count, adaptive)
-        contestants["jsmc on jax.random"] = _own(slow, *arguments)
+        contestants["jsmc on jax.random"] = _own(slow, _params(problem), jnp.asarray(data))
     results = harness.race(contestants, 3 if count > 100_000 else 5, 0 if quick else TURN_SECONDS)
-    case = {"model": problem, "resample": "adaptive" if adaptive else "always", "N": count}
+    case = _case(problem, count, adaptive)
     harness.check_agreement(results, str(case))
-    compile_times = {
-        name: row["compile_seconds"] for name, row in results.items() if " " not in name
-    }
-    return _row(case, results, count * len(data) * batch), case | compile_times
+    return _row(case, results, count * len(data) * batch)
 
 
 _INFLUENZA_ON_JAX_RANDOM = jsmc.StateSpaceModel(
@@ -258,14 +275,17 @@ def run(folder: Path, quick: bool, only: list[str]) -> None:
         cases += [("influenza", n, False, 1) for n in ([2000] if quick else counts[1:4])]
     filter_case = functools.partial(_filter_case, quick=quick)
     filters = [filter_case(*case) for case in cases]
-    tables = {"Filters (ns per particle per step)": [pair[0] for pair in filters]}
-    tables["Compile time (s)"] = [pair[1] for pair in filters if quick or pair[1]["N"] == 10_000]
+    tables = {"Filters (ns per particle per step)": filters}
+    names = ["volatility"] if quick else ["volatility", "radar"]
     if wanted("vmap"):
-        batches = itertools.product(
-            ["volatility"] if quick else ["volatility", "radar"], counts[:2][-1:], rules
-        )
         tables["64 filters under vmap (ns per particle per step)"] = [
-            filter_case(*case, 64)[0] for case in batches
+            filter_case(*case, 64) for case in itertools.product(names, counts[:2][-1:], rules)
+        ]
+    if wanted("compile"):
+        sizes = [(200, 1)] if quick else [(100, 1), (10_000, 1), (1000, 64)]
+        tables["Compile time (s)"] = [
+            _compile_case(problem, count, rule, batch, quick)
+            for problem, rule, (count, batch) in itertools.product(names, rules, sizes)
         ]
     if wanted("gradient"):
         tables["Value and gradient (ns per particle per step)"] = [
@@ -279,4 +299,4 @@ def run(folder: Path, quick: bool, only: list[str]) -> None:
         tables["Scaling"] = _scaling(quick)
     harness.write(folder, "speed", tables)
     if filters:
-        _plot([pair[0] for pair in filters], folder / "speed.png")
+        _plot(filters, folder / "speed.png")

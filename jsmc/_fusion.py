@@ -28,7 +28,8 @@ def _scatter_nothing(values: jax.Array) -> jax.Array:
 def _on_cpu(values: jax.Array, *, is_stored: bool, is_heavy: bool) -> jax.Array:
     if not jnp.issubdtype(values.dtype, jnp.number) or any(jax.typeof(values).sharding.spec):
         return values
-    if is_heavy and values.size in _UNSHARED:
+    is_pairs = values.shape[1:] == (2,)  # both words of a hash, for the work of one
+    if is_heavy and (len(values) if is_pairs else values.size) in _UNSHARED:
         # One thread writes a slice in place. XLA would turn a write into bare zeros into a padding.
         shape, corner = list(values.shape), (0,) * values.ndim
         shape[shape.index(max(shape))] += 1

@@ -112,7 +112,7 @@ def ranks(edges: jax.Array, points: jax.Array, cell_bits: int) -> jax.Array:
     The points lie in the first ``len(points)`` cells of ``2**cell_bits`` integers. A table of
     the edges before each cell leaves a short bisection (Chen and Asau 1974).
     """
-    edges, points = stored(edges), stored(points)
+    points = stored(points)
     before = expand((edges >> cell_bits) + 1, len(points) + 1)
     # XLA has a fast maximum for floats only. Rounding keeps or adds to the count's bits.
     most = jnp.diff(before).astype(jnp.float32).max().astype(jnp.int32)

@@ -46,14 +46,14 @@ def _quantize(key: jax.Array, probabilities: jax.Array, total: int) -> jax.Array
 
 def _stretch(sums: jax.Array, end: jax.Array, total: Any) -> jax.Array:
     """Rescale integers by ``total / end``, which is close to 1, so that `end` becomes `total`."""
-    wide = sums.dtype == jnp.uint64
-    signed, real = (jnp.int64, jnp.float64) if wide else (jnp.int32, jnp.float32)
-    shortfall = (total - end).astype(signed).astype(real)
-    correction = jnp.floor(
-        (sums >> 1).astype(signed).astype(real) * (2 * shortfall / end.astype(real)) + 0.5
-    )
-    stretched = jnp.minimum(sums + stored(correction.astype(signed)).astype(sums.dtype), total)
-    return jnp.where(sums == end, total, stretched)
+    stretched = sums
+    # In float64 the two differ by less than a plain cumulative sum's rounding error.
+    if sums.dtype == jnp.uint32:
+        shortfall = (total - end).astype(jnp.int32).astype(jnp.float32)
+        halves = (sums >> 1).astype(jnp.int32).astype(jnp.float32)
+        correction = jnp.floor(halves * (2 * shortfall / end.astype(jnp.float32)) + 0.5)
+        stretched += stored(correction.astype(jnp.int32)).astype(jnp.uint32)
+    return jnp.where(sums == end, total, jnp.minimum(stretched, total))
 
 
 def _positions(
@@ -67,6 +67,12 @@ def _positions(
 
 def _fraction(key: jax.Array, counters: Any, dtype: Any, unit_bits: int) -> jax.Array:
     return _random.bits_at(key, counters, dtype) >> (8 * dtype.itemsize - unit_bits)
+
+
+def _once_known(key: jax.Array, total: jax.Array) -> jax.Array:
+    """`key`, but not before `total`: work that XLA can start early holds its memory meanwhile."""
+    zero = (~total == 0).astype(jnp.uint32)
+    return _random.from_words(jax.random.key_data(key) + zero)
 
 
 def _sorted_uniforms(key: jax.Array, size: int, total: jax.Array) -> jax.Array:
@@ -102,22 +108,24 @@ def _stratified(
 
 def _multinomial(key: jax.Array, probabilities: jax.Array, num_samples: int) -> jax.Array:
     positions, unit_bits = _positions(key, probabilities, num_samples)
-    points = _sorted_uniforms(key, num_samples, positions[-1])
-    return ranks(positions, points, unit_bits)
+    points = _sorted_uniforms(_once_known(key, positions[-1]), num_samples, positions[-1])
+    return ranks(stored(positions), points, unit_bits)
 
 
 def _residual(key: jax.Array, probabilities: jax.Array, num_samples: int) -> jax.Array:
     unit_bits = _unit_bits(num_samples, probabilities.dtype)
     expected = _quantize(key, probabilities, num_samples << unit_bits)
     most = expected.dtype.type(num_samples << unit_bits)
-    expected = stored(_stretch(expected, expected.sum(dtype=expected.dtype), most))
+    if expected.dtype == jnp.uint32:
+        expected = stored(_stretch(expected, expected.sum(dtype=jnp.uint32), most))
     # A count that rounding left just short of a whole number is that number.
     slack = (expected >> (44 if expected.dtype == jnp.uint64 else 20)) + 2
     whole = (expected + slack) >> unit_bits
-    certain = expand(prefix_sums(whole), num_samples)
+    certain = expand(prefix_sums(whole.astype(jnp.int32)), num_samples)
     is_left = certain == len(whole)
     remainders = prefix_sums(expected - jnp.minimum(whole << unit_bits, expected))
     total = jnp.minimum(remainders[-1], most)
+    key = _once_known(key, total)
     points = lax.mulhi(_random.cloud_bits(key, num_samples, total.dtype, num_samples), total)
     return jnp.where(is_left, ranks(remainders, points * is_left, unit_bits), certain)
 
