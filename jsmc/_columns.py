@@ -19,7 +19,7 @@ from jax import lax
 from jax.extend import core
 
 from jsmc._dependence import num_scan_operands
-from jsmc._fusion import KERNEL_END
+from jsmc._fusion import KERNEL_END, stored
 
 # Beyond this many components, whole arrays are faster and compile sooner.
 MOST_COLUMNS = 16
@@ -107,7 +107,9 @@ def _reduce_vectors(equation: Any, vectors: list[jax.Array]) -> jax.Array:
         functools.reduce(combine, (lax.slice(x, [k * width], [(k + 1) * width]) for k in range(8)))
         for x in vectors
     ]
-    found = _bind(equation, [jnp.stack(folded)], axes=(1,))
+    # Under vmap, XLA's library would take over a lone vector's sums, and need each eighth copied.
+    rows = jnp.stack(folded) if len(folded) > 1 else stored(folded[0])[None]
+    found = _bind(equation, [rows], axes=(1,))
     if length % 8:
         found = combine(found, _reduce_vectors(equation, [x[8 * width :] for x in vectors]))
     return found
