@@ -28,24 +28,21 @@ def _put(values: jax.Array, index: jax.Array, value: jax.Array) -> jax.Array:
 
 
 @custom_vmap
-def _one_after(values: jax.Array) -> jax.Array:
-    """1, known only once `values` is: XLA wakes another thread if ten tasks are ready at once."""
-    return jnp.minimum(values[0].astype(jnp.uint32) | 1, 1).astype(jnp.int32)
-
-
-@_one_after.def_vmap
-def _one_after_batch(size: int, is_batched: list[bool], values: jax.Array) -> Any:
-    # A batched start would make the loop copy its vectors at every turn.
-    return jnp.int32(1), False
-
-
 def _one_by_one(values: jax.Array) -> jax.Array:
     def add(index: jax.Array, carry: Any) -> Any:
         total, sums = carry
         total += _at(sums, index)
         return total, _put(sums, index, total)
 
-    return lax.fori_loop(_one_after(values), len(values), add, (values[0], values))[1]
+    # 1, known only once `values` is: XLA wakes another thread if ten tasks are ready at once.
+    one = jnp.minimum(values[(0,) * values.ndim].astype(jnp.uint32) | 1, 1).astype(jnp.int32)
+    return lax.fori_loop(one, len(values), add, (values[0], values))[1]
+
+
+@_one_by_one.def_vmap
+def _one_by_one_batch(size: int, is_batched: list[bool], values: jax.Array) -> Any:
+    """With the batch last, each turn adds whole rows."""
+    return jnp.moveaxis(_one_by_one(jnp.moveaxis(values, 0, -1)), -1, 0), True
 
 
 def sequential_sums(values: jax.Array) -> jax.Array:
