@@ -147,8 +147,9 @@ def test_rules_refuse_values_out_of_range(rule, value):
 
 def test_a_batch_of_prefix_sums_shares_one_counter():
     # With a counter for each row, the loop would select among whole rows at every entry.
-    values = np.arange(300, dtype=np.int32).reshape(3, 100)
-    batched = jax.vmap(prefix.sequential_sums)
-    np.testing.assert_array_equal(batched(values), values.cumsum(axis=1))
-    (loop,) = (e for e in jax.make_jaxpr(batched)(values).eqns if e.primitive.name == "while")
+    values = np.arange(600, dtype=np.int32).reshape(2, 3, 100)
+    batched = jax.vmap(jax.vmap(prefix.sequential_sums))
+    np.testing.assert_array_equal(batched(values), values.cumsum(axis=2))
+    (call,) = (e.params["call"] for e in jax.make_jaxpr(batched)(values).eqns if "call" in e.params)
+    (loop,) = (e for e in call.eqns if e.primitive.name == "while")
     assert loop.params["cond_jaxpr"].jaxpr.outvars[0].aval.shape == ()
