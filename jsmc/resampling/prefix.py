@@ -34,8 +34,11 @@ def _one_by_one(values: jax.Array) -> jax.Array:
         total += _at(sums, index)
         return total, _put(sums, index, total)
 
-    # 1, known only once `values` is: XLA wakes another thread if ten tasks are ready at once.
-    one = jnp.minimum(values[(0,) * values.ndim].astype(jnp.uint32) | 1, 1).astype(jnp.int32)
+    one = jnp.int32(1)
+    # XLA wakes another thread if ten tasks are ready at once, so the loop waits for `values`.
+    # A batch does not, as its entries may lie on other devices.
+    if values.ndim == 1:
+        one = jnp.minimum(values[0].astype(jnp.uint32) | 1, 1).astype(jnp.int32)
     return lax.fori_loop(one, len(values), add, (values[0], values))[1]
 
 
