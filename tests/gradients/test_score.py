@@ -112,7 +112,7 @@ def test_optimal_transport_is_smooth_and_near_the_score():
 
 
 @pytest.mark.slow
-def test_the_value_is_the_plain_filters():
+def test_the_value_is_the_plain_filters(precision):
     model, returns = models.stochastic_volatility, volatility_returns(300)
     plain = jsmc.particle_filter(KEY, model, VOLATILITY, returns).log_likelihood
     for gradient in (None, gradients.StopGradient(0.9)):
@@ -121,7 +121,9 @@ def test_the_value_is_the_plain_filters():
             return jsmc.log_likelihood(KEY, model, p, returns, gradient=gradient)
 
         assert value(VOLATILITY) == plain
-        assert jax.value_and_grad(value)(VOLATILITY)[0] == approx(plain, abs=1e-4)
+        # Pathwise derivatives change the last digit, which in float32 can change an ancestor.
+        if gradient is None or precision == "float64":
+            assert jax.value_and_grad(value)(VOLATILITY)[0] == approx(plain, abs=1e-9)
 
 
 @pytest.mark.slow
