@@ -84,18 +84,22 @@ def _is_gap_or_scalar(value: Any) -> bool:
     return _is_gap(value) or _is_scalar(value) or isinstance(value, str)
 
 
-def _to_floats(values: Any) -> Any:
+def _has_default_floats(values: Any) -> bool:
     dtype = jax.dtypes.canonicalize_dtype(float)
-    if values.dtype == dtype and not getattr(values, "weak_type", False):
+    return values.dtype == dtype and not getattr(values, "weak_type", False)
+
+
+def _to_floats(values: Any) -> Any:
+    if _has_default_floats(values):
         return values
+    dtype = jax.dtypes.canonicalize_dtype(float)
     # A concrete scalar converts far sooner in NumPy than through a dispatch.
     return values.astype(dtype) if values.ndim or is_traced(values) else np.asarray(values, dtype)
 
 
 def _is_clean(value: Any) -> bool:
     """Whether it needs no conversion, which takes far longer than this check."""
-    dtype = jax.dtypes.canonicalize_dtype(float)
-    return isinstance(value, jax.Array) and value.dtype == dtype and not value.weak_type
+    return isinstance(value, jax.Array) and _has_default_floats(value)
 
 
 def _narrow_input(values: Any, name: str) -> Any:

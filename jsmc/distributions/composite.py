@@ -1,6 +1,5 @@
 """Laws built from other laws, or from plain functions."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -135,10 +134,9 @@ class Joint(Distribution):
         return sum(part.noise_size for part in self._parts)
 
     def from_noise(self, noise: jax.Array) -> PyTree:
-        edges = itertools.accumulate((part.noise_size for part in self._parts), initial=0)
+        pieces = unflattener([np.empty(part.noise_size) for part in self._parts])(noise)
         return self._structure.unflatten(
-            part.from_noise(noise[start:end])
-            for part, (start, end) in zip(self._parts, itertools.pairwise(edges), strict=True)
+            part.from_noise(piece) for part, piece in zip(self._parts, pieces, strict=True)
         )
 
 

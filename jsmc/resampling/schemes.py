@@ -47,7 +47,7 @@ def _quantize(key: jax.Array, probabilities: jax.Array, total: int) -> jax.Array
 def _stretch(sums: jax.Array, end: jax.Array, total: Any) -> jax.Array:
     """Rescale integers by ``total / end``, which is close to 1, so that `end` becomes `total`."""
     stretched = sums
-    # In float64 the two differ by less than a plain cumulative sum's rounding error.
+    # In 64 bits, `end` is within a plain cumulative sum's rounding error of `total` already.
     if sums.dtype == jnp.uint32:
         shortfall = (total - end).astype(jnp.int32).astype(jnp.float32)
         halves = (sums >> 1).astype(jnp.int32).astype(jnp.float32)
