@@ -126,6 +126,16 @@ def test_the_value_is_the_plain_filters(precision):
             assert jax.value_and_grad(value)(VOLATILITY)[0] == approx(plain, abs=1e-9)
 
 
+def test_pathwise_derivatives_leave_a_float32_value_alone_where_no_ancestor_can_change():
+    def value(p):
+        return jsmc.log_likelihood(
+            KEY, models.stochastic_volatility, p, volatility_returns(30),
+            resample_when=jsmc.resampling.never, gradient=gradients.StopGradient(0.9),
+        )  # fmt: skip
+
+    assert jax.value_and_grad(value)(VOLATILITY)[0] == approx(value(VOLATILITY), abs=1e-4)
+
+
 @pytest.mark.slow
 def test_jvp_and_reverse_mode_agree_with_the_default():
     expected = jax.grad(walk, 1)(KEY, POINT)
