@@ -20,6 +20,7 @@ from jax.extend import core
 
 from jsmc._dependence import num_scan_operands
 from jsmc._fusion import KERNEL_END, stored
+from jsmc._jaxprs import bind, evaluate, rewritten
 
 # Beyond this many components, whole arrays are faster and compile sooner.
 MOST_COLUMNS = 16
@@ -88,20 +89,13 @@ def _entry(value: Any, index: Sequence[int], axis: int | None = None) -> Any:
     return lax.squeeze(lax.slice(value, start, end), [k for k in range(len(shape)) if k != axis])
 
 
-def _bind(equation: Any, operands: Sequence[Any], **changes: Any) -> Any:
-    options = equation.primitive.get_bind_params(equation.params | changes)
-    functions, options = options if isinstance(options, tuple) else ((), options)
-    with equation.ctx.manager:
-        return equation.primitive.bind(*functions, *operands, **options)
-
-
 def _reduce_vectors(equation: Any, vectors: list[jax.Array]) -> jax.Array:
     """Combining a short vector's eighths fuses with what made it, and beats XLA's own reduction."""
     combine, length = _REDUCTIONS[equation.primitive.name], len(vectors[0])
     if length < _SHORTEST_FOLDED:
-        return _bind(equation, [jnp.stack(vectors)], axes=(1,))
+        return bind(equation, [jnp.stack(vectors)], axes=(1,))
     if length >= _LIBRARY_FROM:
-        return jnp.stack([_bind(equation, [x], axes=(0,)) for x in vectors])
+        return jnp.stack([bind(equation, [x], axes=(0,)) for x in vectors])
     width = length // 8
     folded = [
         functools.reduce(combine, (lax.slice(x, [k * width], [(k + 1) * width]) for k in range(8)))
@@ -109,7 +103,7 @@ def _reduce_vectors(equation: Any, vectors: list[jax.Array]) -> jax.Array:
     ]
     # Under vmap, XLA's library would take over a lone vector's sums, and need each eighth copied.
     rows = jnp.stack(folded) if len(folded) > 1 else stored(folded[0])[None]
-    found = _bind(equation, [rows], axes=(1,))
+    found = bind(equation, [rows], axes=(1,))
     if length % 8:
         found = combine(found, _reduce_vectors(equation, [x[8 * width :] for x in vectors]))
     return found
@@ -154,24 +148,19 @@ class _Interpreter:
         return _objects(_narrow(shape, axis), lambda index: _entry(value, index, axis))
 
     def evaluate(self, jaxpr: Any, operands: Sequence[Any]) -> list[Any]:
-        inner = getattr(jaxpr, "jaxpr", jaxpr)
-        known = dict(zip(inner.invars, operands, strict=True))
-        known.update(zip(inner.constvars, getattr(jaxpr, "consts", ()), strict=True))
+        def simplest(output: Any) -> Any:
+            is_vector = isinstance(output, _Columns) and output.parts.ndim == 1
+            return output.parts[0] if is_vector else output
 
-        def read(variable: Any) -> Any:
-            return variable.val if isinstance(variable, core.Literal) else known[variable]
-
-        for equation in inner.eqns:
-            values = [read(variable) for variable in equation.invars]
+        def run(equation: Any, values: list[Any]) -> Any:
             outputs = self.apply(equation, values)
             if outputs is None:
-                outputs = _bind(equation, [_whole(value) for value in values])
-            if not equation.primitive.multiple_results:
-                outputs = [outputs]
-            for variable, output in zip(equation.outvars, outputs, strict=True):
-                is_vector = isinstance(output, _Columns) and output.parts.ndim == 1
-                known[variable] = output.parts[0] if is_vector else output
-        return [read(variable) for variable in inner.outvars]
+                return bind(equation, [_whole(value) for value in values])
+            if equation.primitive.multiple_results:
+                return [simplest(output) for output in outputs]
+            return simplest(outputs)
+
+        return evaluate(jaxpr, operands, run)
 
     def apply(self, equation: Any, values: list[Any]) -> Any:
         """The equation's outputs, or None to run it unchanged."""
@@ -193,11 +182,13 @@ class _Interpreter:
             return self.reduce(equation, values[0])
         if name == KERNEL_END and isinstance(values[0], _Columns):
             parts, along = values[0].parts, values[0].axis
-            return _Columns(_objects(parts.shape, lambda i: _bind(equation, [parts[i]])), along)
+            return _Columns(_objects(parts.shape, lambda i: bind(equation, [parts[i]])), along)
         variables = [*equation.invars, *equation.outvars]
         if not any(self.axis_of(v) is not None and v.aval.ndim > 1 for v in variables):
             return None
-        if name == "concatenate" and self.axis_of(variables[0]) == equation.params["dimension"]:
+        if name == "concatenate" and equation.params["dimension"] in map(
+            self.axis_of, variables[:-1]
+        ):
             return self.lengthen(equation, values)
         if name == "dot_general":
             return self.dot(equation, *values)
@@ -225,7 +216,7 @@ class _Interpreter:
             operands = [_entry(value, index, axis) for value in values]
             if equation.primitive.name in ("select_n", "add_any"):
                 operands = [jnp.broadcast_to(operand, (self.length,)) for operand in operands]
-            return _bind(equation, operands)
+            return bind(equation, operands)
 
         return _Columns(_objects(_narrow(shape, axis), entry), axis)
 
@@ -287,11 +278,13 @@ class _Interpreter:
         return None
 
     def lengthen(self, equation: Any, values: list[Any]) -> _Columns | None:
-        """Clouds joined end to end: with `window`, the two halves of a rotation."""
-        axis, shape = equation.params["dimension"], equation.invars[0].aval.shape
-        if len(values) < 2 or any(v.aval.shape != shape for v in equation.invars):
+        """A cloud with more rows joined on: with `window`, the two halves of a rotation."""
+        axis = equation.params["dimension"]
+        if len(values) < 2:
             return None
-        grids = [self.grid(value, shape, axis) for value in values]
+        grids = [
+            self.grid(x, v.aval.shape, axis) for x, v in zip(values, equation.invars, strict=True)
+        ]
         vectors = [grid[index] for index in np.ndindex(grids[0].shape) for grid in grids]
         return _Joined(jnp.concatenate(vectors), grids[0].shape, axis)
 
@@ -337,7 +330,7 @@ class _Interpreter:
             options["out_sharding"] = None
         parts = self.grid(value, shape, axis)
         return _Columns(
-            _objects(parts.shape, lambda i: _bind(equation, [parts[i], rows], **options)), axis
+            _objects(parts.shape, lambda i: bind(equation, [parts[i], rows], **options)), axis
         )
 
     def reduce(self, equation: Any, value: Any) -> Any:
@@ -467,9 +460,5 @@ def evaluate_by_columns(
 def by_columns(
     function: Callable[..., Any], length: int, keep_rules: bool = True
 ) -> Callable[..., Any]:
-    def rewritten(*args: Any) -> Any:
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        outputs = evaluate_by_columns(traced, jax.tree.leaves(args), length, keep_rules)
-        return jax.tree.structure(shapes).unflatten(outputs)
-
-    return rewritten
+    run = functools.partial(evaluate_by_columns, length=length, keep_rules=keep_rules)
+    return rewritten(function, run)

@@ -1,5 +1,6 @@
 """Tools for giving a value the derivative that it ought to have."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -130,7 +131,10 @@ def with_derivatives_from(
     args: tuple[PyTree, ...],
     num_particles: int,
 ) -> PyTree:
-    """``plain(*args)``, differentiated as `differentiable`, which is traced only if needed."""
+    """``plain(*args)``, differentiated as `differentiable`, which is traced only if needed.
+
+    That gets ``is_forward=True`` where its derivatives will not be transposed.
+    """
     traced, shapes = jax.make_jaxpr(plain, return_shape=True)(*args)
     if is_traced(traced.consts):
         # A custom rule cannot see the derivatives of values that a function closes over.
@@ -149,13 +153,14 @@ def with_derivatives_from(
             if not isinstance(tangent, SymbolicZero) and is_float(primals[position])
         }
 
-        def of_active(values: dict[int, jax.Array]) -> PyTree:
+        def of_active(values: dict[int, jax.Array], is_forward: bool = False) -> PyTree:
             merged = (values.get(position, leaf) for position, leaf in enumerate(primals))
-            return differentiable(*structure.unflatten(merged))
+            return differentiable(*structure.unflatten(merged), is_forward=is_forward)
 
         start = {position: primals[position] for position in active}
         if 0 < size(start) <= _MOST_FORWARD:
-            return _jvp_by_jacobian(of_active, start, active, num_particles)
+            forward = functools.partial(of_active, is_forward=True)
+            return _jvp_by_jacobian(forward, start, active, num_particles)
         return jax.jvp(_first_order_only(by_columns(of_active, num_particles)), (start,), (active,))
 
     call.defjvp(rule, symbolic_zeros=True)

@@ -33,13 +33,16 @@ def _follow_location_scale(
     """The moving value, its standardised form, and the log-Jacobian less the log-scale."""
     point_mass = scale == 0
     safe_scale = jnp.where(point_mass, 1, scale)
-    standardized = (value - loc) * jnp.where(point_mass, 0, 1 / safe_scale)
-    noise = lax.stop_gradient(standardized)
+    inverse = lax.stop_gradient(jnp.where(point_mass, 0, 1 / safe_scale))
+    noise = lax.stop_gradient(value - loc) * inverse
     drawn = loc + scale * noise
-    if pull is None:
-        pull, drawn = 0.0, unseen(drawn)
-    moved = pulled(value, drawn, jnp.where(point_mass, 1, pull))
-    return moved, pulled(noise, standardized, 1 - pull), (pull - 1) * jnp.log(safe_scale)
+    share = 0.0 if pull is None else pull
+    moved = pulled(value, unseen(drawn) if pull is None else drawn, jnp.where(point_mass, 1, share))
+    return (
+        moved,
+        pulled(noise, drawn - value, (share - 1) * inverse),
+        (share - 1) * jnp.log(safe_scale),
+    )
 
 
 class Normal(Invertible):
@@ -74,7 +77,7 @@ class Normal(Invertible):
 
     def follow(self, value: PyTree, pull: PyTree | None) -> tuple[PyTree, jax.Array]:
         moved, z, log_stretch = _follow_location_scale(value, pull, self.loc, self.scale)
-        return moved, jnp.sum(log_stretch - 0.5 * z**2)
+        return moved, jnp.sum(log_stretch - lax.stop_gradient(z) * z)
 
     def center(self) -> jax.Array:
         return self._spread(self.loc)

@@ -102,6 +102,7 @@ def _filter(
     inputs: PyTree,
     *,
     differentiable: bool,
+    is_forward: bool = False,
 ) -> FilterResult:
     built = build(model, params, (observations, inputs), settings, scored=differentiable)
     if isinstance(start, State):
@@ -120,9 +121,15 @@ def _filter(
             return outputs.summary(built.states(jax.random.key(0), cloud), shares)
 
         engine, guard = selection.differentiable(
-            built.engine, settings.gradient, built.plain_model, params, built.data, summarize
+            built.engine,
+            settings.gradient,
+            built.plain_model,
+            params,
+            built.data,
+            summarize,
+            is_forward,
         )
-        if engine.frozen:
+        if engine.derivatives is not None:
             # No derivative passes through these kernels, so the faster plain ones will do.
             unscored = dataclasses.replace(built.parts, scored=False)
             engine = dataclasses.replace(engine, model=unscored.feynman_kac())

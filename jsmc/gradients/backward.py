@@ -11,7 +11,6 @@ is noisy when the transition is tight, and holding their noises fixed when the o
 So each component follows its noise by the share of its variance that the observation left.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -20,10 +19,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jsmc import _random, _trees
-from jsmc._derivatives import graft, graft_tree
+from jsmc._derivatives import graft_tree
 from jsmc._fusion import unshared
+from jsmc._jaxprs import with_exponentials_cancelled
 from jsmc._special import bounded_exp
 from jsmc._trees import PyTree, cast_like
+from jsmc.gradients import candidates
 from jsmc.model import (
     StateSpaceModel,
     all_missing,
@@ -31,38 +32,54 @@ from jsmc.model import (
     observation_log_prob,
     transition_law,
 )
-from jsmc.smc.engine import Cloud, Move
+from jsmc.smc.engine import Cloud, Derivatives, Move
 from jsmc.smc.weights import largest, moments
 
 # Pairs of particles held at once by the O(N^2) form.
 _MOST_PAIRS = 2**17
 # Any pull is valid, so a rough one from this many particles of each half will do.
 _PULL_SAMPLE = 128
+# The support's probes and the reported states take the streams before this.
+_COIN_STREAM = 2
+# From this many particles, a second thread repays the wait for it.
+_FEWEST_SHARED = {"derivative": 4000, "share": 8000}
 
 
-def _pulls(move: Move) -> PyTree:
-    """Each half of the cloud gets the other's: a pull that knows a particle's noise is biased."""
+def _halves(move: Move, is_ordered: bool) -> tuple[jax.Array, Callable[[jax.Array], list[Any]]]:
+    """Which rows are in the first of two like halves, and a way to take a sample of each."""
     size = len(move.weighted.log_weights)
-    half = size // 2
-    if half < 2:
-        return jax.tree.map(lambda leaf: jnp.ones(leaf.shape), move.weighted.particles)
+    half, rows = size // 2, jnp.arange(size)
     stride = -(-half // _PULL_SAMPLE)
+    if not is_ordered:
+        return rows < half, lambda leaf: [leaf[:half:stride], leaf[half : 2 * half : stride]]
+    # Each pair of neighbours is split at random, as a pull that told of a row's parent would be
+    # biased when the row is given another.
+    coins = jax.random.randint(_random.substream(move.key, _COIN_STREAM), (size - half,), 0, 2)
+    firsts = rows[: 2 * half : 2 * stride] + coins[:half:stride]
+    return rows % 2 == jnp.repeat(coins, 2)[:size], lambda leaf: [leaf[firsts], leaf[firsts ^ 1]]
+
+
+def _pulls(move: Move, is_ordered: bool) -> PyTree:
+    """Each half of the cloud gets the other's: a pull that knows a particle's noise is biased."""
+    if len(move.weighted.log_weights) < 4:
+        return jax.tree.map(lambda leaf: jnp.ones(leaf.shape), move.weighted.particles)
+    is_first, halves = _halves(move, is_ordered)
 
     def variance(cloud: Cloud) -> PyTree:
         weights = jnp.exp(cloud.log_weights - largest(cloud.log_weights))
         return moments(cloud.particles, weights)[1]
 
-    def of_halves(cloud: Cloud) -> PyTree:
-        halves = jax.tree.map(
-            lambda leaf: jnp.stack([leaf[:half:stride], leaf[half : 2 * half : stride]]), cloud
-        )
-        return jax.vmap(variance)(halves)
-
-    def crossed(after: jax.Array, before: jax.Array) -> jax.Array:
+    def crossed(variances: jax.Array) -> jax.Array:
+        after, before = variances[:2], variances[2:]
         shares = jnp.where(after < before, after / before, 1)
-        return jnp.where(_trees.per_row(jnp.arange(size) < half, shares), shares[1], shares[0])
+        return jnp.where(_trees.per_row(is_first, shares), shares[1], shares[0])
 
-    return jax.tree.map(crossed, of_halves(move.weighted), of_halves(move.predicted))
+    samples = jax.tree.map(
+        lambda after, before: jnp.stack(halves(after) + halves(before)),
+        move.weighted,
+        move.predicted,
+    )
+    return jax.tree.map(crossed, jax.vmap(variance)(samples))
 
 
 def follow_initial(
@@ -100,36 +117,28 @@ def _contribution(
     return jax.tree.map(lambda leaf: share * leaf, (moved, parent.log_weights + log_density))
 
 
-def _rotations(move: Move, doubled: Cloud, count: int) -> list[Cloud]:
-    """The parents, then `count` random rotations, which offer uniform candidates with no gather.
-
-    With the parents too read from `doubled`, XLA can write the results over the originals.
-    """
-    size = len(move.parents.log_weights)
-    shifts = (_random.bits(move.key, (count,), jnp.float32) % size).astype(jnp.int32)
-    cut = functools.partial(lax.dynamic_slice_in_dim, slice_size=size, allow_negative_indices=False)
-    return [jax.tree.map(functools.partial(cut, start_index=k), doubled) for k in (0, *shifts)]
-
-
 def _over_candidates(
-    model: StateSpaceModel, move: Move, pulls: PyTree, rotations: list[Cloud]
+    model: StateSpaceModel, move: Move, pulls: PyTree, offered: list[Cloud]
 ) -> tuple[PyTree, jax.Array]:
+    def ended(values: Any, work: str) -> jax.Array:
+        is_small = len(move.parents.log_weights) < _FEWEST_SHARED[work]
+        return unshared(values) if is_small else values
+
     def of_particle(
         own: Cloud, others: list[Cloud], x: PyTree, pull: PyTree
     ) -> tuple[PyTree, jax.Array]:
         own_kernel = _log_kernel(model, move, own, x)
         log_odds = (_log_odds(_log_kernel(model, move, other, x), own_kernel) for other in others)
-        odds = [unshared(bounded_exp(jnp.minimum(value, 40))) for value in log_odds]
-        own_share = 1 / sum(odds, jnp.ones(()))
-        terms = [_contribution(model, move, pull, own, x, own_share)]
-        for other, ratio in zip(others, odds, strict=True):
+        odds = [bounded_exp(jnp.minimum(value, 40)) for value in log_odds]
+        shares = [ended(ratio / sum(odds, 1), "share") for ratio in odds]
+        terms = [_contribution(model, move, pull, own, x, 1 - sum(shares, jnp.zeros(())))]
+        for other, share in zip(others, shares, strict=True):
             # An impossible parent's derivatives may be NaN, which a share of 0 would not hide.
-            parent = _trees.select(ratio > 0, other, own)
-            terms.append(_contribution(model, move, pull, parent, x, own_share * ratio))
-        moved, score = jax.tree.map(lambda *leaves: sum(leaves), *terms)
-        return moved, unshared(score)
+            parent = _trees.select(share > 0, other, own)
+            terms.append(_contribution(model, move, pull, parent, x, share))
+        return jax.tree.map(lambda *leaves: ended(sum(leaves), "derivative"), *terms)
 
-    return jax.vmap(of_particle)(rotations[0], rotations[1:], move.weighted.particles, pulls)
+    return jax.vmap(of_particle)(offered[0], offered[1:], move.weighted.particles, pulls)
 
 
 def _over_all(model: StateSpaceModel, move: Move, pulls: PyTree) -> tuple[PyTree, jax.Array]:
@@ -151,15 +160,23 @@ def _over_all(model: StateSpaceModel, move: Move, pulls: PyTree) -> tuple[PyTree
 
 
 def backward_derivatives(
-    model: StateSpaceModel, num_candidates: int | None, follows_noise: bool
-) -> Callable[[Move], Cloud]:
-    """The engine's `amend`. With `num_candidates` None, every parent is a candidate."""
+    model: StateSpaceModel,
+    num_candidates: int | None,
+    *,
+    follows_noise: bool,
+    is_ordered: bool,
+    is_forward: bool,
+) -> Derivatives:
+    """With `num_candidates` None, every parent is a candidate.
 
-    def amend(move: Move) -> Cloud:
+    `is_forward` promises that the derivatives will not be transposed.
+    """
+    offer = candidates.drawn if is_ordered else candidates.rotated
+
+    def derivatives(move: Move, is_impossible: jax.Array) -> Cloud:
         params, (y, u), (particles, log_weights) = move.params, move.data, move.weighted
-        pulls = _pulls(move) if follows_noise else None
-        # Inside the branch, this would be enough ready work for XLA to wake another thread.
-        doubled = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf]), move.parents)
+        pulls = _pulls(move, is_ordered) if follows_noise else None
+        fetch = None if num_candidates is None else offer(move.key, move.parents, num_candidates)
 
         def first() -> tuple[PyTree, jax.Array]:
             return jax.vmap(lambda x, pull: follow_initial(model, params, x, u, pull))(
@@ -167,9 +184,9 @@ def backward_derivatives(
             )
 
         def later() -> tuple[PyTree, jax.Array]:
-            if num_candidates is None:
+            if fetch is None:
                 return _over_all(model, move, pulls)
-            return _over_candidates(model, move, pulls, _rotations(move, doubled, num_candidates))
+            return _over_candidates(model, move, pulls, fetch())
 
         def as_floats(pair: Any) -> Any:
             return jax.tree.map(lambda leaf: leaf.astype(float), pair)
@@ -177,17 +194,21 @@ def backward_derivatives(
         moved, score = lax.cond(
             move.is_first, lambda: as_floats(first()), lambda: as_floats(later())
         )
-        particles = graft_tree(particles, moved)
+        is_dead = jnp.where(is_impossible, move.predicted.log_weights, log_weights) == -jnp.inf
 
-        def living(score: jax.Array) -> jax.Array:
-            return jnp.where(log_weights == -jnp.inf, 0, score)
+        def weighted(potentials: Any) -> jax.Array:
+            return jnp.where(is_dead, 0, score + jnp.where(is_impossible, 0, potentials))
 
         def observed() -> jax.Array:
-            log_prob = functools.partial(observation_log_prob, model, params, branch=False)
-            return living(score + jax.vmap(lambda x: log_prob(x, y, u))(particles))
+            log_prob = with_exponentials_cancelled(
+                lambda x: observation_log_prob(model, params, x, y, u, branch=False)
+            )
+            return weighted(jax.vmap(log_prob)(graft_tree(particles, moved)))
 
+        if is_forward:
+            # A mask will do, and with no branch XLA shares the work that made the weights.
+            return Cloud(moved, observed())
         # With the sum inside it, the branch costs no pass of its own over each derivative.
-        score = lax.cond(all_missing(y), lambda: living(score), observed)
-        return Cloud(particles, graft(log_weights, score))
+        return Cloud(moved, lax.cond(all_missing(y) | is_impossible, lambda: weighted(0), observed))
 
-    return amend
+    return derivatives

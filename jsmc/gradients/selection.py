@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jsmc._dependence import opaque
 from jsmc._trees import PyTree, is_float, row, size
-from jsmc.gradients import backward, estimators, relaxations
+from jsmc.gradients import backward, candidates, estimators, relaxations
 from jsmc.gradients.estimators import Estimator
 from jsmc.gradients.jumps import Advance, find_jumps, guard, pathwise_steps
 from jsmc.model import (
@@ -90,12 +90,13 @@ def _backward_steps(model: StateSpaceModel, follows_noise: bool) -> tuple[Advanc
     )
 
 
-def _candidates(
+def _ways(
     engine: Engine,
     gradient: Estimator | None,
     model: StateSpaceModel | None,
     params: PyTree,
     u: PyTree,
+    is_forward: bool,
 ) -> Iterator[tuple[Engine, tuple[Advance, Advance]]]:
     """Ways to differentiate, the most efficient first, each with what it differentiates."""
     discount = getattr(gradient or estimators.StopGradient(), "discount", 0.0)
@@ -107,8 +108,14 @@ def _candidates(
     if model is not None and is_allowed and (gradient is None or isinstance(gradient, _BACKWARD)):
         num_candidates = getattr(gradient or estimators.BackwardSampling(), "num_candidates", None)
         for follows_noise in (True, False):
-            amend = backward.backward_derivatives(model, num_candidates, follows_noise)
-            amended = dataclasses.replace(engine, amend=amend, frozen=True, discount=1.0)
+            found = backward.backward_derivatives(
+                model,
+                num_candidates,
+                follows_noise=follows_noise,
+                is_ordered=candidates.is_ordered(engine),
+                is_forward=is_forward,
+            )
+            amended = dataclasses.replace(engine, derivatives=found, discount=1.0)
             yield amended, _backward_steps(model, follows_noise)
     if not is_large and not isinstance(gradient, _BACKWARD):
         yield pathwise
@@ -121,10 +128,11 @@ def differentiable(
     params: PyTree,
     data: PyTree,
     summarize: Callable[[PyTree], PyTree],
+    is_forward: bool,
 ) -> tuple[Engine, Any]:
     """The engine whose derivatives are right, and a zero that objects where none are."""
-    options = []
-    for candidate, steps in _candidates(engine, gradient, model, params, row(data[1], 0)):
+    options, u = [], row(data[1], 0)
+    for candidate, steps in _ways(engine, gradient, model, params, u, is_forward):
         if gradient is not None and gradient.assume_continuous:
             return candidate, 0.0
         jumps = find_jumps(steps, engine.template, summarize, params, data)

@@ -12,7 +12,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 from jsmc import _random, _trees
 from jsmc._columns import MOST_COLUMNS
-from jsmc._derivatives import derivative_of, graft
+from jsmc._derivatives import derivative_of, graft, graft_tree
 from jsmc._fusion import unshared
 from jsmc._results import result
 from jsmc._trees import PyTree, cast_like, take
@@ -121,6 +121,8 @@ class Diagnostics(NamedTuple):
 NoiseSizes: TypeAlias = tuple[int | None, int | None]
 # (key, params, cloud, data) -> the new cloud and its ancestors
 Selection: TypeAlias = Callable[[jax.Array, PyTree, Cloud, PyTree], tuple[Cloud, jax.Array]]
+# (move, whether no particle survived it) -> a cloud of which only the derivatives count
+Derivatives: TypeAlias = Callable[[Move, jax.Array], Cloud]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,7 +133,7 @@ class Engine:
         template: One particle's shapes and types.
         select: Replaces plain resampling.
         amend: Replaces the weighted cloud before it is normalised.
-        frozen: Whether the model's own derivatives are cut, as `amend` supplies them.
+        derivatives: Supplies the weighted cloud's derivatives, in place of the model's own.
         discount: The share of the weights' derivatives, per step, that outlives resampling.
         defensive_share: The part of the resampling weights that ignores the look-ahead.
         noise_sizes: Where set, `initial` and `move` get that many normals in place of a key.
@@ -147,7 +149,7 @@ class Engine:
     rule: Rule = DEFAULT
     select: Selection | None = None
     amend: Callable[[Move], Cloud] | None = None
-    frozen: bool = False
+    derivatives: Derivatives | None = None
     discount: float = 0.0
     defensive_share: float = 0.0
     noise_sizes: NoiseSizes = (None, None)
@@ -229,7 +231,7 @@ class Engine:
         move_key, selection_key, amendment_key = map(_random.from_words, streams)
         is_first = state.num_steps == 0
         parents, ancestors, resampled = self._choose_parents(selection_key, state, params, data)
-        freeze = lax.stop_gradient if self.frozen else lambda tree: tree
+        freeze = lax.stop_gradient if self.derivatives else lambda tree: tree
         predicted, weighted = freeze(
             self._propagate(move_key, is_first, *freeze((params, parents, data)))
         )
@@ -240,10 +242,15 @@ class Engine:
         # When no particle survives, the step's weights are ignored and the run goes on.
         impossible = peak == -jnp.inf
         ignored = impossible & ~jnp.isnan(log_weights)
+        score = None
+        if self.derivatives is not None:
+            moved, score = self.derivatives(move, impossible)
+            particles = graft_tree(particles, moved)
 
         def relative_to(level: Any) -> jax.Array:
             # Worked out afresh for each level, as XLA would spend a pass on a shared part.
-            return jnp.where(ignored, parents.log_weights - level, log_weights - peak - level)
+            values = jnp.where(ignored, parents.log_weights - level, log_weights - peak - level)
+            return values if score is None else graft(values, score - level)
 
         weights = exponentials(relative_to(0))
         mass = total(weights, self.axis_name)

@@ -1,7 +1,10 @@
+import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jsmc.gradients import backward
 from jsmc.smc.engine import Cloud, Move
+from tests.support import assert_mean, over_keys
 
 
 def test_each_half_of_the_cloud_is_pulled_by_what_the_other_half_shows():
@@ -15,5 +18,18 @@ def test_each_half_of_the_cloud_is_pulled_by_what_the_other_half_shows():
         np.cov(x, aweights=np.exp(log_w), ddof=0) / x.var()
         for x, log_w in zip(particles, log_weights, strict=True)
     ]
-    pulls = backward._pulls(Move(None, None, None, False, None, predicted, weighted))
+    pulls = backward._pulls(Move(None, None, None, False, None, predicted, weighted), False)
     np.testing.assert_allclose(pulls, np.repeat(kept[::-1], 100), rtol=1e-5)
+
+
+@pytest.mark.parametrize("size", [5, 1001])
+def test_an_ordered_cloud_is_halved_by_chance_and_each_half_sampled_from_itself(size):
+    cloud = Cloud(jnp.arange(size), jnp.zeros(size))
+
+    def of_key(key):
+        is_first, sample = backward._halves(Move(key, None, None, False, None, cloud, cloud), True)
+        return is_first[jnp.array([0, 1, size // 2, size - 1])], sample(is_first)
+
+    is_first, (first, second) = over_keys(of_key, 1000)
+    assert_mean(is_first, 0.5, within=0.08)
+    assert first.all() and not second.any()

@@ -66,6 +66,31 @@ def test_consistent_estimators_match_the_score(options):
     )
 
 
+def lightest_first(key, log_weights, num_samples):
+    order = jnp.argsort(log_weights)
+    return order[resampling.systematic(key, log_weights[order], num_samples)]
+
+
+@pytest.mark.parametrize(
+    ("options", "count"),
+    [
+        ({}, 200),
+        ({"gradient": gradients.BackwardSampling(3)}, 200),
+        ({"quasi_random": True}, 50),
+        ({"resampler": resampling.residual}, 400),
+        ({"resampler": lightest_first}, 100),
+    ],
+    ids=["systematic", "3 candidates", "quasi-random", "residual", "sorting"],
+)
+@pytest.mark.slow
+def test_a_large_cloud_gives_the_score_in_whatever_order_it_lies(options, count):
+    data, point = 2 * np.sin(np.arange(60) / 4), np.array([0.4, 1.0])
+    exact = truth.gradient(lambda p: truth.local_level(data, 0, 1, *p**2), point)
+    options = options | {"data": data, "num_particles": 5000, "resample_when": resampling.always}
+    found = over_keys(lambda key: jax.grad(walk, 1)(key, point, **options), count)
+    assert_mean(found, exact, within=0.3, bias=len(data) / 5000)
+
+
 @pytest.mark.slow
 def test_discounting_moves_from_consistent_to_blind():
     blind, zero, half = (
@@ -194,6 +219,23 @@ def test_nan_inputs_on_missing_rows_stay_out_of_the_gradient():
     assert_mean(
         scores(model=model, data=data, inputs=inputs), walk_score(), within=0.04, bias=0.003
     )
+
+
+@pytest.mark.parametrize("size", [2, 12], ids=["forward", "reverse"])
+def test_an_impossible_row_is_differentiated_as_a_missing_one(size):
+    model = variant(WALK, observation=lambda p, x, u: dist.Normal(x, p["noise"] * u))
+
+    @jax.jit
+    @jax.grad
+    def slope(p, y, u):
+        params = {"step": p[0], "noise": p[1], "spare": p}
+        data, inputs = jnp.asarray(WALK_DATA).at[3].set(y), jnp.ones(6).at[3].set(u)
+        return jsmc.particle_filter(KEY, model, params, data, inputs=inputs).mean[-1]
+
+    point = jnp.resize(POINT, size)
+    missing = slope(point, np.nan, np.nan)
+    assert np.all(np.abs(missing[:2]) > 0.1)
+    np.testing.assert_allclose(slope(point, np.inf, 1.0), missing, atol=1e-4)
 
 
 @pytest.mark.parametrize(
