@@ -81,6 +81,11 @@ def same_shapes(found: PyTree, expected: PyTree, source: str) -> None:
 def settled_template(advance: Callable[[PyTree], PyTree], start: PyTree, source: str) -> PyTree:
     """The shapes of `start`, in types wide enough for every state that `advance` leads to."""
     template = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), start)
+    if any(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in jax.tree.leaves(template)):
+        raise TypeError(
+            f"The state of {source} holds a random key, so resampled copies would draw alike. "
+            "Remove it, and draw from the key that each step is given."
+        )
     while True:
         following = jax.eval_shape(advance, template)
         same_shapes(following, template, source)

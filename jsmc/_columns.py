@@ -280,7 +280,8 @@ class _Interpreter:
     def lengthen(self, equation: Any, values: list[Any]) -> _Columns | None:
         """A cloud with more rows joined on: with `window`, the two halves of a rotation."""
         axis = equation.params["dimension"]
-        if len(values) < 2:
+        # The other rules would take a short piece's axis for that of components.
+        if len(values) < 2 or min(v.aval.shape[axis] for v in equation.invars) <= 2 * MOST_COLUMNS:
             return None
         grids = [
             self.grid(x, v.aval.shape, axis) for x, v in zip(values, equation.invars, strict=True)

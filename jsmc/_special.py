@@ -85,7 +85,6 @@ def ordinary_log(x: jax.Array) -> jax.Array:
     return _in_two_chains(ratio * ratio, _WIDE_LOG_SERIES) * ratio + exponent * math.log(2)
 
 
-@jax.custom_jvp
 def _wide_exp(x: jax.Array) -> jax.Array:
     exponent = lax.round(x * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
     rest = x - exponent * _LOG_TWO_PARTS[0] - exponent * _LOG_TWO_PARTS[1]
@@ -93,9 +92,6 @@ def _wide_exp(x: jax.Array) -> jax.Array:
     biased = lax.bitcast_convert_type(exponent + (2.0**52 + 1023), jnp.int64)
     power = lax.bitcast_convert_type(biased << 52, x.dtype)
     return jnp.where(x < -708, 0, (1 + rest * _in_two_chains(rest, _EXP_SERIES)) * power)
-
-
-_wide_exp.defjvps(lambda tangent, value, _: tangent * value)
 
 
 def bounded_exp(x: jax.Array) -> jax.Array:

@@ -42,9 +42,10 @@ def test_the_rewrite_changes_no_value(name, axis):
     def function(cloud, rows):
         outputs = jax.vmap(OF_ONE_PARTICLE[name], axis)(jnp.take(cloud, rows, axis, mode="clip"))
         outputs = outputs, jnp.roll(cloud, rows[0], axis), jnp.concatenate([cloud, -cloud], axis)
-        ends = [lax.slice_in_dim(cloud, *span, axis=axis) for span in ((-30, None), (0, 20))]
-        ring = jnp.concatenate([ends[0], 2 * cloud, ends[1]], axis)
-        outputs = outputs, ring, lax.dynamic_slice_in_dim(ring, rows[0] % 51, COUNT, axis)
+        for reach in (1, 40):
+            ends = [lax.slice_in_dim(cloud, *span, axis=axis) for span in ((-reach, None), (0, 50))]
+            ring = jnp.concatenate([ends[0], 2 * cloud, ends[1]], axis)
+            outputs = outputs, ring, lax.dynamic_slice_in_dim(ring, rows[0] % 51, COUNT, axis)
         return outputs, jax.tree.map(lambda leaf: (leaf.sum(0), leaf.max()), outputs)
 
     rng = np.random.default_rng(0)

@@ -121,3 +121,13 @@ def test_the_nonlinear_radars_first_step_matches_quadrature():
         1000,
     )
     assert_unbiased(found, exact, within=0.02)
+
+
+def test_a_state_that_holds_a_key_is_refused():
+    model = jsmc.StateSpaceModel(
+        lambda p, u: dist.Simulator(lambda key: (0.0, key)),
+        lambda p, x, u: dist.Simulator(lambda key: x),
+        lambda p, x, u: dist.Normal(x[0], 1.0),
+    )
+    with pytest.raises(TypeError, match=r"model\.transition holds a random key"):
+        jsmc.particle_filter(KEY, model, {}, np.zeros(3))
