@@ -111,6 +111,17 @@ def _multinomial(key: jax.Array, probabilities: jax.Array, num_samples: int) -> 
     return ranks(stored(positions), points, unit_bits)
 
 
+def _high_product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """`lax.mulhi` of unsigned integers, which JAX 0.10 cannot compile inside `shard_map`."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return lax.mulhi(a, b)
+    half = 4 * a.dtype.itemsize
+    mask = a.dtype.type(2**half - 1)
+    middle = (a >> half) * (b & mask) + ((a & mask) * (b & mask) >> half)
+    carried = (a & mask) * (b >> half) + (middle & mask)
+    return (a >> half) * (b >> half) + (middle >> half) + (carried >> half)
+
+
 def _residual(key: jax.Array, probabilities: jax.Array, num_samples: int) -> jax.Array:
     unit_bits = _unit_bits(num_samples, probabilities.dtype)
     expected = _quantize(key, probabilities, num_samples << unit_bits)
@@ -125,7 +136,7 @@ def _residual(key: jax.Array, probabilities: jax.Array, num_samples: int) -> jax
     remainders = prefix_sums(expected - jnp.minimum(whole << unit_bits, expected))
     total = jnp.minimum(remainders[-1], most)
     key = _once_known(key, total)
-    points = lax.mulhi(_random.cloud_bits(key, num_samples, total.dtype, num_samples), total)
+    points = _high_product(_random.cloud_bits(key, num_samples, total.dtype, num_samples), total)
     return jnp.where(is_left, ranks(remainders, points * is_left, unit_bits), certain)
 
 

@@ -11,6 +11,7 @@ import pytest
 import jsmc
 from jsmc import constraints, gradients, resampling
 from jsmc import distributions as dist
+from jsmc.smc.sharding import map_over
 from tests import truth
 from tests.support import (
     KEY,
@@ -35,8 +36,12 @@ def mesh_of(count):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"lookahead": True, "resample_when": resampling.always}],
-    ids=["bootstrap", "auxiliary"],
+    [
+        {},
+        {"lookahead": True, "resample_when": resampling.always},
+        {"resampler": resampling.residual, "resample_when": resampling.always},
+    ],
+    ids=["bootstrap", "auxiliary", "residual"],
 )
 @pytest.mark.slow
 def test_a_sharded_filter_matches_the_exact_one(options):
@@ -45,6 +50,16 @@ def test_a_sharded_filter_matches_the_exact_one(options):
     )
     assert_unbiased(runs.log_likelihood, skewed_truth()[0], within=0.06)
     assert_mean(runs.mean, skewed_filtered()[0], within=0.03, bias=0.002)
+
+
+@pytest.mark.parametrize("scheme", ["systematic", "stratified", "multinomial", "residual"])
+def test_a_scheme_draws_on_a_mesh_what_it_draws_alone(scheme, precision):
+    def draw(log_weights):
+        return getattr(resampling, scheme)(KEY, log_weights)
+
+    log_weights = jnp.asarray(np.random.default_rng(0).normal(size=(2, 999)))
+    found = jax.jit(lambda rows: map_over(draw, rows, mesh_of(2)))(log_weights)
+    np.testing.assert_array_equal(found, [draw(row) for row in log_weights])
 
 
 def test_the_likelihood_is_unbiased_when_one_device_holds_all_the_weight():
