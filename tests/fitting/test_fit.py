@@ -90,7 +90,10 @@ def test_what_a_fit_reports(precision):
     least, most = np.sqrt(np.array(stats.chi2.interval(0.999, 9)) / 9)
     assert least < fitted.log_likelihood_error / error < most
     assert fitted.aic == approx(4 - 2 * fitted.log_likelihood) and fitted.names == ("q", "r")
-    np.testing.assert_allclose(fitted.information, np.linalg.inv(exact_covariance()), rtol=0.35)
+    # The information is that at the estimate, measured on the log scale. It falls as 1 / q**2.
+    point = np.array([fitted.params["q"], fitted.params["r"]], float)
+    exact = -truth.hessian(lambda z: nile(*point * np.exp(z - 1)), np.ones(2))
+    np.testing.assert_allclose(fitted.information * np.outer(point, point), exact, rtol=0.35)
     low, high = fitted.confidence_intervals(0.9)
     factor = np.exp(stats.norm.ppf(0.95) * fitted.standard_errors["q"] / fitted.params["q"])
     np.testing.assert_allclose(
