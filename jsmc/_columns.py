@@ -278,7 +278,7 @@ class _Interpreter:
         return None
 
     def lengthen(self, equation: Any, values: list[Any]) -> _Columns | None:
-        """A cloud with more rows joined on: with `window`, the two halves of a rotation."""
+        """A cloud with more rows joined on: the ring from which `window` cuts a rotation."""
         axis = equation.params["dimension"]
         # The other rules would take a short piece's axis for that of components.
         if len(values) < 2 or min(v.aval.shape[axis] for v in equation.invars) <= 2 * MOST_COLUMNS:

@@ -25,6 +25,12 @@ def fit_step(key):
     return optimizer_step(optimizer, state, objective, key, point, value, gradient)[1]
 
 
+def score(**options):
+    return lambda key: jax.grad(
+        lambda p: jsmc.log_likelihood(key, models.stochastic_volatility, p, RETURNS, **options)
+    )(VOLATILITY)
+
+
 OBJECTIVE = objectives.objective_for(
     models.stochastic_volatility,
     VOLATILITY,
@@ -50,11 +56,9 @@ PROGRAMS = {
     "counts": lambda key: jsmc.log_likelihood(
         key, models.influenza, problems.INFLUENZA, problems.BOYS_IN_BED, num_particles=999
     ),
-    "gradient": lambda key: jax.grad(
-        lambda p: jsmc.log_likelihood(
-            key, models.stochastic_volatility, p, RETURNS, num_particles=999
-        )
-    )(VOLATILITY),
+    "gradient": score(num_particles=999),
+    "large gradient": score(num_particles=4999),
+    "ordered gradient": score(num_particles=999, resampler=resampling.residual),
     "fit step": fit_step,
 }
 
