@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = MPLBACKEND=Agg $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint docs notebooks bench
+.PHONY: demo test test-slow test-jax lint docs notebooks bench
 
 demo: $(VENV)/.with-demo
 	$(BIN)/python examples/sp500.py
@@ -13,6 +13,15 @@ test: $(VENV)/.with-test
 
 test-slow: $(VENV)/.with-test
 	$(PYTEST) -m slow
+
+# What can differ between versions of JAX and of the libraries beside it: tracing, XLA's habits,
+# sharding, adapters and pickles. The statistics above those are the same Python on every version.
+VERSION_SENSITIVE = tests/_fast tests/_tracing tests/_util tests/gaussian tests/*/test_protocol.py \
+	tests/distributions/test_foreign.py tests/filtering/test_tracing.py \
+	tests/gradients/test_discrete.py tests/smc tests/test_stored.py tests/test_structure.py
+
+test-jax: $(VENV)/.with-test
+	$(PYTEST) -m "not slow" $(VERSION_SENSITIVE)
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

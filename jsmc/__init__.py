@@ -6,13 +6,15 @@ from jsmc import (
     datasets,
     distributions,
     gradients,
+    likelihoods,
     models,
     plotting,
     proposals,
     resampling,
     smoothing,
 )
-from jsmc._checks import InferenceWarning
+from jsmc._util.checks import InferenceWarning
+from jsmc._util.moved import restore_old_paths as _restore_old_paths
 from jsmc.bayes.particle_mcmc import particle_gibbs, pmmh
 from jsmc.bayes.sequential import liu_west_filter, smc_squared
 from jsmc.filtering.batch import log_likelihood, particle_filter
@@ -34,9 +36,11 @@ from jsmc.gaussian.kalman import (
 )
 from jsmc.model import StateSpaceModel, simulate
 from jsmc.samplers.targets import anneal, rare_event, tempered_smc
-from jsmc.smc.engine import FeynmanKac
 from jsmc.smc.general import run_smc
+from jsmc.smc.specification import FeynmanKac
 from jsmc.smoothing.smoother import smooth
+
+__version__ = "0.2.0.dev0"
 
 __all__ = [
     "ConditionallyLinearModel",
@@ -60,6 +64,7 @@ __all__ = [
     "iterated_filtering",
     "kalman_filter",
     "kalman_smoother",
+    "likelihoods",
     "liu_west_filter",
     "log_likelihood",
     "models",
@@ -82,3 +87,5 @@ __all__ = [
     "tempered_smc",
     "unscented_kalman_filter",
 ]
+
+_restore_old_paths()

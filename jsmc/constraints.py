@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsmc._checks import number_between
-from jsmc._trees import as_float
+from jsmc._util.checks import number_between
+from jsmc._util.trees import as_float
 
 __all__ = [
     "fixed",

@@ -4,14 +4,17 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jsmc import _checks, _data, _random, _trees
-from jsmc._trees import PyTree, cast_like, named_leaves, row
+from jsmc._fast import random
+from jsmc._util import checks, convert, trees
+from jsmc._util.options import entry_point
+from jsmc._util.trees import PyTree, cast_like, named_leaves, row
 from jsmc.distributions.base import Distribution, UnsupportedError
 from jsmc.distributions.foreign import as_distribution
 
@@ -50,9 +53,9 @@ class StateSpaceModel(ByIdentity):
     observation: Callable[[Any, Any, Any], Any]
 
     def __post_init__(self) -> None:
-        _checks.function(self.initial, "initial", "(params, u)")
-        _checks.function(self.transition, "transition", "(params, x, u)")
-        _checks.function(self.observation, "observation", "(params, x, u)")
+        checks.function(self.initial, "initial", "(params, u)")
+        checks.function(self.transition, "transition", "(params, x, u)")
+        checks.function(self.observation, "observation", "(params, x, u)")
 
 
 def check_model(model: Any) -> None:
@@ -66,7 +69,7 @@ def check_model(model: Any) -> None:
 def law_from(function: Callable[..., Any], name: str, params: PyTree, *args: Any) -> Distribution:
     """Call a user's function, so that any error says which one it was."""
     try:
-        law = function(_data.reveal_static(params), *args)
+        law = function(convert.reveal_static(params), *args)
     except Exception as error:
         error.add_note(f"jsmc was calling {name}.")
         raise
@@ -102,7 +105,7 @@ def state_template(model: StateSpaceModel, params: PyTree, u: PyTree) -> PyTree:
     with needed_by("jsmc", "model.initial"):
         start = jax.eval_shape(lambda: initial_law(model, params, u).sample(key))
     with needed_by("jsmc", "model.transition"):
-        return _checks.settled_template(
+        return checks.settled_template(
             lambda x: transition_law(model, params, x, u).sample(key), start, "model.transition"
         )
 
@@ -127,11 +130,11 @@ def conform_observations(
     if type(expected) in (tuple, list) and row_shape == (len(expected),):
         observations = type(expected)(observations.T)  # a table against a Joint of scalars
     found_structure = jax.tree.structure(observations)
-    if found_structure != structure:
-        raise ValueError(
-            f"observations has the structure {found_structure}, but model.observation gives "
-            f"{structure}. Make them agree: for example, dict(frame) against a Joint of a dict."
-        )
+    with checks.refusing(
+        f"observations has the structure {found_structure}, but model.observation gives "
+        f"{structure}. Make them agree: for example, dict(frame) against a Joint of a dict."
+    ):
+        chex.assert_trees_all_equal_structs(observations, expected)
     shaped = []
     for (name, leaf), like in zip(
         named_leaves(observations, "observations"), jax.tree.leaves(expected), strict=True
@@ -146,8 +149,20 @@ def conform_observations(
     return structure.unflatten(shaped)
 
 
+class Row(NamedTuple):
+    """One step's data, as the engine hands it to a filter's functions."""
+
+    y: PyTree
+    u: PyTree
+    plan: PyTree = None  # whatever else was fixed before the run
+
+
+def any_missing(observation: PyTree) -> jax.Array:
+    return jnp.isnan(trees.flatten(observation)).any()
+
+
 def all_missing(observation: PyTree) -> jax.Array:
-    return jnp.isnan(_trees.flatten(observation)).all()
+    return jnp.isnan(trees.flatten(observation)).all()
 
 
 def observation_log_prob(
@@ -162,7 +177,7 @@ def observation_log_prob(
     def observed() -> jax.Array:
         law = observation_law(model, params, x, u)
         with needed_by("Filtering", "model.observation", "Give the observation a density."):
-            log_prob = law.log_prob(y) if _trees.size(y) == 1 else law.marginal_log_prob(y)
+            log_prob = law.log_prob(y) if trees.size(y) == 1 else law.marginal_log_prob(y)
         return log_prob.astype(float)
 
     if branch:
@@ -185,7 +200,7 @@ def _simulate(
 
     def advance(x: PyTree, entry: tuple[jax.Array, PyTree]) -> tuple[PyTree, Any]:
         step, u = entry
-        state_key, observation_key = _random.fold(key, 2 * step), _random.fold(key, 2 * step + 1)
+        state_key, observation_key = random.fold(key, 2 * step), random.fold(key, 2 * step + 1)
         x = lax.cond(
             step == 0,
             lambda: cast_like(initial_law(model, params, u).sample(state_key), template),
@@ -193,9 +208,10 @@ def _simulate(
         )
         return x, (x, draw_observation(observation_key, model, params, x, u))
 
-    return lax.scan(advance, _trees.zeros(template), (jnp.arange(num_steps), inputs))[1]
+    return lax.scan(advance, trees.zeros(template), (jnp.arange(num_steps), inputs))[1]
 
 
+@entry_point
 def simulate(
     key: jax.Array,
     model: StateSpaceModel,
@@ -209,10 +225,10 @@ def simulate(
     `num_steps` may be left out when `inputs` is given.
     """
     check_model(model)
-    num_steps, inputs = _data.steps_and_inputs(num_steps, inputs)
+    num_steps, inputs = convert.steps_and_inputs(num_steps, inputs)
     # Filtering with the same key must not replay the draws that made the data.
-    key = _random.fold(_random.as_key(key), _SIMULATION_STREAM)
-    drawn = _simulate(key, model, _data.as_params(params), inputs, num_steps)
-    if not _trees.is_traced(drawn) and (broken := jax.vmap(_trees.any_nan)(drawn)).any():
-        _checks.warn(f"The model gave NaN at step {broken.argmax()}. Check params and inputs.")
+    key = random.fold(random.as_key(key), _SIMULATION_STREAM)
+    drawn = _simulate(key, model, convert.as_params(params), inputs, num_steps)
+    if not trees.is_traced(drawn) and (broken := jax.vmap(trees.any_nan)(drawn)).any():
+        checks.warn(f"The model gave NaN at step {broken.argmax()}. Check params and inputs.")
     return drawn

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jsmc import _data, _results
-from jsmc._results import columns
-from jsmc._trees import PyTree
+from jsmc._util import convert, results
+from jsmc._util.options import entry_point
+from jsmc._util.results import columns
+from jsmc._util.trees import PyTree
 from jsmc.filtering.prediction import ForecastResult, PredictiveCheck
 
 __all__ = ["band", "ess", "genealogy", "increments", "profile", "trace", "track"]
@@ -17,7 +18,7 @@ _NORMAL_QUANTILE = 1.959964
 def _axes(ax: Any, **layout: Any) -> Any:
     if ax is not None:
         return ax
-    pyplot = _results.require("matplotlib.pyplot", "plot")
+    pyplot = results.require("matplotlib.pyplot", "plot")
     return pyplot.subplots(**{"figsize": (8, 3.2), "layout": "constrained"} | layout)[1]
 
 
@@ -37,6 +38,7 @@ def _component(tree: PyTree, component: int | str, num_leading: int = 1) -> np.n
     return found[names[component] if isinstance(component, int) else component]
 
 
+@entry_point
 def band(
     result: Any,
     observations: PyTree = None,
@@ -72,14 +74,14 @@ def band(
     (line,) = ax.plot(times, mean, label=label, linewidth=1.3)
     ax.fill_between(times, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     if observations is not None:
-        series = list(columns(_data.as_observations(observations), "").values())
+        series = list(columns(convert.as_observations(observations), "").values())
         values = (
             series[0]
             if len(series) == 1
-            else _component(_data.as_observations(observations), component)
+            else _component(convert.as_observations(observations), component)
         )
         ax.plot(
-            _times(_results.index_of(observations), len(values)),
+            _times(results.index_of(observations), len(values)),
             values,
             ".",
             color="0.25",
@@ -90,6 +92,7 @@ def band(
     return ax
 
 
+@entry_point
 def ess(result: Any, *, label: str | None = None, ax: Any = None) -> Any:
     """A filter's effective sample size, with a mark before each resampling."""
     ax, sizes = _axes(ax), np.asarray(result.ess)
@@ -105,6 +108,7 @@ def ess(result: Any, *, label: str | None = None, ax: Any = None) -> Any:
     return ax
 
 
+@entry_point
 def increments(result: Any, *, ax: Any = None) -> Any:
     """Each observation's log predictive density. A dip marks a surprise."""
     ax, values = _axes(ax), np.asarray(result.log_likelihood_increments)
@@ -113,6 +117,7 @@ def increments(result: Any, *, ax: Any = None) -> Any:
     return ax
 
 
+@entry_point
 def track(
     result: Any,
     observations: Any = None,
@@ -125,7 +130,7 @@ def track(
     ax = _axes(ax, figsize=(5.5, 4.5))
     ax.plot(*(_component(result.mean, component) for component in components), label=label)
     if observations is not None:
-        points = np.asarray(_data.as_observations(observations))
+        points = np.asarray(convert.as_observations(observations))
         ax.plot(points[:, 0::2], points[:, 1::2], ".", markersize=3, alpha=0.6)
     ax.set(xlabel="x", ylabel="y")
     ax.set_aspect("equal", adjustable="datalim")
@@ -134,6 +139,7 @@ def track(
     return ax
 
 
+@entry_point
 def trace(result: Any, *, ax: Any = None) -> Any:
     """A fit's iterates or a sampler's chains, a panel each: the log-likelihood, then up to 8
     parameters. `ax` is a sequence of axes, of which as many are used as there are."""
@@ -150,6 +156,7 @@ def trace(result: Any, *, ax: Any = None) -> Any:
     return axes
 
 
+@entry_point
 def profile(result: Any, *, ax: Any = None) -> Any:
     """A profile likelihood, with its Monte Carlo errors and its confidence interval."""
     ax = _axes(ax, figsize=(5.5, 3.5))
@@ -166,6 +173,7 @@ def profile(result: Any, *, ax: Any = None) -> Any:
     return ax
 
 
+@entry_point
 def genealogy(result: Any, *, component: int | str = 0, ax: Any = None) -> Any:
     """The lines of descent of up to 200 final particles, over a sample of all the particles."""
     if getattr(result, "history", None) is None:

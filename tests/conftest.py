@@ -6,6 +6,16 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+# Compiling is two thirds of the suite's time. JAX 0.10 still has XLA's older CPU code generator,
+# which makes the same kernels in half the time; the newest JAX is tested with its default.
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
+# Workers, modules and later runs share what they compile.
+if jax.config.jax_compilation_cache_dir is None:
+    jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 jax.config.update("jax_num_cpu_devices", 8)
 settings.register_profile("jsmc", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("jsmc")

@@ -6,6 +6,9 @@ The files in `stored/` are never rewritten. A new layout gets a new file beside 
 import pickle
 from pathlib import Path
 
+import jax
+import numpy as np
+import optax
 import pytest
 
 import jsmc
@@ -19,11 +22,69 @@ PRIOR = {"step": dist.Exponential(1.0), "noise": dist.Exponential(1.0)}
 FIT = {"constraints": constraints.positive, "max_steps": 30}
 
 
-@pytest.fixture(
-    params=sorted(Path(__file__).with_name("stored").glob("*.pickle")), ids=lambda p: p.stem
-)
+def load(name):
+    return pickle.loads((Path(__file__).with_name("stored") / f"{name}.pickle").read_bytes())
+
+
+@pytest.fixture(params=["format-1"])
 def stored(request):
-    return pickle.loads(request.param.read_bytes())
+    return load(request.param)
+
+
+@pytest.fixture(scope="module")
+def results():
+    """A result of each kind, with a copy of its numbers as plain lists."""
+    return load("format-1-results")
+
+
+def test_every_kind_of_result_opens_whole(results):
+    for name, (outcome, numbers) in results.items():
+        if name != "options":
+            np.testing.assert_equal(
+                [np.asarray(x).tolist() for x in jax.tree.leaves(outcome)], numbers
+            )
+            assert repr(outcome)
+
+
+def test_options_open_as_todays_classes(results):
+    options, descriptions = results["options"]
+    assert list(map(repr, options[:-1])) == descriptions[:-1]
+    assert options[1] == jsmc.proposals.Taylor(2) and options[-1] is jsmc.InferenceWarning
+    assert results["fixed_lag"][0].method == jsmc.smoothing.FixedLag(1)
+
+
+def test_a_fit_by_an_optimizer_goes_on(results):
+    earlier, start = results["labelled_fit"][0], WALK_PARAMS | {"label": "walk"}
+    fitted = jsmc.fit(KEY, WALK, start, WALK_DATA, optimizer=optax.adam(0.1), resume=earlier, **FIT)
+    assert fitted.params["label"] == "walk" and fitted.num_evaluations == 35
+    np.testing.assert_array_equal(fitted.trace.log_likelihood[:5], earlier.trace.log_likelihood)
+
+
+def test_a_stream_goes_on(results):
+    options = {"constraints": constraints.positive, "num_particles": 8}
+    earlier = results["recursive"][0]
+    fitted = jsmc.recursive_fit(KEY, WALK, WALK_PARAMS, WALK_DATA, resume=earlier, **options)
+    assert fitted.state.filter.num_steps == 12
+    assert fitted.trace.params["step"][0] == approx(earlier.trace.params["step"][-1], rel=0.1)
+
+
+def test_particle_gibbs_goes_on(results):
+    earlier = results["gibbs"][0]
+    options = {"num_particles": 8, "num_samples": 2, "resume": earlier}
+    chains = jsmc.particle_gibbs(KEY, WALK, PRIOR, WALK_DATA, **options)
+    assert chains.states.shape == (2, 4, 6) and (chains.states[:, :2] == earlier.states).all()
+
+
+def test_the_first_releases_import_paths_work():
+    from jsmc.filtering.proposals import Optimal
+    from jsmc.gradients.estimators import StopGradient
+    from jsmc.smoothing.methods import FixedLag
+
+    from jsmc.smc.engine import FeynmanKac, History
+
+    assert (Optimal, StopGradient) == (jsmc.proposals.Optimal, jsmc.gradients.StopGradient)
+    assert (FeynmanKac, FixedLag) == (jsmc.FeynmanKac, jsmc.smoothing.FixedLag)
+    assert History is jsmc.smc.state.History
 
 
 def test_a_filters_state_goes_on(stored):

@@ -1,6 +1,6 @@
 import ast
 import dataclasses
-import importlib
+import importlib.metadata
 import inspect
 import subprocess
 import sys
@@ -10,21 +10,24 @@ import jsmc
 
 PACKAGE = Path(jsmc.__file__).parent
 LAYERS = [
+    {"_util"},
+    {"_tracing"},
+    {"_fast"},
     {"resampling", "distributions", "constraints"},
     {"smc"},
     {"model"},
     {"gaussian"},
-    {"gradients"},
+    {"gradients", "proposals"},
     {"filtering"},
-    {"smoothing"},
+    {"smoothing", "likelihoods"},
     {"fitting", "samplers"},
     {"bayes"},
-    {"plotting", "models", "datasets", "applications", "proposals"},
+    {"plotting", "models", "datasets", "applications"},
 ]
 
 
 def layer(name):
-    return 0 if name.startswith("_") else next(k for k, names in enumerate(LAYERS) if name in names)
+    return next(k for k, names in enumerate(LAYERS) if name in names)
 
 
 def test_imports_point_down_the_layers():
@@ -34,6 +37,17 @@ def test_imports_point_down_the_layers():
             if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "jsmc":
                 for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert layer(name) <= layer(own), f"{path} imports {name}"
+
+
+def test_the_tests_mirror_the_package():
+    def folders(root):
+        return {path.parent.name for path in root.glob("*/*.py")}
+
+    assert folders(Path(__file__).parent) - {"manual"} == folders(PACKAGE) - {"datasets"}
+
+
+def test_the_version_is_the_installed_one():
+    assert jsmc.__version__ == importlib.metadata.version("jsmc")
 
 
 def test_importing_changes_no_configuration_and_needs_no_extra():

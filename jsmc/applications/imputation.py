@@ -11,14 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from jsmc import _checks, _data, _linalg, _random, _results, resampling
-from jsmc._results import result, untraced
+from jsmc import resampling
+from jsmc._fast import linalg, random
+from jsmc._util import checks, convert, results
+from jsmc._util.options import entry_point
+from jsmc._util.results import result, untraced
 from jsmc.distributions import Gamma
 from jsmc.distributions.densities import student_t_constant
 from jsmc.filtering.results import warn_of_collapse
 from jsmc.resampling.rules import Rule, checked_rule
-from jsmc.smc.engine import Engine, FeynmanKac
+from jsmc.smc.engine import Engine
 from jsmc.smc.general import trace_back
+from jsmc.smc.specification import FeynmanKac
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,11 +77,11 @@ class ImputationResult:
     def to_dataframe(self) -> Any:
         """The table with each gap filled by its posterior mean, under its own labels."""
         filled = np.average(self.imputations, axis=0, weights=np.exp(self.log_weights))
-        return _results.require("pandas", "pandas").DataFrame(filled, *(self._labels or ()))
+        return results.require("pandas", "pandas").DataFrame(filled, *(self._labels or ()))
 
     def sample(self, key: jax.Array, num_samples: int) -> tuple[np.ndarray, np.ndarray]:
         """Draws of ``(mean, covariance)`` from the posterior, by Bartlett's decomposition."""
-        keys = jax.random.split(_random.as_key(key), 3)
+        keys = jax.random.split(random.as_key(key), 3)
         rows = np.asarray(resampling.multinomial(keys[0], self.log_weights, num_samples))
         mean, count, df, scale = (leaf[rows] for leaf in self._components)
         side = mean.shape[1]
@@ -106,7 +110,7 @@ def _complete(key: jax.Array, belief: _Belief, row: jax.Array, is_conditional: b
     order = jnp.argsort(jnp.isnan(row) == is_conditional, stable=True)
     values, center, df = row[order], belief.mean[order], belief.df - len(row) + 1
     missing, spread = jnp.isnan(values), (belief.count + 1) / (belief.count * df)
-    factor = _linalg.square_root(belief.scale[order][:, order] * spread)
+    factor = linalg.square_root(belief.scale[order][:, order] * spread)
     log_scales = jnp.log(jnp.diagonal(factor))
 
     def whiten(values: jax.Array) -> jax.Array:
@@ -115,10 +119,10 @@ def _complete(key: jax.Array, belief: _Belief, row: jax.Array, is_conditional: b
     known = jnp.where(missing | (not is_conditional), 0, whiten(jnp.where(missing, 0, values)))
     num_known = (~missing).sum() if is_conditional else 0
     precision = Gamma((df + num_known) / 2, (df + jnp.sum(known**2)) / 2).sample(
-        _random.substream(key, 0)
+        random.substream(key, 0)
     )
-    whitened = jnp.where(missing, _random.normal(key, row.shape) / jnp.sqrt(precision), known)
-    values = jnp.where(missing, center + _linalg.matvec(factor, whitened), values)
+    whitened = jnp.where(missing, random.normal(key, row.shape) / jnp.sqrt(precision), known)
+    values = jnp.where(missing, center + linalg.matvec(factor, whitened), values)
     if is_conditional:
         log_weight = _log_student(whitened, log_scales, df, ~missing)
     else:
@@ -178,7 +182,7 @@ def _log_normalizer(belief: _Belief) -> float:
 
 
 def _checked_table(table: Any) -> np.ndarray:
-    values = np.asarray(_data.to_array(table, "table"), float)
+    values = np.asarray(convert.to_array(table, "table"), float)
     if values.ndim != 2 or values.size == 0:
         raise ValueError(f"table must have rows and columns, but has shape {values.shape}.")
     rows, columns = getattr(table, "axes", None) or map(range, values.shape)
@@ -204,6 +208,7 @@ def _processing_order(values: np.ndarray, order: Any, num_needed: int) -> np.nda
     return np.concatenate([complete[:num_needed], rows[~np.isin(rows, complete[:num_needed])]])
 
 
+@entry_point
 def impute(
     key: jax.Array,
     table: Any,
@@ -224,13 +229,13 @@ def impute(
         order: The rows' positions, in the order to process them; by default those with the
             fewest gaps first. The complete rows that Jeffreys' prior needs move to the front.
     """
-    values, size = _checked_table(table), _checks.positive_integer(num_particles, "num_particles")
+    values, size = _checked_table(table), checks.positive_integer(num_particles, "num_particles")
     key, rule, side = (
-        _random.as_key(key),
+        random.as_key(key),
         checked_rule(resample_when, resampling.systematic),
         values.shape[1],
     )
-    _checks.fits_in_memory(16 * size * values.size, "The imputations", "Use fewer particles.")
+    checks.fits_in_memory(16 * size * values.size, "The imputations", "Use fewer particles.")
     first = (
         _Belief(np.zeros(side), 0.0, -1.0, np.zeros((side, side)))
         if prior is None

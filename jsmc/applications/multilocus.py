@@ -10,18 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jsmc import _checks, _random, _results, resampling
-from jsmc._results import result, static
+from jsmc import resampling
+from jsmc._fast import random, thresholds
+from jsmc._util import checks, results
+from jsmc._util.options import entry_point
+from jsmc._util.results import result, static
 from jsmc.applications.pedigree import Pedigree, as_pedigree, draw_locus, peel
 from jsmc.filtering.results import warn_of_collapse
 from jsmc.resampling.rules import Rule, checked_rule
-from jsmc.smc.engine import Engine, FeynmanKac
+from jsmc.smc.engine import Engine
 from jsmc.smc.general import trace_back
+from jsmc.smc.specification import FeynmanKac
 
 # With fewer effective lines of descent than this, their spread says little about the error.
 _FEWEST_LINES = 20
-# Particles are peeled in batches whose tables hold at most this many numbers.
-_MOST_ENTRIES = 2**24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +88,7 @@ class LinkageResult:
         """The LOD curve, by position."""
         if self.positions is None:
             raise ValueError("There is no LOD curve. Give linkage a disease.")
-        return _results.dataframe(
+        return results.dataframe(
             self.positions, len(self.positions), lod=self.lod, lod_error=self.lod_error
         )
 
@@ -127,7 +129,7 @@ def _marker_evidence(pedigree: Pedigree, marker: Marker, name: str) -> np.ndarra
 def _disease_evidence(pedigree: Pedigree, disease: Disease) -> np.ndarray:
     if len(disease.penetrances) != 3:
         raise ValueError("penetrances must have 3 entries: for 0, 1 and 2 disease alleles.")
-    risks = np.array([_checks.number_between(p, "penetrances", 0, 1) for p in disease.penetrances])[
+    risks = np.array([checks.number_between(p, "penetrances", 0, 1) for p in disease.penetrances])[
         [[0, 1], [1, 2]]
     ]
     data = {
@@ -209,7 +211,9 @@ def _impute_loci(
         ), peeled.log_likelihood
 
     def in_batches(size: int, _: Any, keys: jax.Array, particles: Any, locus: Any) -> Any:
-        most = max(_MOST_ENTRIES // _table_entries(pedigree, evidence.shape[-1]), 1)
+        most = max(
+            thresholds.MOST_PEELED_ENTRIES // _table_entries(pedigree, evidence.shape[-1]), 1
+        )
         batch_size = -(-size // -(-size // most))
         drawn = lax.map(
             lambda row: impute(row[0], row[1], locus), (keys, particles), batch_size=batch_size
@@ -278,7 +282,7 @@ def _sample(
     )
     # Each particle keeps two alleles and two meioses, as int16, for each person and locus.
     stored = size * len(loci) * len(pedigree.people) * 8
-    _checks.fits_in_memory(
+    checks.fits_in_memory(
         stored + _table_entries(pedigree, side) * jnp.result_type(float).itemsize,
         f"Peeling {side} alleles for {size:,} particles",
         "Use fewer particles, or merge alleles that nobody carries.",
@@ -303,6 +307,7 @@ def _sample(
     )
 
 
+@entry_point
 def linkage(
     key: jax.Array,
     pedigree: Any,
@@ -328,8 +333,8 @@ def linkage(
             That is more precise where the disease tells much that the markers do not.
         order: The markers' positions in the list, in the order to process them.
     """
-    family, size = as_pedigree(pedigree), _checks.positive_integer(num_particles, "num_particles")
-    key, rule = _random.as_key(key), checked_rule(resample_when, resampling.systematic)
+    family, size = as_pedigree(pedigree), checks.positive_integer(num_particles, "num_particles")
+    key, rule = random.as_key(key), checked_rule(resample_when, resampling.systematic)
     steps = list(range(len(markers)) if order is None else order)
     if not markers or sorted(steps) != list(range(len(markers))):
         raise ValueError(
@@ -345,7 +350,7 @@ def linkage(
     ]
     for _, evidence, name in loci:
         _check_mendelian(family, evidence, name)
-    plain = _sample(_random.fold(key, 0), family, loci, rule, size)
+    plain = _sample(random.fold(key, 0), family, loci, rule, size)
     sites, plain_shares = np.array([locus[0] for locus in loci], float), plain.average()[1]
     places = lod = lod_error = None
     concentration = float(np.sum(plain_shares**2))
@@ -360,7 +365,7 @@ def linkage(
         step = (
             len(loci)
             if disease_step is None
-            else _checks.positive_integer(disease_step, "disease_step", minimum=0)
+            else checks.positive_integer(disease_step, "disease_step", minimum=0)
         )
         edges = np.concatenate(
             [
@@ -381,7 +386,7 @@ def linkage(
             if step < len(loci):
                 anchor = edges[interval : interval + 2].mean()
                 anchored = [*loci[:step], (anchor, evidence, "the disease locus"), *loci[step:]]
-                sample = _sample(_random.fold(key, interval + 1), family, anchored, rule, size)
+                sample = _sample(random.fold(key, interval + 1), family, anchored, rule, size)
                 bits = np.delete(sample.bits, step, axis=1)
                 log_anchored = np.where(sample.log_weights == -np.inf, 0, score(bits, anchor))
             for index in np.flatnonzero(intervals == interval):
@@ -398,7 +403,7 @@ def linkage(
                 )
         lod, lod_error = curve.T / np.log(10)
     if concentration > 1 / _FEWEST_LINES:
-        _checks.warn(
+        checks.warn(
             f"An estimate rests on only about {1 / concentration:.0f} independent particles, so it "
             "may be off by far more than its error says. Use more particles, or fewer markers."
         )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jsmc import _random
+from jsmc._fast import random
 from jsmc.distributions import Categorical
 
 
@@ -162,7 +162,7 @@ def draw_locus(
     """Everyone's genotype and meiosis bits, from their joint law given the locus's data."""
     alleles = jnp.arange(len(peeled.beliefs[0]))
     genotypes = {
-        root: _draw_pair(_random.substream(key, 2 * root), peeled.beliefs[root])
+        root: _draw_pair(random.substream(key, 2 * root), peeled.beliefs[root])
         for root in pedigree.roots
     }
     bits = dict.fromkeys(pedigree.founders, jnp.zeros(2, jnp.int32))
@@ -174,20 +174,20 @@ def draw_locus(
             beliefs[pivot] = (paternal[:, None] & maternal).astype(table.dtype)
             table = table * _from_child(beliefs[pivot], chances[pivot])
             genotypes[father] = _draw_pair(
-                _random.substream(key, 2 * father), table.sum(axis=(2, 3))
+                random.substream(key, 2 * father), table.sum(axis=(2, 3))
             )
         if pivot == mother:
             genotypes[father] = _draw_pair(
-                _random.substream(key, 2 * father), table[:, :, *genotypes[mother]]
+                random.substream(key, 2 * father), table[:, :, *genotypes[mother]]
             )
         else:
             genotypes[mother] = _draw_pair(
-                _random.substream(key, 2 * mother), table[*genotypes[father]]
+                random.substream(key, 2 * mother), table[*genotypes[father]]
             )
         for child in children:
             options = beliefs[child][genotypes[father][:, None], genotypes[mother]]
             options *= _shares(chances[child, 0])[:, None] * _shares(chances[child, 1])
-            bits[child] = _draw_pair(_random.substream(key, 2 * child + 1), options)
+            bits[child] = _draw_pair(random.substream(key, 2 * child + 1), options)
             genotypes[child] = jnp.stack(
                 [genotypes[father][bits[child][0]], genotypes[mother][bits[child][1]]]
             )

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsmc import _checks
-from jsmc._results import result
+from jsmc._util import checks
+from jsmc._util.options import entry_point
+from jsmc._util.results import result
 from jsmc.distributions import Categorical
 from jsmc.resampling.rules import Rule
-from jsmc.smc.engine import FeynmanKac
 from jsmc.smc.general import run_smc
+from jsmc.smc.specification import FeynmanKac
 
 # A site is one integer, x * _ROW + y.
 _ROW = 2**16
@@ -65,6 +66,7 @@ def _growth(num_steps: int, diagonal: bool) -> FeynmanKac:
     )
 
 
+@entry_point
 def self_avoiding_walks(
     key: jax.Array,
     *,
@@ -81,8 +83,8 @@ def self_avoiding_walks(
         resample_when: With ``resampling.never``, this is Rosenbluth and Rosenbluth's (1955)
             own method, whose weights degenerate on long walks.
     """
-    num_steps = _checks.positive_integer(num_steps, "num_steps")
-    _checks.number_between(num_steps, "num_steps", 1, 30_000)
+    num_steps = checks.positive_integer(num_steps, "num_steps")
+    checks.number_between(num_steps, "num_steps", 1, 30_000)
     found = run_smc(
         key,
         _growth(num_steps, bool(diagonal)),

@@ -3,25 +3,27 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from jsmc import _checks, _data, _linalg, _random, _results, _trees
-from jsmc._progress import progress_bar
-from jsmc._results import result, static
-from jsmc._trees import PyTree
+from jsmc._fast import linalg, random, thresholds
+from jsmc._util import checks, convert, results, trees
+from jsmc._util.progress import progress_bar
+from jsmc._util.results import result, static
+from jsmc._util.trees import PyTree
 from jsmc.bayes.priors import FreePrior
-from jsmc.filtering.run import run_filter
-from jsmc.filtering.settings import Outputs, Settings
+from jsmc.filtering.assembly import Filter, build
+from jsmc.filtering.settings import Settings
+from jsmc.likelihoods.protocol import Likelihood
 from jsmc.model import StateSpaceModel
 from jsmc.smc.sharding import map_over
 
-_PIECE = 25
 _NUM_TRIAL_STARTS = 20
 _HEAVY_TAILS = 5
 
@@ -30,14 +32,16 @@ _HEAVY_TAILS = 5
 class Problem:
     model: StateSpaceModel
     prior: FreePrior
-    settings: Settings
+    likelihood: Likelihood = static()
     data: tuple[PyTree, PyTree]
 
     def log_likelihood(self, key: jax.Array, free: jax.Array) -> jax.Array:
-        params, outputs = self.prior.model_params(free), Outputs(moments=False)
-        return run_filter(
-            key, self.model, params, *self.data, self.settings, outputs
-        ).log_likelihood
+        params = self.prior.model_params(free)
+        return self.likelihood.evaluate(key, self.model, params, *self.data).log_likelihood
+
+    def filter_at(self, params: PyTree) -> Filter:
+        """For the methods that run the filter's steps themselves, whose likelihood is particles."""
+        return build(self.model, params, self.data, cast(Settings, self.likelihood))
 
 
 @result
@@ -67,14 +71,14 @@ class Chain:
         factor = jnp.linalg.cholesky(
             self.covariance + 1e-4 * jnp.diag(jnp.diagonal(self.covariance))
         )
-        noise = _random.normal(key, (size + _HEAVY_TAILS,))
+        noise = random.normal(key, (size + _HEAVY_TAILS,))
         leap = noise[:size] / jnp.sqrt(jnp.mean(noise[size:] ** 2))
         here = jax.scipy.linalg.solve_triangular(factor, self.free - self.mean, lower=True)
         distances = jnp.log1p(jnp.stack([jnp.sum(leap**2), jnp.sum(here**2)]) / _HEAVY_TAILS)
-        leaps = may_leap & (_random.uniform(_random.substream(key, 0)) < 0.5)
-        walked = self.free + 2.38 / size**0.5 * _linalg.matvec(factor, noise[:size])
+        leaps = may_leap & (random.uniform(random.substream(key, 0)) < 0.5)
+        walked = self.free + 2.38 / size**0.5 * linalg.matvec(factor, noise[:size])
         return (
-            jnp.where(leaps, self.mean + _linalg.matvec(factor, leap), walked),
+            jnp.where(leaps, self.mean + linalg.matvec(factor, leap), walked),
             jnp.where(leaps, (size + _HEAVY_TAILS) / 2 * (distances[0] - distances[1]), 0),
         )
 
@@ -90,14 +94,14 @@ def metropolis(
     log_likelihood_fn: Callable[..., jax.Array],
     may_leap: Any,
 ) -> tuple[Chain, jax.Array]:
-    free, log_ratio = chain.propose(_random.fold(key, 0), may_leap)
+    free, log_ratio = chain.propose(random.fold(key, 0), may_leap)
     log_prior = prior.log_prob(free)
     log_likelihood = jnp.where(log_prior > -jnp.inf, log_likelihood_fn(free), -jnp.inf)
     log_ratio += log_prior - prior.log_prob(chain.free) + (log_likelihood - chain.log_likelihood)
-    accept = jnp.log(_random.uniform(_random.fold(key, 1))) < log_ratio
+    accept = jnp.log(random.uniform(random.fold(key, 1))) < log_ratio
     chain = dataclasses.replace(chain, num_nan=chain.num_nan + jnp.isnan(log_likelihood))
     moved = dataclasses.replace(chain, free=free, log_likelihood=log_likelihood)
-    return _trees.select(accept, moved, chain), accept.astype(float)
+    return trees.select(accept, moved, chain), accept.astype(float)
 
 
 @result
@@ -142,24 +146,24 @@ class ChainResult:
 
     def to_dataframe(self) -> Any:
         """One row for each chain and draw."""
-        pandas = _results.require("pandas", "pandas")
+        pandas = results.require("pandas", "pandas")
         index = pandas.MultiIndex.from_product(
             map(range, self.accepted.shape), names=["chain", "draw"]
         )
-        table = _results.columns(self.samples, "", 2)
+        table = results.columns(self.samples, "", 2)
         return pandas.DataFrame(
             {name or "params": x.ravel() for name, x in table.items()}, index=index
         )
 
     def to_arviz(self) -> Any:
         """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x."""
-        arviz = _results.require("arviz", "arviz")
+        arviz = results.require("arviz", "arviz")
         leaves = [
-            *_trees.named_leaves(self.samples, ""),
-            *_trees.named_leaves(self.states, "states"),
+            *trees.named_leaves(self.samples, ""),
+            *trees.named_leaves(self.states, "states"),
         ]
         groups = {
-            "posterior": {_results.tidy(name) or "params": leaf for name, leaf in leaves},
+            "posterior": {results.tidy(name) or "params": leaf for name, leaf in leaves},
             "sample_stats": {"acceptance_rate": self.accepted},
         }
         return (
@@ -176,19 +180,19 @@ def start_chains(
     """Each chain starts at the best of its own few draws from the prior, or at `start`."""
 
     def begin(number: jax.Array) -> Chain:
-        own = _random.fold(key, number)
-        draws = problem.prior.samples(_random.fold(own, 0), 128)
+        own = random.fold(key, number)
+        draws = problem.prior.samples(random.fold(own, 0), 128)
         trials = draws[:_NUM_TRIAL_STARTS]
         if start is not None:
             trials = jnp.broadcast_to(problem.prior.unconstrain(start), trials.shape)
-        values = lax.map(lambda trial: problem.log_likelihood(_random.fold(own, 1), trial), trials)
+        values = lax.map(lambda trial: problem.log_likelihood(random.fold(own, 1), trial), trials)
         best = jnp.nan_to_num(
             values + jax.vmap(problem.prior.log_prob)(trials), nan=-jnp.inf
         ).argmax()
         quartiles = jnp.quantile(draws, jnp.array([0.25, 0.75]), axis=0)
         is_inside = problem.prior.log_prob(trials[best]) > -jnp.inf
         return Chain(
-            key_data=jax.random.key_data(_random.fold(own, 2)),
+            key_data=jax.random.key_data(random.fold(own, 2)),
             free=trials[best],
             log_likelihood=jnp.where(is_inside, values[best], -jnp.inf),
             mean=trials[best],
@@ -212,7 +216,7 @@ def _advance(
 ) -> tuple[Chain, PyTree]:
     def step(chain: Chain, number: jax.Array) -> tuple[Chain, PyTree]:
         def move() -> tuple[Chain, jax.Array]:
-            key = _random.fold(_random.from_words(chain.key_data), number)
+            key = random.fold(random.from_words(chain.key_data), number)
             moved, accepted = transition(problem, key, chain, number < num_warmup)
             return moved.adapted(number, number < num_warmup), accepted
 
@@ -224,18 +228,22 @@ def _advance(
             accepted,
         )
 
-    return map_over(lambda chain: lax.scan(step, chain, first + jnp.arange(_PIECE)), chains, mesh)
+    return map_over(
+        lambda chain: lax.scan(step, chain, first + jnp.arange(thresholds.CHAIN_STEPS_PER_CALL)),
+        chains,
+        mesh,
+    )
 
 
 def first_chains(
     problem: Problem, key: jax.Array, start: PyTree, num_chains: int, mesh: Mesh | None
 ) -> Chain:
     if start is not None:
-        start = _data.as_params(start)
-        if jax.tree.structure(start) != jax.tree.structure(problem.prior.law.template()):
-            raise ValueError("start must have the same structure as a draw from prior.")
-    num_chains = _checks.positive_integer(num_chains, "num_chains")
-    chains: Chain = start_chains(problem, _random.as_key(key), start, num_chains, mesh)
+        start = convert.as_params(start)
+        with checks.refusing("start must have the same structure as a draw from prior."):
+            chex.assert_trees_all_equal_structs(start, problem.prior.law.template())
+    num_chains = checks.positive_integer(num_chains, "num_chains")
+    chains: Chain = start_chains(problem, random.as_key(key), start, num_chains, mesh)
     if not np.isfinite(chains.log_likelihood).all():
         where = f"all {_NUM_TRIAL_STARTS} draws from prior" if start is None else "start"
         raise ValueError(
@@ -255,10 +263,10 @@ def run_chains(
     mesh: Mesh | None,
     resume: ChainResult | None,
 ) -> ChainResult:
-    num_samples = _checks.positive_integer(num_samples, "num_samples")
+    num_samples = checks.positive_integer(num_samples, "num_samples")
     if resume is None:
         chains, done, pieces = begin(), 0, []
-        num_warmup = _checks.positive_integer(num_warmup, "num_warmup", minimum=0)
+        num_warmup = checks.positive_integer(num_warmup, "num_warmup", minimum=0)
     elif isinstance(resume, ChainResult):
         chains, done, num_warmup = resume.state, resume.num_steps, resume.num_warmup
         pieces = [(resume.samples, resume.states, resume.log_likelihood, resume.accepted)]
@@ -267,23 +275,23 @@ def run_chains(
             f"resume must be an earlier result of this call, but is a {type(resume).__name__}."
         )
     end = max(done, num_warmup) + num_samples
-    _checks.fits_in_memory(
-        _trees.num_bytes(chains.path) * num_samples, "Keeping every path", "Draw fewer at a time."
+    checks.fits_in_memory(
+        trees.num_bytes(chains.path) * num_samples, "Keeping every path", "Draw fewer at a time."
     )
-    # One assignment records a piece, so an interrupt cannot leave it half entered.
+    # One assignment records a piece, so an interrupt cannot leave it half recorded.
     record = chains, done, pieces
     try:
         with progress_bar(progress, end - done, "sampling", "draw") as bar:
             while (done := record[1]) < end:
                 chains, rows = _advance(transition, problem, record[0], done, end, num_warmup, mesh)
-                count = min(_PIECE, end - done)
-                kept = _trees.row(jax.device_get(rows), np.s_[:, max(num_warmup - done, 0) : count])
+                count = min(thresholds.CHAIN_STEPS_PER_CALL, end - done)
+                kept = trees.row(jax.device_get(rows), np.s_[:, max(num_warmup - done, 0) : count])
                 record = chains, done + count, [*record[2], kept]
                 bar.update(count)
     except KeyboardInterrupt:
         if not record[2]:
             raise
-        _checks.warn(f"Interrupted after {record[1]} steps. Pass this result as resume= to go on.")
+        checks.warn(f"Interrupted after {record[1]} steps. Pass this result as resume= to go on.")
     chains, done, pieces = record
     samples, states, log_likelihood, accepted = jax.tree.map(
         lambda *x: np.concatenate(x, axis=1), *pieces
@@ -298,15 +306,15 @@ def run_chains(
         state=chains,
     )
     if num_nan := int(np.sum(chains.num_nan)):
-        _checks.warn(
+        checks.warn(
             f"The model gave NaN at {num_nan} proposals, which were rejected. Check "
             "prior's support."
         )
-    r_hats = _results.columns(outcome.r_hat, "", 0)
+    r_hats = results.columns(outcome.r_hat, "", 0)
     if done == end and (
         unmixed := [name or "params" for name, value in r_hats.items() if value > 1.1]
     ):
-        _checks.warn(
+        checks.warn(
             f"The chains have not mixed in {', '.join(unmixed)}: R-hat is above 1.1. Draw more "
             "samples, or use more particles."
         )

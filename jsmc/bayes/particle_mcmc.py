@@ -9,12 +9,18 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jsmc import _checks, _data, _random, resampling
-from jsmc._trees import PyTree, row, take
+from jsmc import resampling
+from jsmc._fast import random
+from jsmc._util import checks, convert
+from jsmc._util.options import entry_point, forwarding
+from jsmc._util.trees import PyTree, row, take
 from jsmc.bayes.chains import Chain, ChainResult, Problem, first_chains, metropolis, run_chains
 from jsmc.bayes.priors import free_prior
 from jsmc.distributions import Categorical
-from jsmc.filtering.settings import Settings, build, settings_from
+from jsmc.filtering.rao_blackwell import unmarginalized
+from jsmc.filtering.settings import FILTER_OPTIONS
+from jsmc.likelihoods.particles import Particles, chosen_likelihood
+from jsmc.likelihoods.protocol import Likelihood
 from jsmc.model import (
     StateSpaceModel,
     check_model,
@@ -24,33 +30,36 @@ from jsmc.model import (
     transition_law,
 )
 from jsmc.resampling.schemes import draw_ancestors
-from jsmc.smc.engine import Cloud, Move
 from jsmc.smc.general import trace_back
+from jsmc.smc.state import Cloud, Move
 
 # Given the path, the parameters' density is cheap, so they move several times per sweep.
 _MOVES_PER_SWEEP = 10
+_DEFAULT_PARTICLES = 300
 
 
 def problem_for(
-    model: StateSpaceModel, prior: Any, observations: PyTree, inputs: PyTree, settings: Settings
+    model: StateSpaceModel, prior: Any, observations: PyTree, inputs: PyTree, likelihood: Likelihood
 ) -> Problem:
     check_model(model)
-    data = _data.as_series(observations, inputs)
-    return Problem(model=model, prior=free_prior(prior), settings=settings, data=data)
+    data = convert.as_series(observations, inputs)
+    return Problem(model=model, prior=free_prior(prior), likelihood=likelihood, data=data)
 
 
 def _marginal_step(problem: Problem, key: jax.Array, chain: Chain, is_warmup: jax.Array) -> Any:
-    estimate = functools.partial(problem.log_likelihood, _random.fold(key, 2))
+    estimate = functools.partial(problem.log_likelihood, random.fold(key, 2))
     return metropolis(key, chain, problem.prior, estimate, ~is_warmup)
 
 
+@forwarding(FILTER_OPTIONS)
 def pmmh(
     key: jax.Array,
     model: StateSpaceModel,
     prior: Any,
     observations: PyTree,
     *,
-    num_particles: int = 300,
+    likelihood: Likelihood | None = None,
+    num_particles: int = _DEFAULT_PARTICLES,
     num_samples: int = 2000,
     num_chains: int = 4,
     num_warmup: int = 1000,
@@ -65,6 +74,7 @@ def pmmh(
 
     Args:
         prior: A distribution over the parameters, or a pytree of distributions.
+        likelihood: From `jsmc.likelihoods`, in place of the filter options.
         num_particles: Best where the log-likelihood's standard deviation is near 1; see
             `choose_num_particles`.
         num_samples: Draws per chain to keep, or to add to those of `resume`.
@@ -74,9 +84,9 @@ def pmmh(
         resume: An earlier result of the same call, to go on from.
         filter_options: Those of `particle_filter`.
     """
-    problem = problem_for(
-        model, prior, observations, inputs, settings_from(num_particles, **filter_options)
-    )
+    particles = Particles(num_particles, **filter_options)
+    likelihood = chosen_likelihood(likelihood, particles, Particles(_DEFAULT_PARTICLES))
+    problem = problem_for(model, prior, observations, inputs, likelihood)
     begin = functools.partial(first_chains, problem, key, start, num_chains, mesh)
     return run_chains(
         _marginal_step, problem, begin, num_samples, num_warmup, progress, mesh, resume
@@ -85,8 +95,8 @@ def pmmh(
 
 def _sweep(problem: Problem, key: jax.Array, params: PyTree, reference: PyTree) -> PyTree:
     """A path from the filter conditioned on `reference`, or from the plain one if that is None."""
-    model, built = problem.model, build(problem.model, params, problem.data, problem.settings)
-    engine, size = built.engine, problem.settings.num_particles
+    model, built = problem.model, problem.filter_at(params)
+    engine, size = built.engine, built.engine.num_particles
 
     def select(
         key: jax.Array, params: PyTree, cloud: Cloud, data: PyTree
@@ -95,7 +105,7 @@ def _sweep(problem: Problem, key: jax.Array, params: PyTree, reference: PyTree) 
         log_densities = jax.vmap(lambda x: transition_law(model, params, x, u).log_prob(kept))(
             cloud.particles
         )
-        own = Categorical(cloud.log_weights + log_densities).sample(_random.substream(key, 0))
+        own = Categorical(cloud.log_weights + log_densities).sample(random.substream(key, 0))
         # Without a finite density, as for singular noise, the reference keeps its own past.
         own = jnp.where(jnp.isfinite(log_densities[-1]) & (own >= 0), own, size - 1)
         ancestors = jnp.append(
@@ -108,20 +118,23 @@ def _sweep(problem: Problem, key: jax.Array, params: PyTree, reference: PyTree) 
         last = Cloud(kept, observation_log_prob(model, move.params, kept, y, u))
         return jax.tree.map(lambda leaf, value: leaf.at[-1].set(value), move.weighted, last)
 
-    data: Any = built.data
+    data = built.data
     if reference is not None:
-        engine, data = dataclasses.replace(engine, select=select, amend=amend), (*data, reference)
+        engine, data = (
+            dataclasses.replace(engine, select=select, amend=amend),
+            data._replace(plan=reference),
+        )
     with needed_by("particle_gibbs", "model.transition", "Use pmmh."):
         final, _, history = engine.run(
             engine.init(key), params, data, lambda s, info: (s.particles, info.ancestors)
         )
-    end = Categorical(final.relative_log_weights).sample(_random.fold(key, 2**31))
+    end = Categorical(final.relative_log_weights).sample(random.fold(key, 2**31))
     return trace_back(history, jnp.maximum(end, 0))
 
 
 def _joint_log_density(problem: Problem, path: PyTree, free: jax.Array) -> jax.Array:
     model, params = problem.model, problem.prior.model_params(free)
-    observations, inputs = build(model, params, problem.data, problem.settings).data
+    observations, inputs, _ = problem.filter_at(params).data
     with needed_by("particle_gibbs", "model.initial", "Use pmmh."):
         first = initial_law(model, params, row(inputs, 0)).log_prob(row(path, 0))
     later = jax.vmap(
@@ -134,7 +147,7 @@ def _joint_log_density(problem: Problem, path: PyTree, free: jax.Array) -> jax.A
 
 
 def _gibbs_step(problem: Problem, key: jax.Array, chain: Chain, is_warmup: jax.Array) -> Any:
-    path = _sweep(problem, _random.fold(key, 0), problem.prior.model_params(chain.free), chain.path)
+    path = _sweep(problem, random.fold(key, 0), problem.prior.model_params(chain.free), chain.path)
     log_density = functools.partial(_joint_log_density, problem, path)
     chain = dataclasses.replace(chain, path=path, log_likelihood=log_density(chain.free))
 
@@ -143,7 +156,7 @@ def _gibbs_step(problem: Problem, key: jax.Array, chain: Chain, is_warmup: jax.A
         # factor, so the steps run through a range of sizes.
         narrowed = dataclasses.replace(chain, covariance=chain.covariance * 0.25 ** (number % 5))
         moved, accepted = metropolis(
-            _random.fold(key, number + 1), narrowed, problem.prior, log_density, False
+            random.fold(key, number + 1), narrowed, problem.prior, log_density, False
         )
         return dataclasses.replace(moved, covariance=chain.covariance), accepted
 
@@ -154,12 +167,13 @@ def _gibbs_step(problem: Problem, key: jax.Array, chain: Chain, is_warmup: jax.A
 @jax.jit
 def _with_paths(problem: Problem, chains: Chain) -> Chain:
     def begin(chain: Chain) -> PyTree:
-        key = _random.fold(_random.from_words(chain.key_data), 2**32 - 1)
+        key = random.fold(random.from_words(chain.key_data), 2**32 - 1)
         return _sweep(problem, key, problem.prior.model_params(chain.free), None)
 
     return dataclasses.replace(chains, path=lax.map(begin, chains))
 
 
+@entry_point
 def particle_gibbs(
     key: jax.Array,
     model: StateSpaceModel,
@@ -181,11 +195,10 @@ def particle_gibbs(
     It draws the states too, and needs few particles, but needs densities for the initial law
     and the transition. The options are those of `pmmh`.
     """
-    num_particles = _checks.positive_integer(num_particles, "num_particles", minimum=2)
-    settings = settings_from(num_particles, resample_when=resampling.always)
-    problem = problem_for(
-        model, prior, observations, inputs, dataclasses.replace(settings, marginalize=False)
-    )
+    num_particles = checks.positive_integer(num_particles, "num_particles", minimum=2)
+    particles = Particles(num_particles, resample_when=resampling.always)
+    check_model(model)
+    problem = problem_for(unmarginalized(model), prior, observations, inputs, particles)
 
     def begin() -> Chain:
         return _with_paths(problem, first_chains(problem, key, start, num_chains, mesh))

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jsmc import _data, _random
-from jsmc._trees import PyTree, flatten, is_float, unflattener
+from jsmc._fast import random
+from jsmc._util import convert
+from jsmc._util.trees import PyTree, flatten, is_float, unflattener
 from jsmc.distributions.base import Distribution
 from jsmc.distributions.composite import as_prior
 from jsmc.model import needed_by
@@ -31,7 +32,7 @@ class FreePrior:
         return unflattener(self.law.template())(jnp.where(has_low, bounded, free))
 
     def model_params(self, free: jax.Array) -> PyTree:
-        return _data.as_params(self.constrain(free))
+        return convert.as_params(self.constrain(free))
 
     def unconstrain(self, params: PyTree) -> jax.Array:
         has_low, has_high, low, width = self._bounds()
@@ -55,7 +56,7 @@ class FreePrior:
         )
 
     def samples(self, key: jax.Array, count: int) -> jax.Array:
-        return jax.vmap(lambda index: self.sample(_random.fold(key, index)))(jnp.arange(count))
+        return jax.vmap(lambda index: self.sample(random.fold(key, index)))(jnp.arange(count))
 
 
 def free_prior(prior: Any) -> FreePrior:

@@ -9,18 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jsmc import _checks, _linalg, _random, _results, _trees, resampling
-from jsmc._derivatives import refuse_derivatives
-from jsmc._results import result, untraced
-from jsmc._trees import PyTree, is_traced, row, take
+from jsmc import resampling
+from jsmc._fast import linalg, random
+from jsmc._tracing.derivatives import refuse_derivatives
+from jsmc._util import checks, results, trees
+from jsmc._util.options import entry_point, forwarding
+from jsmc._util.results import result, untraced
+from jsmc._util.trees import PyTree, is_traced, row, take
 from jsmc.bayes.chains import Problem
 from jsmc.bayes.particle_mcmc import problem_for
+from jsmc.filtering.assembly import Filter
 from jsmc.filtering.results import warn_of_collapse
-from jsmc.filtering.settings import Filter, build, settings_from
+from jsmc.filtering.settings import FILTER_OPTIONS
+from jsmc.likelihoods.particles import Particles
 from jsmc.model import StateSpaceModel
 from jsmc.resampling.schemes import draw_ancestors
 from jsmc.samplers.moves import gaussian_fit
-from jsmc.smc.engine import Cloud, Engine, FeynmanKac, Info, State
+from jsmc.smc.engine import Engine
+from jsmc.smc.specification import FeynmanKac
+from jsmc.smc.state import Cloud, Info, State
 from jsmc.smc.weights import moments
 
 
@@ -57,7 +64,7 @@ class PosteriorResult:
     def to_dataframe(self) -> Any:
         """One row per step, under the data's own index."""
         fields = {name: getattr(self, name) for name in ("ess", "mean", "variance", "state_mean")}
-        return _results.dataframe(self.index, self.ess.shape[-1], **fields)
+        return results.dataframe(self.index, self.ess.shape[-1], **fields)
 
 
 class _Particle(NamedTuple):
@@ -68,7 +75,7 @@ class _Particle(NamedTuple):
 
 def _inner_filter(problem: Problem) -> Filter:
     params = problem.prior.model_params(problem.prior.sample(jax.random.key(0)))
-    return build(problem.model, params, problem.data, problem.settings)
+    return problem.filter_at(params)
 
 
 def _posterior(
@@ -116,8 +123,8 @@ def _resampled(key: jax.Array, cloud: Cloud) -> tuple[_Particle, jax.Array, jax.
 @functools.partial(jax.jit, static_argnames=("size", "num_moves"))
 def _smc_squared(problem: Problem, key: jax.Array, size: int, num_moves: int) -> PosteriorResult:
     built, prior = _inner_filter(problem), problem.prior
-    state_bytes = (_trees.num_bytes(built.engine.template) + 4) * built.engine.num_particles * size
-    _checks.fits_in_memory(4 * state_bytes, "SMC^2", "Use fewer particles of either kind.")
+    state_bytes = (trees.num_bytes(built.engine.template) + 4) * built.engine.num_particles * size
+    checks.fits_in_memory(4 * state_bytes, "SMC^2", "Use fewer particles of either kind.")
 
     def assimilate(
         key: jax.Array, free: jax.Array, state: State, step: jax.Array
@@ -148,20 +155,18 @@ def _smc_squared(problem: Problem, key: jax.Array, size: int, num_moves: int) ->
             )
 
         def rejuvenate(key: jax.Array, particle: _Particle) -> _Particle:
-            free = mean + _linalg.matvec(factor, _random.normal(key, mean.shape))
+            free = mean + linalg.matvec(factor, random.normal(key, mean.shape))
             state = lax.fori_loop(
                 0, step, lambda t, state: assimilate(key, free, state, t)[0], built.engine.init(key)
             )
             proposed = _Particle(free, state, jnp.asarray(True))
-            threshold = jnp.log(_random.uniform(_random.substream(key, 0)))
-            return _trees.select(
+            threshold = jnp.log(random.uniform(random.substream(key, 0)))
+            return trees.select(
                 threshold < log_excess(proposed) - log_excess(particle), proposed, particle
             )
 
         def sweep(number: jax.Array, particles: _Particle) -> _Particle:
-            keys = jax.vmap(_random.particle_key, (None, 0))(
-                _random.fold(key, number), jnp.arange(size)
-            )
+            keys = random.particle_keys(random.fold(key, number), jnp.arange(size))
             return jax.vmap(rejuvenate)(keys, particles)
 
         particles = lax.fori_loop(
@@ -177,7 +182,7 @@ def _smc_squared(problem: Problem, key: jax.Array, size: int, num_moves: int) ->
 
     model = FeynmanKac(lambda key, _, step: move(key, None, fresh(key), step), move)
     engine = Engine(model, jax.eval_shape(fresh, key), size, select=select)
-    steps = jnp.arange(_trees.num_rows(built.data), dtype=jnp.int32)
+    steps = jnp.arange(trees.num_rows(built.data), dtype=jnp.int32)
     return refuse_derivatives(_posterior(problem, engine, key, steps, state_mean), "smc_squared")
 
 
@@ -187,7 +192,7 @@ def _liu_west(problem: Problem, key: jax.Array, shrinkage: jax.Array) -> Posteri
     inner, size = built.engine.model, built.engine.num_particles
 
     def initial(key: jax.Array, _: None, data: PyTree) -> Any:
-        free = prior.sample(_random.substream(key, 2**30))
+        free = prior.sample(random.substream(key, 2**30))
         x, log_weight = inner.initial(key, prior.model_params(free), data)
         return _Particle(free, x, jnp.asarray(True)), log_weight
 
@@ -201,12 +206,10 @@ def _liu_west(problem: Problem, key: jax.Array, shrinkage: jax.Array) -> Posteri
 
     def select(key: jax.Array, _: None, cloud: Cloud, data: PyTree) -> tuple[Cloud, jax.Array]:
         particles, ancestors, mean, factor = _resampled(key, cloud)
-        noise = _linalg.matmul(_random.normal(_random.fold(key, 0), particles.free.shape), factor.T)
+        noise = linalg.matmul(random.normal(random.fold(key, 0), particles.free.shape), factor.T)
         free = mean + shrinkage * (particles.free - mean) + jnp.sqrt(1 - shrinkage**2) * noise
         is_inside = jax.vmap(prior.log_prob)(free) > -jnp.inf
-        moved = _Particle(
-            _trees.select(is_inside, free, particles.free), particles.inner, is_inside
-        )
+        moved = _Particle(trees.select(is_inside, free, particles.free), particles.inner, is_inside)
         return Cloud(moved, jnp.zeros(size)), ancestors
 
     template = _Particle(
@@ -226,16 +229,17 @@ def _reported(outcome: PosteriorResult, observations: PyTree) -> PosteriorResult
             f"Every particle is impossible at step {outcome.impossible_step}. Check that row, and "
             "that prior covers values that can explain it."
         )
-    _checks.warn_of_failure(-1, outcome.nan_step)
+    checks.warn_of_failure(-1, outcome.nan_step)
     warn_of_collapse(outcome.ess, len(outcome.log_weights))
     if len(stuck := np.flatnonzero(outcome.resampled & (outcome.move_rate < 0.1))):
-        _checks.warn(
+        checks.warn(
             f"Under a tenth of the parameters moved at step {stuck[0]}. Use more "
             "particles or moves."
         )
-    return _results.with_index(outcome, observations)
+    return results.with_index(outcome, observations)
 
 
+@forwarding(FILTER_OPTIONS)
 def smc_squared(
     key: jax.Array,
     model: StateSpaceModel,
@@ -257,18 +261,18 @@ def smc_squared(
         num_moves: PMMH moves of each after resampling.
         filter_options: Those of `particle_filter`, but for `mesh`.
     """
-    problem = problem_for(
-        model, prior, observations, inputs, settings_from(num_particles, **filter_options)
-    )
-    if problem.settings.mesh is not None:
-        raise ValueError("smc_squared cannot be sharded. Drop mesh.")
-    size = _checks.positive_integer(num_param_particles, "num_param_particles", minimum=2)
+    particles = Particles(num_particles, **filter_options)
+    particles.require_one_device("smc_squared")
+    particles.require_stepwise("smc_squared")
+    problem = problem_for(model, prior, observations, inputs, particles)
+    size = checks.positive_integer(num_param_particles, "num_param_particles", minimum=2)
     outcome = _smc_squared(
-        problem, _random.as_key(key), size, _checks.positive_integer(num_moves, "num_moves")
+        problem, random.as_key(key), size, checks.positive_integer(num_moves, "num_moves")
     )
     return _reported(outcome, observations)
 
 
+@entry_point
 def liu_west_filter(
     key: jax.Array,
     model: StateSpaceModel,
@@ -285,6 +289,6 @@ def liu_west_filter(
     much noise as restores their covariance. That keeps them varied, but blurs a skewed
     posterior and its tie to the state: a value nearer 1 is less biased, and needs more particles.
     """
-    problem = problem_for(model, prior, observations, inputs, settings_from(num_particles))
-    shrinkage = _checks.number_between(shrinkage, "shrinkage", 0, 1)
-    return _reported(_liu_west(problem, _random.as_key(key), shrinkage), observations)
+    problem = problem_for(model, prior, observations, inputs, Particles(num_particles))
+    shrinkage = checks.number_between(shrinkage, "shrinkage", 0, 1)
+    return _reported(_liu_west(problem, random.as_key(key), shrinkage), observations)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jsmc import _random
-from jsmc._trees import PyTree, as_float, flatten
+from jsmc._fast import random
+from jsmc._util.trees import PyTree, as_float, flatten
 
 
 class UnsupportedError(TypeError):
@@ -67,10 +67,10 @@ class Distribution:
         """`sample`, and the log-probability of the part of it that has no derivative."""
         return self.sample(key), 0.0
 
-    def follow(self, value: PyTree, pull: PyTree | None) -> tuple[PyTree, jax.Array]:
+    def follow(self, value: PyTree, fraction: PyTree | None) -> tuple[PyTree, jax.Array]:
         """Let a drawn `value` move with the parameters, for the sake of derivatives.
 
-        With `pull` 1 it moves as if its noise were held fixed; with 0 or None it stays put,
+        With `fraction` 1 it moves as if its noise were held fixed; with 0 or None it stays put,
         unless the support itself moves. Returns it and the log-density of the moving value,
         Jacobian included. Only the derivatives of the two are meaningful.
         """
@@ -166,7 +166,7 @@ class Invertible(Elementwise):
         raise NotImplementedError
 
     def sample(self, key: jax.Array) -> jax.Array:
-        return self._checked(self._quantile(_random.normal(key, self._shape, self._dtype)))
+        return self._checked(self._quantile(random.normal(key, self._shape, self._dtype)))
 
     @property
     def noise_size(self) -> int:

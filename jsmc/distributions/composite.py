@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jsmc import _linalg, _random
-from jsmc._checks import positive_integer, settled_template
-from jsmc._dependence import is_affine
-from jsmc._trees import PyTree, cast_like, flatten, unflattener
+from jsmc._fast import linalg, random
+from jsmc._tracing.dependence import is_affine
+from jsmc._util.checks import positive_integer, settled_template
+from jsmc._util.trees import PyTree, cast_like, flatten, unflattener
 from jsmc.distributions.base import Distribution, Invertible
 from jsmc.distributions.foreign import as_distribution
 from jsmc.distributions.multivariate import MultivariateNormal
@@ -42,7 +42,7 @@ class Deterministic(Distribution):
     def sample(self, key: jax.Array) -> PyTree:
         return self.value
 
-    def follow(self, value: PyTree, pull: PyTree | None) -> tuple[PyTree, jax.Array]:
+    def follow(self, value: PyTree, fraction: PyTree | None) -> tuple[PyTree, jax.Array]:
         return cast_like(self.value, value), jnp.zeros(())
 
     def center(self) -> PyTree:
@@ -99,12 +99,12 @@ class Joint(Distribution):
 
     def sample(self, key: jax.Array) -> PyTree:
         return self._structure.unflatten(
-            part.sample(_random.substream(key, index)) for index, part in enumerate(self._parts)
+            part.sample(random.substream(key, index)) for index, part in enumerate(self._parts)
         )
 
     def sample_scored(self, key: jax.Array) -> tuple[PyTree, Any]:
         return self._gather(
-            [part.sample_scored(_random.substream(key, i)) for i, part in enumerate(self._parts)]
+            [part.sample_scored(random.substream(key, i)) for i, part in enumerate(self._parts)]
         )
 
     def log_prob(self, value: PyTree) -> jax.Array:
@@ -113,10 +113,14 @@ class Joint(Distribution):
     def marginal_log_prob(self, value: PyTree) -> jax.Array:
         return jnp.asarray(sum(part.marginal_log_prob(v) for part, v in self._paired(value)))
 
-    def follow(self, value: PyTree, pull: PyTree | None) -> tuple[PyTree, jax.Array]:
-        pulls = [None] * len(self._parts) if pull is None else self._structure.flatten_up_to(pull)
+    def follow(self, value: PyTree, fraction: PyTree | None) -> tuple[PyTree, jax.Array]:
+        fractions = (
+            [None] * len(self._parts)
+            if fraction is None
+            else self._structure.flatten_up_to(fraction)
+        )
         return self._gather(
-            [part.follow(v, p) for (part, v), p in zip(self._paired(value), pulls, strict=True)]
+            [part.follow(v, p) for (part, v), p in zip(self._paired(value), fractions, strict=True)]
         )
 
     def bounds(self) -> tuple[PyTree, PyTree]:
@@ -154,7 +158,7 @@ class Simulator(Distribution):
         self._draw = draw
 
     def sample(self, key: jax.Array) -> PyTree:
-        return _arrays(self._draw(_random.as_key(key)))
+        return _arrays(self._draw(random.as_key(key)))
 
 
 class Pushforward(Distribution):
@@ -187,7 +191,7 @@ class Pushforward(Distribution):
 
     def covariance(self) -> jax.Array:
         slope = jax.jacfwd(self._flat_fn)(flatten(self._noise.center()))
-        return _linalg.sandwich(slope, self._noise.covariance())
+        return linalg.sandwich(slope, self._noise.covariance())
 
     @property
     def noise_size(self) -> int:
@@ -232,12 +236,12 @@ class Substeps(Distribution):
 
     def sample(self, key: jax.Array) -> PyTree:
         return self._iterate(
-            lambda law, index: (law.sample(_random.substream(key, index)), 0.0), self._start
+            lambda law, index: (law.sample(random.substream(key, index)), 0.0), self._start
         )[0]
 
     def sample_scored(self, key: jax.Array) -> tuple[PyTree, Any]:
         return self._iterate(
-            lambda law, index: law.sample_scored(_random.substream(key, index)), self._start
+            lambda law, index: law.sample_scored(random.substream(key, index)), self._start
         )
 
     def center(self) -> PyTree:
@@ -256,7 +260,7 @@ class Substeps(Distribution):
         if not self._law(self._start, jnp.int32(0)).is_gaussian:
             raise self._lacks("covariance unless its steps are Gaussian")
         slope = jax.jacfwd(lambda noise: flatten(self.from_noise(noise)))(origin)
-        return _linalg.matmul(slope, slope.T)
+        return linalg.matmul(slope, slope.T)
 
 
 def is_drawn_from_noise(law: Any) -> bool:

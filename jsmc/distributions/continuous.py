@@ -7,28 +7,28 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import log_ndtr, ndtr
 
-from jsmc import _random
-from jsmc._dependence import boundary, smooth, unseen
-from jsmc._trees import PyTree
+from jsmc._fast import random
+from jsmc._tracing.dependence import boundary, smooth, unseen
+from jsmc._util.trees import PyTree
 from jsmc.distributions import densities
 from jsmc.distributions.base import Elementwise, Invertible
 from jsmc.distributions.draws import log_gamma_draw
 
 
 @jax.custom_jvp
-def pulled(value: jax.Array, drawn: jax.Array, pull: Any) -> jax.Array:
-    """`value`, with the share `pull` of the derivative of `drawn`."""
+def partly_moved(value: jax.Array, drawn: jax.Array, fraction: Any) -> jax.Array:
+    """`value`, with the share `fraction` of the derivative of `drawn`."""
     # Shaped and batched as its derivative is, while XLA drops the work on `drawn` itself.
-    return jnp.where(True, value, pull * drawn)
+    return jnp.where(True, value, fraction * drawn)
 
 
-@pulled.defjvp
-def _pulled_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    return pulled(*primals), tangents[0] + primals[2] * tangents[1]
+@partly_moved.defjvp
+def _partly_moved_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return partly_moved(*primals), tangents[0] + primals[2] * tangents[1]
 
 
 def _follow_location_scale(
-    value: jax.Array, pull: Any, loc: Any, scale: jax.Array
+    value: jax.Array, fraction: Any, loc: Any, scale: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The moving value, its standardised form, and the log-Jacobian less the log-scale."""
     point_mass = scale == 0
@@ -36,11 +36,13 @@ def _follow_location_scale(
     inverse = lax.stop_gradient(jnp.where(point_mass, 0, 1 / safe_scale))
     noise = lax.stop_gradient(value - loc) * inverse
     drawn = loc + scale * noise
-    share = 0.0 if pull is None else pull
-    moved = pulled(value, unseen(drawn) if pull is None else drawn, jnp.where(point_mass, 1, share))
+    share = 0.0 if fraction is None else fraction
+    moved = partly_moved(
+        value, unseen(drawn) if fraction is None else drawn, jnp.where(point_mass, 1, share)
+    )
     return (
         moved,
-        pulled(noise, drawn - value, (share - 1) * inverse),
+        partly_moved(noise, drawn - value, (share - 1) * inverse),
         (share - 1) * jnp.log(safe_scale),
     )
 
@@ -75,8 +77,8 @@ class Normal(Invertible):
         # A negative scale's log is NaN already. A scale of exp(x) is then never computed.
         return self._log_density(value, *parameters)
 
-    def follow(self, value: PyTree, pull: PyTree | None) -> tuple[PyTree, jax.Array]:
-        moved, z, log_stretch = _follow_location_scale(value, pull, self.loc, self.scale)
+    def follow(self, value: PyTree, fraction: PyTree | None) -> tuple[PyTree, jax.Array]:
+        moved, z, log_stretch = _follow_location_scale(value, fraction, self.loc, self.scale)
         return moved, jnp.sum(log_stretch - lax.stop_gradient(z) * z)
 
     def center(self) -> jax.Array:
@@ -108,8 +110,8 @@ class LogNormal(Invertible):
         regular = Normal(*parameters)._log_density(log_value, *parameters) - log_value
         return jnp.where(outside, -jnp.inf, regular)
 
-    def follow(self, value: PyTree, pull: PyTree | None) -> tuple[PyTree, jax.Array]:
-        log_moved, log_density = Normal(self.loc, self.scale).follow(jnp.log(value), pull)
+    def follow(self, value: PyTree, fraction: PyTree | None) -> tuple[PyTree, jax.Array]:
+        log_moved, log_density = Normal(self.loc, self.scale).follow(jnp.log(value), fraction)
         return jnp.exp(log_moved), log_density
 
     def center(self) -> jax.Array:
@@ -133,8 +135,8 @@ class StudentT(Elementwise):
 
     def sample(self, key: jax.Array) -> jax.Array:
         half = jnp.broadcast_to(self.df / 2, self._shape).astype(self._dtype)
-        log_precision = log_gamma_draw(_random.substream(key, 0), half) - jnp.log(half)
-        z = _random.normal(key, self._shape, self._dtype)
+        log_precision = log_gamma_draw(random.substream(key, 0), half) - jnp.log(half)
+        z = random.normal(key, self._shape, self._dtype)
         return self._checked(self.loc + self.scale * z * jnp.exp(-log_precision / 2))
 
     @staticmethod
@@ -145,8 +147,8 @@ class StudentT(Elementwise):
         df, loc, scale = parameters
         return self._standard_log_density((value - loc) / scale, df) - jnp.log(scale)
 
-    def follow(self, value: PyTree, pull: PyTree | None) -> tuple[PyTree, jax.Array]:
-        moved, z, log_stretch = _follow_location_scale(value, pull, self.loc, self.scale)
+    def follow(self, value: PyTree, fraction: PyTree | None) -> tuple[PyTree, jax.Array]:
+        moved, z, log_stretch = _follow_location_scale(value, fraction, self.loc, self.scale)
         return moved, jnp.sum(log_stretch + self._standard_log_density(z, self.df))
 
     def center(self) -> jax.Array:
@@ -183,7 +185,7 @@ class Uniform(Invertible):
         return jnp.minimum(self.low + (self.high - self.low) * share, self.high)
 
     def sample(self, key: jax.Array) -> jax.Array:
-        return self._checked(self._at(_random.uniform(key, self._shape, self._dtype)))
+        return self._checked(self._at(random.uniform(key, self._shape, self._dtype)))
 
     def _quantile(self, noise: jax.Array) -> jax.Array:
         return self._at(_normal_cdf(noise))
@@ -193,10 +195,10 @@ class Uniform(Invertible):
         inside = jnp.where(jnp.isnan(value), jnp.nan, -jnp.log(high - low))
         return jnp.where(_is_outside(value, low, high), -jnp.inf, inside)
 
-    def follow(self, value: PyTree, pull: PyTree | None) -> tuple[PyTree, jax.Array]:
+    def follow(self, value: PyTree, fraction: PyTree | None) -> tuple[PyTree, jax.Array]:
         width = self.high - self.low
         drawn = self.low + width * lax.stop_gradient((value - self.low) / width)
-        return pulled(value, drawn, 1.0), jnp.zeros((), self._dtype)
+        return partly_moved(value, drawn, 1.0), jnp.zeros((), self._dtype)
 
     def center(self) -> jax.Array:
         return self._spread((self.low + self.high) / 2)
@@ -227,10 +229,10 @@ class Gamma(Elementwise):
     def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
         return densities.gamma_term(value, *parameters)
 
-    def follow(self, value: PyTree, pull: PyTree | None) -> tuple[PyTree, jax.Array]:
-        if pull is None:
-            return super().follow(value, pull)
-        log_stretch = pulled(jnp.zeros_like(value), jnp.log(self.shape / self.rate), pull)
+    def follow(self, value: PyTree, fraction: PyTree | None) -> tuple[PyTree, jax.Array]:
+        if fraction is None:
+            return super().follow(value, fraction)
+        log_stretch = partly_moved(jnp.zeros_like(value), jnp.log(self.shape / self.rate), fraction)
         moved = value * jnp.exp(log_stretch)
         return moved, self.log_prob(moved) + log_stretch.sum()
 
@@ -248,7 +250,7 @@ class Exponential(Gamma, Invertible):
         super().__init__(1.0, rate)
 
     def sample(self, key: jax.Array) -> jax.Array:
-        tail = _random.to_tail_probability(_random.bits(key, self._shape, self._dtype))
+        tail = random.to_tail_probability(random.bits(key, self._shape, self._dtype))
         return self._checked(-jnp.log(tail) / self.rate)
 
     def _quantile(self, noise: jax.Array) -> jax.Array:

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
-from jsmc._dependence import smooth
-from jsmc._special import polynomial
+from jsmc._fast.special import polynomial
+from jsmc._tracing.dependence import smooth
 
 LOG_TWO_PI = math.log(2 * math.pi)
 

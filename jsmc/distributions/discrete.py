@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtr
 
-from jsmc import _random
-from jsmc._dependence import jumping, opaque
-from jsmc._trees import INVALID_INTEGER, PyTree, as_float
+from jsmc._fast import random
+from jsmc._tracing.dependence import jumping, opaque
+from jsmc._util.trees import INVALID_INTEGER, PyTree, as_float
 from jsmc.distributions import densities, draws
 from jsmc.distributions.base import Distribution, Elementwise, Invertible
 
@@ -129,7 +129,7 @@ class NegativeBinomial(Discrete, Elementwise):
 
     def sample(self, key: jax.Array) -> jax.Array:
         mean, size = lax.stop_gradient(jnp.broadcast_arrays(self.mean, self.size))
-        log_factor = draws.log_gamma_draw(_random.substream(key, 0), size) - jnp.log(size)
+        log_factor = draws.log_gamma_draw(random.substream(key, 0), size) - jnp.log(size)
         count = Poisson(mean * jnp.exp(log_factor)).sample(key)
         return jumping(self._checked(count), self._parameters)
 
@@ -168,7 +168,7 @@ class Categorical(Discrete):
         return jnp.where(jnp.isnan(sums[..., -1]), jnp.int32(INVALID_INTEGER), chosen)
 
     def sample(self, key: jax.Array) -> jax.Array:
-        shares = _random.uniform(key, self.logits.shape[:-1], self.logits.dtype)
+        shares = random.uniform(key, self.logits.shape[:-1], self.logits.dtype)
         return jumping(self._at(shares), self.logits)
 
     @property
@@ -219,7 +219,7 @@ class Multinomial(Discrete):
             index, here, after = entry
             total = jnp.where(here + after == 0, 1, here + after)
             others = jnp.where(here == 0, 1, after / total)
-            noise = draws.count_noise(_random.substream(key, index), shape, p.dtype)
+            noise = draws.count_noise(random.substream(key, index), shape, p.dtype)
             count = draws.binomial_quantile(*noise, left, here / total, others)
             return left - count, count
 

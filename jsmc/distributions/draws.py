@@ -8,21 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jsmc import _random
-from jsmc._special import normal_quantile, polynomial
+from jsmc._fast import random
+from jsmc._fast.special import normal_quantile, polynomial
+from jsmc._fast.thresholds import COUNT_BLOCK
 
 # Below this mean a count's CDF is summed exactly, over as many terms as carry all but
 # 1e-10 of its mass. From it on, the expansion's CDF is within 1e-5 of the true one.
 _EXPANSION_FROM = 12.0
-_NUM_TERMS, _BLOCK = 40, 4
+_NUM_TERMS = 40
 # Each gamma attempt succeeds with probability above 0.95.
 _MAX_ATTEMPTS = 32
 
 
 def count_noise(key: jax.Array, shape: Sequence[int], dtype: Any) -> tuple[jax.Array, jax.Array]:
     """A normal and a tail probability from the same bits; a count uses one or the other."""
-    words = _random.count_bits(key, shape, dtype)
-    tail = _random.to_tail_probability(words)
+    words = random.count_bits(key, shape, dtype)
+    tail = random.to_tail_probability(words)
     return normal_quantile(tail, words & 1 == 0), tail
 
 
@@ -33,8 +34,10 @@ def _summed_quantile(tail: jax.Array, growth: jax.Array, decay: Any) -> jax.Arra
     """
     # Each block is summed relative to its first mass, so that a CPU can work on several at once.
     first, blocks = jnp.ones_like(growth), []
-    for start in range(0, _NUM_TERMS, _BLOCK):
-        ratios = ((growth + decay) * (1 / (k + 1)) - decay for k in range(start, start + _BLOCK))
+    for start in range(0, _NUM_TERMS, COUNT_BLOCK):
+        ratios = (
+            (growth + decay) * (1 / (k + 1)) - decay for k in range(start, start + COUNT_BLOCK)
+        )
         masses = list(itertools.accumulate(ratios, lax.mul))
         blocks.append((first, list(itertools.accumulate(reversed(masses), lax.add))))
         first = first * masses[-1]
@@ -118,8 +121,8 @@ def log_gamma_draw(key: jax.Array, shape: jax.Array) -> jax.Array:
 
     def attempt(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         number, accepted = state
-        z = _random.normal(_random.substream(key, 2 * number), shape.shape, shape.dtype)
-        u = _random.uniform(_random.substream(key, 2 * number + 1), shape.shape, shape.dtype)
+        z = random.normal(random.substream(key, 2 * number), shape.shape, shape.dtype)
+        u = random.uniform(random.substream(key, 2 * number + 1), shape.shape, shape.dtype)
         t = c * z
         log_cube = 3 * jnp.log1p(t)
         # Near t = 0 the acceptance ratio's leading terms cancel, so its series takes over.
@@ -133,7 +136,7 @@ def log_gamma_draw(key: jax.Array, shape: jax.Array) -> jax.Array:
         attempt,
         attempt((jnp.int32(1), jnp.full_like(d, jnp.nan))),
     )
-    tail = _random.to_tail_probability(_random.bits(key, shape.shape, shape.dtype))
+    tail = random.to_tail_probability(random.bits(key, shape.shape, shape.dtype))
     shrinkage = jnp.where(shape < 1, jnp.log(tail) / shape, 0)
     return jnp.where(valid, jnp.log(d) + log_cube + shrinkage, jnp.nan)
 

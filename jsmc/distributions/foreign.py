@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jsmc._dependence import opaque
-from jsmc._trees import PyTree, flatten, is_float
+from jsmc._tracing.dependence import opaque
+from jsmc._util.trees import PyTree, flatten, is_float
 from jsmc.distributions.base import Distribution
 
 

@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jsmc import _linalg, _random
-from jsmc._dependence import unseen
-from jsmc._trees import PyTree, as_float
+from jsmc._fast import linalg, random
+from jsmc._tracing.dependence import unseen
+from jsmc._util.trees import PyTree, as_float
 from jsmc.distributions.base import Distribution
-from jsmc.distributions.continuous import pulled
+from jsmc.distributions.continuous import partly_moved
 from jsmc.distributions.densities import LOG_TWO_PI
 
 
 def _log_density(residual: jax.Array, covariance: jax.Array) -> jax.Array:
-    lower, pivots = _linalg.ldl(covariance)
-    whitened = _linalg.matvec(
-        _linalg.unit_lower_inverse(lower) * lax.rsqrt(pivots)[:, None], residual
+    lower, pivots = linalg.ldl(covariance)
+    whitened = linalg.matvec(
+        linalg.unit_lower_inverse(lower) * lax.rsqrt(pivots)[:, None], residual
     )
     return -0.5 * (jnp.sum(whitened**2) + jnp.log(pivots).sum())
 
@@ -54,11 +54,11 @@ class MultivariateNormal(Distribution):
 
     def from_noise(self, noise: jax.Array) -> jax.Array:
         noise = noise.astype(jnp.result_type(self.mean, self.cov))
-        return self.mean + _linalg.matvec(_linalg.square_root(self.cov), noise)
+        return self.mean + linalg.matvec(linalg.square_root(self.cov), noise)
 
     def sample(self, key: jax.Array) -> jax.Array:
         dtype = jnp.result_type(self.mean, self.cov)
-        return self.from_noise(_random.normal(key, self.mean.shape, dtype))
+        return self.from_noise(random.normal(key, self.mean.shape, dtype))
 
     def log_prob(self, value: Any) -> jax.Array:
         residual = as_float(value) - self.mean
@@ -67,23 +67,23 @@ class MultivariateNormal(Distribution):
     def marginal_log_prob(self, value: Any) -> jax.Array:
         missing = jnp.isnan(value)
         residual = jnp.where(missing, 0, value - self.mean)
-        log_density = _log_density(residual, _linalg.without(self.cov, missing))
+        log_density = _log_density(residual, linalg.without(self.cov, missing))
         return log_density - LOG_TWO_PI / 2 * (~missing).sum(dtype=log_density.dtype)
 
-    def follow(self, value: PyTree, pull: PyTree | None) -> tuple[PyTree, jax.Array]:
-        lower, pivots = _linalg.ldl(self.cov)
+    def follow(self, value: PyTree, fraction: PyTree | None) -> tuple[PyTree, jax.Array]:
+        lower, pivots = linalg.ldl(self.cov)
         singular = (pivots == 0).any()
-        scales = _linalg.safe_sqrt(pivots)
+        scales = linalg.safe_sqrt(pivots)
         safe_scales = jnp.where(pivots == 0, 1, scales)
-        whitening = _linalg.unit_lower_inverse(lower) / safe_scales[:, None]
-        noise = jnp.where(pivots == 0, 0, _linalg.matvec(whitening, value - self.mean))
-        drawn = self.mean + _linalg.matvec(lower * scales, lax.stop_gradient(noise))
-        if pull is None:
-            pull, drawn = 0.0, unseen(drawn)
+        whitening = linalg.unit_lower_inverse(lower) / safe_scales[:, None]
+        noise = jnp.where(pivots == 0, 0, linalg.matvec(whitening, value - self.mean))
+        drawn = self.mean + linalg.matvec(lower * scales, lax.stop_gradient(noise))
+        if fraction is None:
+            fraction, drawn = 0.0, unseen(drawn)
         # A singular law's support moves with the parameters, and the value must stay in it.
-        moved = pulled(value, drawn, jnp.where(singular, 1, pull))
-        whitened = _linalg.matvec(whitening, moved - self.mean)
-        log_density = jnp.sum((pull - 1) * jnp.log(safe_scales) - 0.5 * whitened**2)
+        moved = partly_moved(value, drawn, jnp.where(singular, 1, fraction))
+        whitened = linalg.matvec(whitening, moved - self.mean)
+        log_density = jnp.sum((fraction - 1) * jnp.log(safe_scales) - 0.5 * whitened**2)
         return moved, jnp.where(singular, 0, log_density)
 
     def center(self) -> jax.Array:
@@ -91,5 +91,5 @@ class MultivariateNormal(Distribution):
 
     def covariance(self) -> jax.Array:
         return jnp.where(
-            jnp.isnan(_linalg.ldl(lax.stop_gradient(self.cov))[1]).any(), jnp.nan, self.cov
+            jnp.isnan(linalg.ldl(lax.stop_gradient(self.cov))[1]).any(), jnp.nan, self.cov
         )

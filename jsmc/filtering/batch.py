@@ -6,12 +6,15 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from jsmc import _data, _random, _results, resampling
-from jsmc._trees import PyTree
+from jsmc import resampling
+from jsmc._fast import random
+from jsmc._util import convert, results
+from jsmc._util.options import entry_point
+from jsmc._util.trees import PyTree
 from jsmc.filtering.results import FilterResult, warn_of_collapse, warn_of_failure
 from jsmc.filtering.run import run_filter
-from jsmc.filtering.settings import Outputs, outputs_from, settings_from
-from jsmc.gradients.estimators import Estimator
+from jsmc.filtering.settings import Outputs, Settings, outputs_from
+from jsmc.gradients.protocol import Estimator
 from jsmc.model import StateSpaceModel, check_model
 from jsmc.resampling.rules import Rule
 from jsmc.resampling.schemes import Resampler
@@ -21,11 +24,12 @@ def prepared(
     key: Any, model: StateSpaceModel, params: PyTree, observations: PyTree, inputs: PyTree
 ) -> tuple[jax.Array, StateSpaceModel, PyTree, PyTree, PyTree]:
     """The arguments that every particle method starts with, checked and cleaned."""
-    key = _random.as_key(key)
+    key = random.as_key(key)
     check_model(model)
-    return key, model, _data.as_params(params), *_data.as_series(observations, inputs)
+    return key, model, convert.as_params(params), *convert.as_series(observations, inputs)
 
 
+@entry_point
 def particle_filter(
     key: jax.Array,
     model: StateSpaceModel,
@@ -68,16 +72,24 @@ def particle_filter(
         summary: A function ``(particles, weights)`` of each step's cloud, to report.
         history: Keep every step's cloud, in memory that grows with the series.
     """
-    settings = settings_from(
-        num_particles, proposal, lookahead, resampler, resample_when, quasi_random, gradient, mesh
+    settings = Settings(
+        num_particles,
+        proposal=proposal,
+        lookahead=lookahead,
+        resampler=resampler,
+        resample_when=resample_when,
+        quasi_random=quasi_random,
+        gradient=gradient,
+        mesh=mesh,
     )
     outputs = outputs_from(settings, quantiles, summary, history)
     outcome = run_filter(*prepared(key, model, params, observations, inputs), settings, outputs)
     warn_of_failure(outcome, proposal is not None)
     warn_of_collapse(outcome.ess, outcome.num_particles)
-    return _results.with_index(outcome, observations)
+    return results.with_index(outcome, observations)
 
 
+@entry_point
 def log_likelihood(
     key: jax.Array,
     model: StateSpaceModel,
@@ -99,8 +111,15 @@ def log_likelihood(
     `jax.grad` and `jax.jvp` of it estimate the score, with respect to `params`, `inputs` and
     values that the model closes over. Second derivatives are refused.
     """
-    settings = settings_from(
-        num_particles, proposal, lookahead, resampler, resample_when, quasi_random, gradient, mesh
+    settings = Settings(
+        num_particles,
+        proposal=proposal,
+        lookahead=lookahead,
+        resampler=resampler,
+        resample_when=resample_when,
+        quasi_random=quasi_random,
+        gradient=gradient,
+        mesh=mesh,
     )
     arguments = prepared(key, model, params, observations, inputs)
     outcome = run_filter(*arguments, settings, Outputs(moments=False))

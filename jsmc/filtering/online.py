@@ -7,16 +7,19 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from jsmc import _data, _random, _results, resampling
-from jsmc._trees import PyTree
+from jsmc import resampling
+from jsmc._fast import random
+from jsmc._util import convert, results
+from jsmc._util.options import entry_point
+from jsmc._util.trees import PyTree
 from jsmc.filtering.results import FilterResult, warn_of_collapse, warn_of_failure
 from jsmc.filtering.run import run_filter
-from jsmc.filtering.settings import outputs_from, settings_from
-from jsmc.gradients.estimators import Estimator
+from jsmc.filtering.settings import Settings, outputs_from
+from jsmc.gradients.protocol import Estimator
 from jsmc.model import StateSpaceModel, check_model
 from jsmc.resampling.rules import Rule
 from jsmc.resampling.schemes import Resampler
-from jsmc.smc.engine import State
+from jsmc.smc.state import State
 
 _PER_STEP = (
     "log_likelihood_increments", "mean", "variance", "quantiles", "summary", "ess", "resampled",
@@ -42,6 +45,7 @@ def _run_one(start: Any, model: Any, params: PyTree, y: PyTree, u: PyTree, *opti
     return dataclasses.replace(outcome, **rows)
 
 
+@entry_point
 class OnlineFilter:
     """A particle filter fed one observation, or one piece of the series, at a time.
 
@@ -67,47 +71,51 @@ class OnlineFilter:
     ) -> None:
         check_model(model)
         self._model = model
-        self._settings = settings_from(
+        self._settings = Settings(
             num_particles,
-            proposal,
-            lookahead,
-            resampler,
-            resample_when,
-            quasi_random,
-            gradient,
-            mesh,
+            proposal=proposal,
+            lookahead=lookahead,
+            resampler=resampler,
+            resample_when=resample_when,
+            quasi_random=quasi_random,
+            gradient=gradient,
+            mesh=mesh,
         )
+        self._settings.require_stepwise("OnlineFilter")
         self._outputs = outputs_from(self._settings, quantiles, summary, history)
 
     def _call(self, run: Any, start: Any, params: PyTree, *data: PyTree) -> FilterResult:
         outcome: FilterResult = run(
-            start, self._model, _data.as_params(params), *data, self._settings, self._outputs
+            start, self._model, convert.as_params(params), *data, self._settings, self._outputs
         )
         warn_of_failure(outcome, self._settings.proposal is not None)
         warn_of_collapse(outcome.ess, outcome.num_particles, outcome.state.num_steps)
         return outcome
 
     def _one(self, start: Any, params: PyTree, y: PyTree, u: PyTree) -> tuple[State, FilterResult]:
-        y = _data.as_observations(float("nan") if y is None else y, "observation")
-        outcome = self._call(_run_one, start, params, y, _data.as_inputs(u))
+        y = convert.as_observations(float("nan") if y is None else y, "observation")
+        outcome = self._call(_run_one, start, params, y, convert.as_inputs(u))
         return outcome.state, outcome
 
+    @entry_point
     def init(
         self, key: jax.Array, params: PyTree, observation: PyTree, *, inputs: PyTree = None
     ) -> tuple[State, FilterResult]:
         """Filter the first observation. The result has no time axis, nor has `inputs`."""
-        return self._one(_random.as_key(key), params, observation, inputs)
+        return self._one(random.as_key(key), params, observation, inputs)
 
+    @entry_point
     def step(
         self, state: State, params: PyTree, observation: PyTree, *, inputs: PyTree = None
     ) -> tuple[State, FilterResult]:
         """Filter one more observation. The result's log-likelihood is that of all so far."""
         return self._one(as_state(state), params, observation, inputs)
 
+    @entry_point
     def extend(
         self, state: State, params: PyTree, observations: PyTree, *, inputs: PyTree = None
     ) -> tuple[State, FilterResult]:
         """Filter several more, with time first."""
-        series = _data.as_series(observations, inputs)
+        series = convert.as_series(observations, inputs)
         outcome = self._call(run_filter, as_state(state), params, *series)
-        return outcome.state, _results.with_index(outcome, observations)
+        return outcome.state, results.with_index(outcome, observations)

@@ -8,18 +8,25 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jsmc import _checks, _data, _random, _results, _trees, resampling
-from jsmc._derivatives import refuse_derivatives
-from jsmc._results import result, static, untraced
-from jsmc._trees import PyTree, as_float, per_row
+from jsmc import resampling
+from jsmc._fast import random
+from jsmc._tracing.derivatives import refuse_derivatives
+from jsmc._util import checks, convert, results, trees
+from jsmc._util.options import entry_point
+from jsmc._util.results import result, static, untraced
+from jsmc._util.trees import PyTree, as_float, per_row
+from jsmc.filtering.assembly import build
 from jsmc.filtering.batch import prepared
 from jsmc.filtering.kernels import Kernels
 from jsmc.filtering.online import as_state
-from jsmc.filtering.rao_blackwell import ConditionallyLinearModel, Marginalized
+from jsmc.filtering.rao_blackwell import ConditionallyLinearModel, Marginalized, unmarginalized
 from jsmc.filtering.results import FilterResult, quantile_columns, warn_of_collapse
-from jsmc.filtering.settings import Settings, build, checked_levels, settings_from
-from jsmc.model import StateSpaceModel, check_model, draw_observation, state_template
-from jsmc.smc.engine import Engine, Info, State
+from jsmc.filtering.settings import Settings, checked_levels
+from jsmc.model import Row, StateSpaceModel, check_model, draw_observation, state_template
+from jsmc.proposals.bootstrap import draw_from_model
+from jsmc.proposals.protocol import Guide
+from jsmc.smc.engine import Engine
+from jsmc.smc.state import Info, State
 from jsmc.smc.weights import first_true, moments, weighted_quantiles
 
 _LEVELS = (0.025, 0.5, 0.975)
@@ -59,9 +66,9 @@ class ForecastResult:
 
     def to_dataframe(self) -> Any:
         """One row per step ahead, under dates that continue the data's where those are regular."""
-        count = _trees.num_rows(self.states.mean)
+        count = trees.num_rows(self.states.mean)
         index = range(int(self.first_step), int(self.first_step) + count)
-        return _results.dataframe(
+        return results.dataframe(
             index if self.index is None else self.index,
             count,
             **self.states.columns(self.quantile_levels, "state_"),
@@ -92,7 +99,7 @@ class PredictiveCheck:
     def to_dataframe(self) -> Any:
         """One row per step, under the data's own index."""
         predicted = self.observations.columns(self.quantile_levels, "")
-        return _results.dataframe(
+        return results.dataframe(
             self.index, self.ess.shape[-1], pit=self.pit, log_score=self.log_score, **predicted
         )
 
@@ -106,8 +113,8 @@ def _summarized(draws: PyTree, weights: jax.Array, levels: Any) -> Prediction:
 def _observe(model: StateSpaceModel, info: Info) -> tuple[PyTree, jax.Array]:
     """An observation of each predicted particle, and the particles' weights."""
     move, (particles, log_weights) = info.move, info.move.predicted
-    keys = jax.vmap(_random.particle_key, (None, 0))(move.key, jnp.arange(len(log_weights)))
-    draws = jax.vmap(lambda key, x: draw_observation(key, model, move.params, x, move.data[1]))
+    keys = random.particle_keys(move.key, jnp.arange(len(log_weights)))
+    draws = jax.vmap(lambda key, x: draw_observation(key, model, move.params, x, move.data.u))
     return draws(keys, particles), jax.nn.softmax(log_weights)
 
 
@@ -115,7 +122,7 @@ def _continued(index: Any, count: int) -> Any:
     """The next `count` labels of a regular pandas index, or None."""
     if index is None or len(index) < 3:
         return None
-    pandas = _results.require("pandas", "pandas")
+    pandas = results.require("pandas", "pandas")
     if isinstance(index, pandas.PeriodIndex):
         return pandas.period_range(index[-1] + 1, periods=count)
     if isinstance(index, pandas.DatetimeIndex):
@@ -140,12 +147,13 @@ def _forecast(
     num_steps: int,
     levels: Any,
 ) -> ForecastResult:
-    template, particles = state_template(model, params, _trees.row(inputs, 0)), state.particles
-    key = _random.fold(key, 2**32 - 3)  # apart from the filter's draws, even under the same key
+    template, particles = state_template(model, params, trees.row(inputs, 0)), state.particles
+    key = random.fold(key, 2**32 - 3)  # apart from the filter's draws, even under the same key
     if isinstance(model, ConditionallyLinearModel):
         particles = Marginalized(model, template).draw_states(key, particles)
-    _checks.same_shapes(template, _trees.row(particles, 0), "model")
-    unobserved = dataclasses.replace(Kernels(model, template).feynman_kac(), log_potential=None)
+    checks.same_shapes(template, trees.row(particles, 0), "model")
+    kernels = Kernels(model, template, Guide(draw_from_model))
+    unobserved = dataclasses.replace(kernels.feynman_kac(), log_potential=None)
     engine = Engine(unobserved, template, len(state.relative_log_weights), rule=resampling.never)
 
     def report(state: State, info: Info) -> tuple[Prediction, Prediction]:
@@ -153,17 +161,18 @@ def _forecast(
         return _summarized(state.particles, weights, levels), _summarized(observed, weights, levels)
 
     start = dataclasses.replace(state, particles=particles, key_data=jax.random.key_data(key))
-    _, _, (states, observations) = engine.run(start, params, (None, inputs), report, num_steps)
+    _, _, (states, observations) = engine.run(start, params, Row(None, inputs), report, num_steps)
     outcome = ForecastResult(
         states=states,
         observations=observations,
         quantile_levels=levels,
         first_step=state.num_steps,
-        nan_step=first_true(jax.vmap(_trees.any_nan)((states.mean, observations.mean))),
+        nan_step=first_true(jax.vmap(trees.any_nan)((states.mean, observations.mean))),
     )
     return refuse_derivatives(outcome, "forecast")
 
 
+@entry_point
 def forecast(
     key: jax.Array,
     model: StateSpaceModel,
@@ -182,11 +191,11 @@ def forecast(
         quantiles: Levels to report; the default gives the median and a 95% interval.
     """
     check_model(model)
-    num_steps, inputs = _data.steps_and_inputs(num_steps, inputs)
+    num_steps, inputs = convert.steps_and_inputs(num_steps, inputs)
     state, levels = as_state(filtered, "filtered"), checked_levels(quantiles)
-    params = _data.as_params(params)
-    outcome = _forecast(_random.as_key(key), model, params, state, inputs, num_steps, levels)
-    _checks.warn_of_failure(-1, outcome.nan_step)
+    params = convert.as_params(params)
+    outcome = _forecast(random.as_key(key), model, params, state, inputs, num_steps, levels)
+    checks.warn_of_failure(-1, outcome.nan_step)
     return dataclasses.replace(
         outcome, index=_continued(getattr(filtered, "index", None), num_steps)
     )
@@ -195,12 +204,12 @@ def forecast(
 @functools.partial(jax.jit, static_argnames="levels")
 def _check(arguments: Any, settings: Settings, levels: Any) -> PredictiveCheck:
     key, model, params, *series = arguments
-    built = build(model, params, series, settings)
+    built = build(unmarginalized(model), params, series, settings)
 
     def report(state: State, info: Info) -> PyTree:
         draws, weights = _observe(model, info)
-        jitter = _random.uniform(
-            _random.substream(info.move.key, 2**30), (_trees.size(info.move.data[0]),)
+        jitter = random.uniform(
+            random.substream(info.move.key, 2**30), (trees.size(info.move.data.y),)
         )
         own_share = jnp.sum(weights**2)
 
@@ -211,8 +220,8 @@ def _check(arguments: Any, settings: Settings, levels: Any) -> PredictiveCheck:
             rank = (below + uniform * (tied + own_share)) / (1 + own_share)
             return jnp.where(jnp.isnan(y) | jnp.isnan(drawn).any(axis=0), jnp.nan, rank)
 
-        y = info.move.data[0]
-        pit = jax.tree.map(transform, draws, y, _trees.unflattener(y)(jitter))
+        y = info.move.data.y
+        pit = jax.tree.map(transform, draws, y, trees.unflattener(y)(jitter))
         return pit, _summarized(draws, weights, levels)
 
     final, diagnostics, (pit, predicted) = built.engine.run(
@@ -230,6 +239,7 @@ def _check(arguments: Any, settings: Settings, levels: Any) -> PredictiveCheck:
     return refuse_derivatives(outcome, "predictive_check")
 
 
+@entry_point
 def predictive_check(
     key: jax.Array,
     model: StateSpaceModel,
@@ -241,9 +251,9 @@ def predictive_check(
     quantiles: Sequence[float] | None = _LEVELS,
 ) -> PredictiveCheck:
     """Compare each observation with the bootstrap filter's prediction of it."""
-    settings = dataclasses.replace(settings_from(num_particles), marginalize=False)
+    settings = Settings(num_particles)
     arguments = prepared(key, model, params, observations, inputs)
     outcome = _check(arguments, settings, checked_levels(quantiles))
-    _checks.warn_of_failure(outcome.impossible_step, outcome.nan_step)
+    checks.warn_of_failure(outcome.impossible_step, outcome.nan_step)
     warn_of_collapse(outcome.ess, settings.num_particles)
-    return _results.with_index(outcome, observations)
+    return results.with_index(outcome, observations)

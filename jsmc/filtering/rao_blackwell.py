@@ -7,14 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jsmc import _checks, _linalg, _random
-from jsmc._derivatives import derivative_of
-from jsmc._trees import PyTree, cast_like, flatten, size, unflattener
+from jsmc._fast import linalg, random
+from jsmc._tracing.derivatives import derivative_of
+from jsmc._util import checks
+from jsmc._util.options import entry_point
+from jsmc._util.trees import PyTree, cast_like, flatten, size, unflattener
 from jsmc.distributions.base import Distribution
 from jsmc.gaussian import algebra
 from jsmc.gaussian.algebra import Gaussian
-from jsmc.model import StateSpaceModel, inspect_law, law_from
-from jsmc.smc.engine import FeynmanKac
+from jsmc.model import Row, StateSpaceModel, inspect_law, law_from
+from jsmc.smc.specification import FeynmanKac
+from jsmc.smc.state import Move
 from jsmc.smc.weights import moments
 
 
@@ -30,14 +33,15 @@ class _Chain(Distribution):
         return self.first.has_density and bool(second)
 
     def sample(self, key: jax.Array) -> PyTree:
-        sampled = self.first.sample(_random.substream(key, 0))
-        return {"sampled": sampled, "linear": self.then(sampled).sample(_random.substream(key, 1))}
+        sampled = self.first.sample(random.substream(key, 0))
+        return {"sampled": sampled, "linear": self.then(sampled).sample(random.substream(key, 1))}
 
     def log_prob(self, value: PyTree) -> jax.Array:
         sampled = value["sampled"]
         return self.first.log_prob(sampled) + self.then(sampled).log_prob(value["linear"])
 
 
+@entry_point
 @jax.tree_util.register_static
 class ConditionallyLinearModel(StateSpaceModel):
     """A model that is linear-Gaussian in `z` once the path of `s` is known.
@@ -61,11 +65,11 @@ class ConditionallyLinearModel(StateSpaceModel):
         linear_transition: Callable[[Any, Any, Any, Any], Any],
         observation: Callable[[Any, Any, Any, Any], Any],
     ) -> None:
-        _checks.function(initial, "initial", "(params, u)")
-        _checks.function(transition, "transition", "(params, s, u)")
-        _checks.function(linear_initial, "linear_initial", "(params, s, u)")
-        _checks.function(linear_transition, "linear_transition", "(params, s, z, u)")
-        _checks.function(observation, "observation", "(params, s, z, u)")
+        checks.function(initial, "initial", "(params, u)")
+        checks.function(transition, "transition", "(params, s, u)")
+        checks.function(linear_initial, "linear_initial", "(params, s, u)")
+        checks.function(linear_transition, "linear_transition", "(params, s, z, u)")
+        checks.function(observation, "observation", "(params, s, z, u)")
         super().__init__(
             lambda p, u: _Chain(
                 law_from(initial, "initial", p, u),
@@ -79,13 +83,19 @@ class ConditionallyLinearModel(StateSpaceModel):
         )
 
 
+def unmarginalized(model: StateSpaceModel) -> StateSpaceModel:
+    """The same model, as one whose filter samples the whole state."""
+    return StateSpaceModel(model.initial, model.transition, model.observation)
+
+
 @dataclasses.dataclass(frozen=True)
 class Marginalized:
     """The filter whose particle is ``(s, Gaussian belief about z)``."""
 
     model: StateSpaceModel
     state_template: PyTree
-    scored: bool = False
+    is_scored: bool = False
+    plain_model = None  # as its particles are not the model's states
 
     @property
     def template(self) -> PyTree:
@@ -96,8 +106,8 @@ class Marginalized:
     def _state(self, sampled: PyTree, linear: jax.Array) -> PyTree:
         return {"sampled": sampled, "linear": unflattener(self.state_template["linear"])(linear)}
 
-    def _advance(self, key: jax.Array, params: PyTree, parent: PyTree, data: PyTree) -> Any:
-        y, u = data
+    def _advance(self, key: jax.Array, params: PyTree, parent: PyTree, data: Row) -> Any:
+        y, u, _ = data
         origin = jnp.zeros(size(self.state_template["linear"]))
 
         def chain(linear: jax.Array) -> Any:
@@ -107,7 +117,7 @@ class Marginalized:
             return law_from(self.model.transition, "model.transition", params, x, u)
 
         first = chain(origin).first
-        sampled, score = first.sample_scored(key) if self.scored else (first.sample(key), None)
+        sampled, score = first.sample_scored(key) if self.is_scored else (first.sample(key), None)
         sampled = cast_like(sampled, self.state_template["sampled"])
 
         def move(linear: jax.Array) -> Any:
@@ -144,9 +154,12 @@ class Marginalized:
         within = moments(jnp.diagonal(belief.covariance, axis1=1, axis2=2), weights, axis_name)[0]
         return self._state(*mean), self._state(variance[0], variance[1] + within)
 
+    def misses_support(self, move: Move) -> None:
+        return None
+
     def draw_states(self, key: jax.Array, particles: PyTree) -> PyTree:
         """Whole states, with `z` drawn from each particle's belief."""
         sampled, belief = particles
-        factors = jax.vmap(_linalg.square_root)(belief.covariance)
-        noise = _random.normal(key, belief.mean.shape)
-        return self._state(sampled, belief.mean + jax.vmap(_linalg.matvec)(factors, noise))
+        factors = jax.vmap(linalg.square_root)(belief.covariance)
+        noise = random.normal(key, belief.mean.shape)
+        return self._state(sampled, belief.mean + jax.vmap(linalg.matvec)(factors, noise))

@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jsmc import _checks, _random
-from jsmc._results import result
-from jsmc._trees import PyTree, as_float, is_traced
+from jsmc._fast import random
+from jsmc._util import checks
+from jsmc._util.options import forwarding
+from jsmc._util.results import result
+from jsmc._util.trees import PyTree, as_float, is_traced
 from jsmc.filtering.batch import prepared
 from jsmc.filtering.results import FilterResult
 from jsmc.filtering.run import run_filter
-from jsmc.filtering.settings import Outputs, Settings, outputs_from, settings_from
+from jsmc.filtering.settings import FILTER_OPTIONS, Outputs, Settings, outputs_from
 from jsmc.model import StateSpaceModel
 from jsmc.smc.sharding import map_over
 from jsmc.smc.weights import log_mean_exp
@@ -82,7 +84,7 @@ def _replicate(
     arguments: Any, settings: Settings, outputs: Outputs, count: int, mesh: Mesh | None
 ) -> Any:
     def run(number: jax.Array) -> FilterResult:
-        key = _random.fold(arguments[0], number)
+        key = random.fold(arguments[0], number)
         return dataclasses.replace(run_filter(key, *arguments[1:], settings, outputs), state=None)  # type: ignore[arg-type]
 
     runs = map_over(run, jnp.arange(count), mesh)
@@ -90,6 +92,7 @@ def _replicate(
     return *log_mean_and_error(runs.log_likelihood), *estimates, runs
 
 
+@forwarding(FILTER_OPTIONS)
 def replicate(
     key: jax.Array,
     model: StateSpaceModel,
@@ -107,8 +110,8 @@ def replicate(
 
     Here `mesh` deals the replicates, not the particles, out to its devices.
     """
-    count = _checks.positive_integer(num_replicates, "num_replicates", minimum=2)
-    settings = settings_from(**filter_options)
+    count = checks.positive_integer(num_replicates, "num_replicates", minimum=2)
+    settings = Settings(**filter_options)
     outputs = outputs_from(settings, quantiles, summary, history=False)
     arguments = prepared(key, model, params, observations, inputs)
     names = (field.name for field in dataclasses.fields(ReplicateResult))
@@ -119,10 +122,11 @@ def replicate(
             np.asarray(outcome.runs.impossible_step),
             np.asarray(outcome.runs.nan_step),
         )
-        _checks.warn_of_failure(impossible.min(), nan.max())
+        checks.warn_of_failure(impossible.min(), nan.max())
     return outcome
 
 
+@forwarding(FILTER_OPTIONS - {"num_particles"})
 def choose_num_particles(
     key: jax.Array,
     model: StateSpaceModel,
@@ -139,11 +143,11 @@ def choose_num_particles(
     Pilot runs of 40 filters grow until they are close enough to the target for the variance
     to fall as 1 / N. The count is good to about a quarter.
     """
-    target_sd = _checks.number_between(target_sd, "target_sd", 1e-9)
-    max_particles = _checks.positive_integer(max_particles, "max_particles")
+    target_sd = checks.number_between(target_sd, "target_sd", 1e-9)
+    max_particles = checks.positive_integer(max_particles, "max_particles")
     arguments, count = prepared(key, model, params, observations, inputs), min(256, max_particles)
     while True:
-        settings = settings_from(count, **filter_options)
+        settings = Settings(count, **filter_options)
         runs = _replicate(arguments, settings, Outputs(moments=False), 40, None)[-1]
         values = np.asarray(runs.log_likelihood, float)
         if np.isnan(values).any():

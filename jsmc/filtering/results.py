@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsmc import _checks, _results
-from jsmc._results import result, static, untraced
-from jsmc._trees import PyTree, is_traced
-from jsmc.smc.engine import History, State
+from jsmc._util import checks, results
+from jsmc._util.results import result, static, untraced
+from jsmc._util.trees import PyTree, is_traced
+from jsmc.smc.state import History, State
 
 
 def _is_collapsed(ess: Any, num_particles: int) -> Any:
@@ -77,7 +77,7 @@ class FilterResult:
 
     def to_dataframe(self) -> Any:
         """One row per step, under the data's own index."""
-        return _results.dataframe(
+        return results.dataframe(
             self.index,
             self.ess.shape[-1],
             log_likelihood_increment=self.log_likelihood_increments,
@@ -99,14 +99,14 @@ def warn_of_failure(outcome: FilterResult, has_proposal: bool) -> None:
     if is_traced(outcome.uncovered_step) or _is_finite(outcome.log_likelihood):
         return
     if (step := int(outcome.uncovered_step)) >= 0:
-        _checks.warn(
+        checks.warn(
             f"At step {step} the proposal gives density zero to states that the model and the "
             "observation allow. That would bias the estimate, so the log-likelihood is NaN. "
             "Widen the proposal's support."
         )
         return
     cause = " The proposal may also lie outside the model's support." if has_proposal else ""
-    _checks.warn_of_failure(outcome.impossible_step, outcome.nan_step, cause)
+    checks.warn_of_failure(outcome.impossible_step, outcome.nan_step, cause)
 
 
 def warn_of_collapse(ess: jax.Array, num_particles: int, num_steps: Any = None) -> None:
@@ -120,7 +120,7 @@ def warn_of_collapse(ess: jax.Array, num_particles: int, num_steps: Any = None) 
         listed = ", ".join(map(str, steps[:10])) + (
             f" and {len(steps) - 10} more" if len(steps) > 10 else ""
         )
-        _checks.warn(
+        checks.warn(
             f"The cloud collapsed to an effective size below 3 at step{'s' * (len(steps) > 1)} "
             f"{listed}, so the estimates are unreliable. Use more particles or a proposal, or "
             "look for outliers there."

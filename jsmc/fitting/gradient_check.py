@@ -5,12 +5,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jsmc import _checks, _random
-from jsmc._results import result, static
-from jsmc._trees import PyTree
-from jsmc.filtering.settings import settings_from
+from jsmc._fast import random
+from jsmc._util import checks
+from jsmc._util.options import forwarding
+from jsmc._util.results import result, static
+from jsmc._util.trees import PyTree
+from jsmc.filtering.settings import FILTER_OPTIONS
 from jsmc.fitting import objective as objectives
 from jsmc.fitting.objective import Objective, as_free
+from jsmc.likelihoods.particles import Particles
 from jsmc.model import StateSpaceModel
 
 # Differences that cancel the cubic term, and those that would show what is left of it.
@@ -74,7 +77,7 @@ def _difference(
 
     def heights(offsets: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
         found = [
-            objectives.evaluate(objective, _random.fold(key, index), point + offset * step, count)
+            objectives.evaluate(objective, random.fold(key, index), point + offset * step, count)
             for index, offset in enumerate(offsets)
         ]
         return np.array([[entry.log_likelihood, entry.standard_error] for entry in found]).T  # type: ignore[return-value]
@@ -90,6 +93,7 @@ def _difference(
     return values @ _FOURTH_ORDER / step.sum(), error / step.sum()
 
 
+@forwarding(FILTER_OPTIONS)
 def check_gradient(
     key: jax.Array,
     model: StateSpaceModel,
@@ -106,8 +110,8 @@ def check_gradient(
     Derivatives are with respect to the unconstrained parameters. `filter_options` are those
     of `log_likelihood`, `gradient` among them.
     """
-    count = _checks.positive_integer(num_replicates, "num_replicates", minimum=2)
-    key, settings = _random.as_key(key), settings_from(**filter_options)
+    count = checks.positive_integer(num_replicates, "num_replicates", minimum=2)
+    key, settings = random.as_key(key), Particles(**filter_options)
     objective = objectives.objective_for(model, params, observations, inputs, constraints, settings)
     point, coordinates = objectives.start_of(objective), objective.coordinates
     gradients = np.array(
@@ -119,7 +123,7 @@ def check_gradient(
     steps = np.diag(0.2 * objectives.first_scales(objective))
     differences = np.array(
         [
-            _difference(objective, _random.fold(key, count + index), point, step, count)
+            _difference(objective, random.fold(key, count + index), point, step, count)
             for index, step in enumerate(steps)
         ]
     )

@@ -12,24 +12,26 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from jsmc import _checks, _data, _random, resampling
-from jsmc._progress import progress_bar
-from jsmc._trees import PyTree, flatten
-from jsmc.filtering.run import run_filter
-from jsmc.filtering.settings import Outputs, settings_from
+from jsmc import resampling
+from jsmc._fast import random, thresholds
+from jsmc._util import checks
+from jsmc._util.options import entry_point, forwarding
+from jsmc._util.progress import progress_bar
+from jsmc._util.trees import PyTree, flatten
+from jsmc.filtering.settings import FILTER_OPTIONS
 from jsmc.fitting import objective as objectives
 from jsmc.fitting.objective import Evaluation, Objective, as_free
 from jsmc.fitting.panel import Stacked
 from jsmc.fitting.results import FitResult, assemble
 from jsmc.fitting.search import Search, Steps, StuckError, Update
-from jsmc.gradients.estimators import Estimator
+from jsmc.gradients.protocol import Estimator
+from jsmc.likelihoods.particles import Particles
+from jsmc.likelihoods.protocol import Likelihood
 from jsmc.model import StateSpaceModel
 from jsmc.resampling.rules import Rule
 from jsmc.resampling.schemes import Resampler
 from jsmc.smc import sharding
 
-# Curvature costs two gradients for each parameter, many times over.
-_MOST_PARAMS_FOR_CURVATURE = 30
 _NUM_FINAL_FILTERS = 10
 
 _DEFAULT_OPTIMIZER = optax.adam(0.02)
@@ -67,7 +69,7 @@ def _updater(
         if state is None:
             state = optimizer.init(objective.coordinates.as_tree(as_free(point), objective.params))
         # A line search must see the same random numbers as the value that it compares with.
-        same_key = _random.fold(key, np.uint32(search.num_gradients - 1))
+        same_key = random.fold(key, np.uint32(search.num_gradients - 1))
         numbers = map(as_free, (point, value, gradient))
         state, change = optimizer_step(optimizer, state, objective, same_key, *numbers)
         return state, point + scales * np.asarray(change, float)
@@ -117,7 +119,12 @@ def _begin(
 ) -> _Run:
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be like optax.adam(0.05), but is {optimizer!r}.")
-    tolerance = _checks.number_between(tolerance, "tolerance", 1e-9)
+    if not objective.likelihood.has_gradient:
+        raise TypeError(
+            f"likelihood={objective.likelihood} has no gradient, which fit needs. Use another "
+            "likelihood, iterated_filtering or pmmh."
+        )
+    tolerance = checks.number_between(tolerance, "tolerance", 1e-9)
     if resume is None:
         start, scales = objectives.start_of(objective), objectives.first_scales(objective)
         search = Search(start, scales, objective.coordinates.is_constrained, tolerance)
@@ -135,7 +142,7 @@ def _begin(
         )
     search.checks_bias = not objective.has_minibatches
     if standard_errors is None:
-        standard_errors = len(search.point) <= _MOST_PARAMS_FOR_CURVATURE
+        standard_errors = len(search.point) <= thresholds.MOST_PARAMS_FOR_CURVATURE
     if optimizer is None and standard_errors:
         return _Run(objective, key, search, search.by_newton())
     scales = _leaf_scales(objective) if optimizer is None else np.ones_like(search.point)
@@ -168,7 +175,7 @@ def _replies(runs: list[_Run], mesh: Mesh | None) -> list[Any]:
 
 
 def _drive(runs: list[_Run], max_steps: int, progress: bool | None, mesh: Mesh | None) -> None:
-    max_steps = _checks.positive_integer(max_steps, "max_steps")
+    max_steps = checks.positive_integer(max_steps, "max_steps")
     try:
         with progress_bar(progress, max_steps, "fit", "gradient") as bar:
             for run in runs:
@@ -190,10 +197,8 @@ def _drive(runs: list[_Run], max_steps: int, progress: bool | None, mesh: Mesh |
 def _why_stuck(run: _Run) -> str:
     objective, cause = run.objective, "The log-likelihood or its gradient is not finite"
     if not isinstance(objective.data, Stacked):
-        params = _data.as_params(objective.constrain(as_free(run.search.point)))
-        outcome = run_filter(
-            run.key, objective.model, params, *objective.data, objective.settings, Outputs(False)
-        )
+        params = objective.constrain(as_free(run.search.point))
+        outcome = objective.value(run.key, params, objective.data)
         if outcome.nan_step >= 0:
             cause = f"The model gives NaN at step {outcome.nan_step}"
         elif outcome.impossible_step >= 0:
@@ -232,7 +237,7 @@ def _finish(run: _Run) -> FitResult:
     evaluation = Evaluation(search.path[-1][1] if search.path else np.nan, np.nan, 0.0, 0.0)
     try:
         if run.ending != "interrupted":
-            key = _random.fold(run.key, 2**32 - 1)
+            key = random.fold(run.key, 2**32 - 1)
             evaluation = objectives.evaluate(run.objective, key, search.best, _NUM_FINAL_FILTERS)
     except KeyboardInterrupt:
         message += " Interrupted while evaluating the final log-likelihood."
@@ -250,6 +255,7 @@ def _finish(run: _Run) -> FitResult:
     )
 
 
+@entry_point
 def fit(
     key: jax.Array,
     model: StateSpaceModel,
@@ -257,6 +263,7 @@ def fit(
     observations: PyTree,
     *,
     constraints: PyTree = None,
+    likelihood: Likelihood | None = None,
     optimizer: optax.GradientTransformation | None = None,
     num_particles: int = 1000,
     inputs: PyTree = None,
@@ -281,6 +288,7 @@ def fit(
         observations: One series, or a `Panel` of many.
         constraints: A pytree that names only the constrained parts of `params`, with values
             from `jsmc.constraints`.
+        likelihood: What to maximise, from `jsmc.likelihoods`, in place of the filter options.
         optimizer: Any optax optimizer. It minimises the negative log-likelihood over the
             unconstrained parameters, and its iterates are averaged. The default needs no
             tuning: it steps by the gradient's signs, then by Newton's method.
@@ -292,16 +300,26 @@ def fit(
         progress: Whether to show a bar; by default, on a terminal or in a notebook.
         resume: An earlier result of the same call, to go on from.
     """
-    settings = settings_from(
-        num_particles, proposal, lookahead, resampler, resample_when, quasi_random, gradient, mesh
+    particles = Particles(
+        num_particles,
+        proposal=proposal,
+        lookahead=lookahead,
+        resampler=resampler,
+        resample_when=resample_when,
+        quasi_random=quasi_random,
+        gradient=gradient,
+        mesh=mesh,
     )
-    key = _random.as_key(key)
-    objective = objectives.objective_for(model, params, observations, inputs, constraints, settings)
+    key = random.as_key(key)
+    objective = objectives.objective_for(
+        model, params, observations, inputs, constraints, particles, likelihood
+    )
     run = _begin(key, objective, optimizer, tolerance, standard_errors, resume)
     _drive([run], max_steps, progress, None)
     return _finish(run)
 
 
+@forwarding(FILTER_OPTIONS)
 def fit_starts(
     key: jax.Array,
     model: StateSpaceModel,
@@ -309,6 +327,7 @@ def fit_starts(
     observations: PyTree,
     *,
     constraints: PyTree = None,
+    likelihood: Likelihood | None = None,
     optimizer: optax.GradientTransformation | None = None,
     inputs: PyTree = None,
     mesh: Mesh | None = None,
@@ -324,15 +343,17 @@ def fit_starts(
     """
     if not isinstance(starts, list | tuple) or not starts:
         raise TypeError("starts must be a non-empty list, with one value of params for each start.")
-    key, settings = _random.as_key(key), settings_from(**filter_options)
+    key, particles = random.as_key(key), Particles(**filter_options)
     problems = [
-        objectives.objective_for(model, start, observations, inputs, constraints, settings)
+        objectives.objective_for(
+            model, start, observations, inputs, constraints, particles, likelihood
+        )
         for start in starts
     ]
     if len({jax.tree.structure(problem) for problem in problems}) > 1:
         raise ValueError("starts differ in their structure or shapes. Give each the same ones.")
     runs = [
-        _begin(_random.fold(key, index), problem, optimizer, tolerance, standard_errors)
+        _begin(random.fold(key, index), problem, optimizer, tolerance, standard_errors)
         for index, problem in enumerate(problems)
     ]
     _drive(runs, max_steps, progress, mesh)

@@ -7,38 +7,42 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jsmc import _checks, _data, _random, _trees, resampling
-from jsmc._columns import by_columns
-from jsmc._coordinates import assign
-from jsmc._progress import progress_bar
-from jsmc._trees import PyTree, cast_like
-from jsmc.filtering.settings import build, settings_from
+from jsmc import resampling
+from jsmc._fast import random, thresholds
+from jsmc._fast.columns import by_columns
+from jsmc._util import checks, convert, trees
+from jsmc._util.options import entry_point
+from jsmc._util.progress import progress_bar
+from jsmc._util.trees import PyTree, cast_like
+from jsmc.filtering.assembly import build
+from jsmc.filtering.settings import Settings
 from jsmc.fitting import objective as objectives
+from jsmc.fitting.coordinates import assign
 from jsmc.fitting.objective import Evaluation, Objective, as_free
 from jsmc.fitting.panel import Panel
 from jsmc.fitting.polish import polish
 from jsmc.fitting.results import FitResult, assemble
+from jsmc.likelihoods.particles import Particles
 from jsmc.model import StateSpaceModel
-from jsmc.smc.engine import Cloud, Engine, FeynmanKac
+from jsmc.smc.engine import Engine
+from jsmc.smc.specification import FeynmanKac
+from jsmc.smc.state import Cloud
 from jsmc.smc.weights import moments
-
-_MOST_PARAMS_FOR_CURVATURE = 8
 
 
 def _filter_swarm(
-    objective: Objective, key: jax.Array, swarm: Cloud, step_sizes: jax.Array
+    objective: Objective, settings: Settings, key: jax.Array, swarm: Cloud, step_sizes: jax.Array
 ) -> tuple[Cloud, jax.Array, Any]:
     """One pass, in which each particle has its own parameters, on a random walk."""
-    settings = objective.settings
-    built = build(objective.model, _data.as_params(objective.params), objective.data, settings)
+    built = build(objective.model, convert.as_params(objective.params), objective.data, settings)
     inner, template = built.engine.model, built.engine.template
 
     def params_of(free: jax.Array) -> PyTree:
-        return _data.as_params(objective.constrain(free))
+        return convert.as_params(objective.constrain(free))
 
     def move(key: jax.Array, _: None, particle: PyTree, entry: PyTree) -> Any:
         (x, free), (is_first, data) = particle, entry
-        free += step_sizes * _random.normal(_random.substream(key, 2**30), free.shape)
+        free += step_sizes * random.normal(random.substream(key, 2**30), free.shape)
 
         def settled(drawn: Any) -> Any:
             return cast_like(drawn[0], template), drawn[1]
@@ -54,12 +58,12 @@ def _filter_swarm(
         assert inner.log_potential is not None
         return inner.log_potential(params_of(particle[1]), particle[0], entry[1])
 
-    particles = _trees.zeros(template, settings.num_particles), swarm.particles
+    particles = trees.zeros(template, settings.num_particles), swarm.particles
     walker = FeynmanKac(None, move, inner.log_potential and log_potential)
     engine = Engine(
-        walker, _trees.row(particles, 0), settings.num_particles, rule=resampling.ess_below(0.8)
+        walker, trees.row(particles, 0), settings.num_particles, rule=resampling.ess_below(0.8)
     )
-    is_first = jnp.arange(_trees.num_rows(built.data)) == 0
+    is_first = jnp.arange(trees.num_rows(built.data)) == 0
     final, _, _ = engine.run(
         engine.start_from(key, Cloud(particles, swarm.log_weights)), None, (is_first, built.data)
     )
@@ -69,18 +73,23 @@ def _filter_swarm(
 
 @jax.jit
 def _iterate(
-    objective: Objective, key: jax.Array, number: Any, swarm: Cloud, step_sizes: Any
+    objective: Objective,
+    settings: Settings,
+    key: jax.Array,
+    number: Any,
+    swarm: Cloud,
+    step_sizes: Any,
 ) -> Any:
-    run = by_columns(_filter_swarm, objective.settings.num_particles)
-    swarm, mean, final = run(objective, _random.fold(key, number), swarm, step_sizes)
+    run = by_columns(_filter_swarm, settings.num_particles)
+    swarm, mean, final = run(objective, settings, random.fold(key, number), swarm, step_sizes)
     return swarm, mean, final.log_normalizer, final.nan_step
 
 
 def _step_sizes(objective: Objective, random_walk_sd: Any) -> np.ndarray:
-    default = 0.25 / np.sqrt(_trees.num_rows(objective.data)) * objectives.first_scales(objective)
+    default = 0.25 / np.sqrt(trees.num_rows(objective.data)) * objectives.first_scales(objective)
     given = assign(objective.params, random_walk_sd, "random_walk_sd", None)
     sizes = [
-        np.nan if sd is None else _checks.number_between(sd, "random_walk_sd", 0) for sd in given
+        np.nan if sd is None else checks.number_between(sd, "random_walk_sd", 0) for sd in given
     ]
     chosen = objective.coordinates.spread(sizes)
     return np.where(np.isnan(chosen), default, chosen)
@@ -103,6 +112,7 @@ def _settled_mean(path: list[tuple[np.ndarray, float]]) -> np.ndarray:
     return points[-count:].mean(axis=0)
 
 
+@entry_point
 def iterated_filtering(
     key: jax.Array,
     model: StateSpaceModel,
@@ -134,9 +144,9 @@ def iterated_filtering(
     """
     if isinstance(observations, Panel):
         raise TypeError("observations is a Panel, which only fit takes. Pass one series.")
-    num_iterations = _checks.positive_integer(num_iterations, "num_iterations")
-    shrinkage = np.geomspace(1, _checks.number_between(cooling, "cooling", 1e-9, 1), num_iterations)
-    key, settings = _random.as_key(key), settings_from(num_particles)
+    num_iterations = checks.positive_integer(num_iterations, "num_iterations")
+    shrinkage = np.geomspace(1, checks.number_between(cooling, "cooling", 1e-9, 1), num_iterations)
+    key, settings = random.as_key(key), Particles(num_particles)
     objective = objectives.objective_for(model, params, observations, inputs, constraints, settings)
     step_sizes, point = _step_sizes(objective, random_walk_sd), objectives.start_of(objective)
     swarm = Cloud(
@@ -150,7 +160,7 @@ def iterated_filtering(
         with progress_bar(progress, num_iterations, "iterated filtering", "pass") as bar:
             for count, share in enumerate(shrinkage, start=1):
                 moved, mean, value, nan_step = _iterate(
-                    objective, key, np.uint32(count), swarm, as_free(share * step_sizes)
+                    objective, settings, key, np.uint32(count), swarm, as_free(share * step_sizes)
                 )
                 if nan_step >= 0:
                     skipped += 1
@@ -161,14 +171,14 @@ def iterated_filtering(
                     point = _settled_mean(path)
                     bar.set_postfix_str(f"log-likelihood {float(value):.2f}", refresh=False)
                 bar.update()
-        evaluation = objectives.evaluate(objective, _random.fold(key, 0), point, 10)
+        evaluation = objectives.evaluate(objective, random.fold(key, 0), point, 10)
         if standard_errors is None:
-            standard_errors = len(point) <= _MOST_PARAMS_FOR_CURVATURE
+            standard_errors = len(point) <= thresholds.MOST_PARAMS_FOR_DIFFERENCES
         if standard_errors and path and evaluation.is_reliable:
             spread = np.std(swarm.particles, axis=0)
-            search, extra = polish(objective, _random.fold(key, 2**31), point, spread, evaluation)
+            search, extra = polish(objective, random.fold(key, 2**31), point, spread, evaluation)
             count, shape = count + extra, search.shape
-            there = objectives.evaluate(objective, _random.fold(key, 2**31 + 1), search.best, 10)
+            there = objectives.evaluate(objective, random.fold(key, 2**31 + 1), search.best, 10)
             doubt = 2 * np.hypot(there.standard_error, evaluation.standard_error)
             if shape is not None or there.log_likelihood > evaluation.log_likelihood - doubt:
                 point, evaluation = search.best, there

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jsmc import _data, _random
-from jsmc._coordinates import Coordinates, coordinates_for
-from jsmc._results import result, static
-from jsmc._trees import PyTree, row
+from jsmc._fast import random
+from jsmc._util import convert
+from jsmc._util.results import result, static
+from jsmc._util.trees import PyTree, num_rows, row
 from jsmc.filtering.replicates import log_mean_and_error
-from jsmc.filtering.run import run_filter
-from jsmc.filtering.settings import Outputs, Settings
+from jsmc.fitting.coordinates import Coordinates, coordinates_for
 from jsmc.fitting.panel import Panel, Stacked, stack
+from jsmc.likelihoods.particles import Particles, chosen_likelihood
+from jsmc.likelihoods.protocol import Likelihood, Value
 from jsmc.model import StateSpaceModel, check_model
 from jsmc.smc.sharding import map_over
 
@@ -24,7 +25,7 @@ from jsmc.smc.sharding import map_over
 @result
 class Objective:
     model: StateSpaceModel
-    settings: Settings
+    likelihood: Likelihood = static()
     coordinates: Coordinates
     params: PyTree  # the start, which also supplies the fixed leaves
     data: Any
@@ -37,22 +38,23 @@ class Objective:
     def constrain(self, free: jax.Array) -> PyTree:
         return self.coordinates.constrain(free, self.params)
 
-    def _filter(self, key: jax.Array, params: PyTree, data: Any, length: Any = None) -> Any:
-        outcome = run_filter(
-            key, self.model, _data.as_params(params), *data, self.settings, Outputs(moments=False)
-        )
-        if length is None:
-            return outcome.log_likelihood, outcome.collapsed.mean()
-        is_real = jnp.arange(len(outcome.ess)) < length
-        value = jnp.where(is_real, outcome.log_likelihood_increments, 0).sum()
-        value = jnp.where(outcome.uncovered_step >= 0, jnp.nan, value)
-        return value, (outcome.collapsed & is_real).sum() / length
+    def value(self, key: jax.Array, params: PyTree, data: Any) -> Value:
+        return self.likelihood.evaluate(key, self.model, convert.as_params(params), *data)
+
+    def _term(self, key: jax.Array, params: PyTree, data: Any, length: Any = None) -> Any:
+        """Of a series that is padded with missing rows beyond `length`, if that is given."""
+        value, num_steps = self.value(key, params, data), num_rows(data)
+        collapsed = jnp.zeros(num_steps, bool) if value.collapsed is None else value.collapsed
+        if length is None or value.increments is None:
+            return value.log_likelihood, collapsed.mean()
+        is_real = jnp.arange(num_steps) < length
+        return jnp.where(is_real, value.increments, 0).sum(), (collapsed & is_real).sum() / length
 
     def terms(self, key: jax.Array, free: jax.Array, batched: bool) -> tuple[jax.Array, jax.Array]:
         """Each series' log-likelihood, and the share of its steps at which the cloud collapsed."""
         params, panel = self.constrain(free), self.data
         if not isinstance(panel, Stacked):
-            return jax.tree.map(lambda leaf: leaf[None], self._filter(key, params, panel))
+            return jax.tree.map(lambda leaf: leaf[None], self._term(key, params, panel))
         indices = jnp.arange(len(panel.lengths))
         if batched and self.has_minibatches:
             indices = jax.random.permutation(key, indices)[: panel.batch_size]
@@ -60,9 +62,7 @@ class Objective:
         def of_series(index: jax.Array) -> Any:
             arrays = (panel.observations, panel.inputs), panel.lengths
             data, length = row(jax.tree.map(jnp.asarray, arrays), index)
-            return self._filter(
-                _random.fold(key, index), panel.params_of(params, index), data, length
-            )
+            return self._term(random.fold(key, index), panel.params_of(params, index), data, length)
 
         values, collapsed = map_over(of_series, indices, self.series_mesh)
         return values * (len(panel.lengths) / len(indices)), collapsed
@@ -74,23 +74,29 @@ def objective_for(
     observations: PyTree,
     inputs: PyTree,
     constraints: PyTree,
-    settings: Settings,
+    particles: Particles,
+    likelihood: Likelihood | None = None,
 ) -> Objective:
+    """`particles` holds the filter options. For a panel, its mesh splits the series."""
     check_model(model)
     coordinates, params = coordinates_for(params, constraints)
     if isinstance(observations, Panel) and inputs is not None:
         raise ValueError("inputs is given beside a Panel. Pass them as Panel(..., inputs=...).")
     is_panel = isinstance(observations, Panel)
-    data = stack(observations, params) if is_panel else _data.as_series(observations, inputs)
-    if settings.mesh is None:
+    data = stack(observations, params) if is_panel else convert.as_series(observations, inputs)
+    series_mesh = particles.mesh if is_panel else None
+    if is_panel:
+        particles = dataclasses.replace(particles, mesh=None)
+    likelihood = chosen_likelihood(likelihood, particles, Particles())
+    if series_mesh is None and getattr(likelihood, "mesh", None) is None:
         data = jax.tree.map(jnp.asarray, data)
     return Objective(
         model=model,
-        settings=dataclasses.replace(settings, mesh=None) if is_panel else settings,
+        likelihood=likelihood,
         coordinates=coordinates,
         params=params,
         data=data,
-        series_mesh=settings.mesh if is_panel else None,
+        series_mesh=series_mesh,
     )
 
 
@@ -114,13 +120,13 @@ def value_and_gradient(
     objective: Objective, key: jax.Array, number: Any, free: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Evaluation `number` of the stream `key`."""
-    key = _random.fold(key, number)
+    key = random.fold(key, number)
     return jax.value_and_grad(lambda free: objective.terms(key, free, True)[0].sum())(free)
 
 
 @jax.jit
 def all_terms(objective: Objective, key: jax.Array, number: Any, free: jax.Array) -> Any:
-    return objective.terms(_random.fold(key, number), free, False)
+    return objective.terms(random.fold(key, number), free, False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,7 +142,10 @@ class Evaluation:
 
 
 def evaluate(objective: Objective, key: jax.Array, point: np.ndarray, count: int) -> Evaluation:
-    """The log-likelihood from `count` fresh filters of each series."""
+    """The log-likelihood from `count` fresh evaluations of each series, or one if exact."""
+    if not objective.likelihood.is_noisy:
+        value = all_terms(objective, key, np.uint32(0), as_free(point))[0].sum()
+        return Evaluation(float(value), 0.0, 0.0, 0.0)
     run = functools.partial(all_terms, objective, key, free=as_free(point))
     values, collapsed = np.array([run(np.uint32(number)) for number in range(count)]).swapaxes(0, 1)
     means, errors = jax.vmap(log_mean_and_error, 1)(values)

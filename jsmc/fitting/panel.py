@@ -7,12 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jsmc import _checks, _data
-from jsmc._coordinates import assign
-from jsmc._results import result, static
-from jsmc._trees import PyTree, named_leaves, num_rows
+from jsmc._util import checks, convert
+from jsmc._util.options import entry_point
+from jsmc._util.results import result, static
+from jsmc._util.trees import PyTree, named_leaves, num_rows
+from jsmc.fitting.coordinates import assign
 
 
+@entry_point
 @dataclasses.dataclass(frozen=True)
 class Panel:
     """Independent series of any lengths, to pass to `fit` in place of its observations.
@@ -75,7 +77,7 @@ def stack(panel: Panel, params: PyTree) -> Stacked:
     series = []
     for index, pair in enumerate(zip(panel.observations, inputs, strict=True)):
         try:
-            series.append(_data.as_series(*pair))
+            series.append(convert.as_series(*pair))
         except (TypeError, ValueError) as error:
             raise type(error)(f"In series {index} of the panel: {error}") from None
     names = [panel.per_series] if isinstance(panel.per_series, str) else panel.per_series
@@ -94,5 +96,5 @@ def stack(panel: Panel, params: PyTree) -> Stacked:
         inputs=_padded([s[1] for s in series], lengths.max(), "inputs", mode="edge"),
         lengths=lengths,
         is_per_series=tuple(is_per_series),
-        batch_size=min(_checks.positive_integer(batch_size, "batch_size"), count),
+        batch_size=min(checks.positive_integer(batch_size, "batch_size"), count),
     )

@@ -1,5 +1,6 @@
 """Profile likelihoods, and the intervals that they give."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,14 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsmc import _checks, _data, _random, _results
 from jsmc import constraints as rules
-from jsmc._coordinates import assign
-from jsmc._results import result, static
-from jsmc._trees import PyTree
+from jsmc._fast import random
+from jsmc._util import checks, convert, results
+from jsmc._util.options import options_of, refuse_unknown
+from jsmc._util.results import result, static
+from jsmc._util.trees import PyTree
+from jsmc.fitting.coordinates import assign
 from jsmc.fitting.gradient_fit import fit
 from jsmc.fitting.results import FitResult
 from jsmc.model import StateSpaceModel
+
+# Each refit takes its start and its constraints from the fit that is profiled.
+_SET_BY_THE_PROFILE = {"params", "constraints", "resume"}
 
 
 @result
@@ -48,7 +54,7 @@ class ProfileResult:
         fields = {
             n: getattr(self, n) for n in ("log_likelihood", "log_likelihood_error", "converged")
         }
-        return _results.dataframe(self.values, len(self.values), **fields).rename_axis(self.name)
+        return results.dataframe(self.values, len(self.values), **fields).rename_axis(self.name)
 
 
 def _position(params: PyTree, name: Any) -> int:
@@ -65,7 +71,9 @@ def _position(params: PyTree, name: Any) -> int:
 
 def _default_values(fitted: FitResult, position: int, rule: Any, name: str) -> np.ndarray:
     trees = fitted.confidence_intervals(0.997)
-    ends = [rule.unconstrain(jax.tree.leaves(_data.hide_static(tree))[position]) for tree in trees]
+    ends = [
+        rule.unconstrain(jax.tree.leaves(convert.hide_static(tree))[position]) for tree in trees
+    ]
     if not np.isfinite(ends).all() or ends[0] == ends[1]:
         raise ValueError(f"The fit has no standard error for {name}, so give values to profile at.")
     return np.asarray(rule.constrain(jnp.linspace(ends[0], ends[1], 11)), float)
@@ -93,10 +101,14 @@ def profile_likelihood(
         method: `fit` or `iterated_filtering`.
         fit_options: For `method`, such as `inputs` and `num_particles`.
     """
+    checks.function(method, "method", "such as jsmc.fit")
+    if inspect.getfullargspec(inspect.unwrap(method)).varkw is None:
+        known = options_of(profile_likelihood) | options_of(method) - _SET_BY_THE_PROFILE
+        refuse_unknown("profile_likelihood", fit_options, known)
     if not isinstance(fitted, FitResult):
         raise TypeError(f"fitted must be what fit returned, but is a {type(fitted).__name__}.")
-    level, key = _checks.number_between(level, "level", 0, 1), _random.as_key(key)
-    params = _data.hide_static(fitted.params)
+    level, key = checks.number_between(level, "level", 0, 1), random.as_key(key)
+    params = convert.hide_static(fitted.params)
     position, label = _position(params, name), name if isinstance(name, str) else str(name)
     (leaves, structure), held = jax.tree.flatten(params), list(fitted.coordinates.constraints)
     rule, held[position] = held[position], rules.fixed
@@ -114,9 +126,9 @@ def profile_likelihood(
     def refit(number: int, start: list[Any]) -> FitResult:
         start = [points[number] if k == position else leaf for k, leaf in enumerate(start)]
         return method(
-            _random.fold(key, number),
+            random.fold(key, number),
             model,
-            _data.reveal_static(structure.unflatten(start)),
+            convert.reveal_static(structure.unflatten(start)),
             observations,
             constraints=structure.unflatten(held),
             **fit_options,
@@ -129,7 +141,7 @@ def profile_likelihood(
         start = leaves
         for number in side:
             fits[number] = refit(number, start)
-            start = jax.tree.leaves(_data.hide_static(fits[number].params))
+            start = jax.tree.leaves(convert.hide_static(fits[number].params))
     heights, errors, converged = (
         np.array([getattr(fits[number], field) for number in range(len(points))])
         for field in ("log_likelihood", "log_likelihood_error", "converged")
@@ -152,7 +164,7 @@ def profile_likelihood(
     low = np.nan if inside[0] else float(grid[inside][0])
     high = np.nan if inside[-1] else float(grid[inside][-1])
     if inside[0] or inside[-1]:
-        _checks.warn(
+        checks.warn(
             f"The interval for {label} reaches beyond values, so that end is NaN. Widen them."
         )
     return ProfileResult(

@@ -10,16 +10,20 @@ import numpy as np
 import optax
 from jax import lax
 
-from jsmc import _checks, _data, _random, _trees
-from jsmc._results import result
-from jsmc._trees import PyTree, flatten, is_float
+from jsmc._fast import random
+from jsmc._util import checks, convert, trees
+from jsmc._util.options import forwarding
+from jsmc._util.results import result
+from jsmc._util.trees import PyTree, flatten, is_float
+from jsmc.filtering.assembly import build
 from jsmc.filtering.run import run_filter
-from jsmc.filtering.settings import Outputs, build, settings_from
+from jsmc.filtering.settings import FILTER_OPTIONS, Outputs, Settings
 from jsmc.fitting import objective as objectives
 from jsmc.fitting.objective import Objective, as_free
 from jsmc.fitting.results import Trace
+from jsmc.likelihoods.particles import Particles
 from jsmc.model import StateSpaceModel
-from jsmc.smc.engine import State
+from jsmc.smc.state import State
 
 _DEFAULT_OPTIMIZER = optax.adam(lambda step: 0.02 * (1 + step / 100) ** -0.6, b1=0.0)
 
@@ -71,26 +75,26 @@ def _with_moving(state: State, parts: list[jax.Array]) -> State:
 
 @functools.partial(jax.jit, static_argnames="optimizer")
 def _start(
-    objective: Objective, key: jax.Array, scales: jax.Array, optimizer: Any
+    objective: Objective, settings: Settings, key: jax.Array, scales: jax.Array, optimizer: Any
 ) -> RecursiveState:
     free = objective.coordinates.unconstrain(objective.params)
-    built = build(
-        objective.model, _data.as_params(objective.params), objective.data, objective.settings
-    )
+    built = build(objective.model, convert.as_params(objective.params), objective.data, settings)
     state = built.engine.init(key)
     return RecursiveState(
         free=free,
         average=free,
         scales=scales,
         filter=state,
-        slopes=_trees.zeros(_moving(state), len(free)),
+        slopes=trees.zeros(_moving(state), len(free)),
         optimizer=optimizer.init(objective.coordinates.as_tree(free, objective.params)),
         num_skipped=jnp.int32(0),
     )
 
 
 @functools.partial(jax.jit, static_argnames="optimizer")
-def _run(objective: Objective, state: RecursiveState, optimizer: Any) -> RecursiveResult:
+def _run(
+    objective: Objective, settings: Settings, state: RecursiveState, optimizer: Any
+) -> RecursiveResult:
     coordinates = objective.coordinates
 
     def advance(state: RecursiveState, data: PyTree) -> tuple[RecursiveState, Trace]:
@@ -98,9 +102,9 @@ def _run(objective: Objective, state: RecursiveState, optimizer: Any) -> Recursi
             outcome = run_filter(
                 _with_moving(state.filter, moving),
                 objective.model,
-                _data.as_params(objective.constrain(free)),
+                convert.as_params(objective.constrain(free)),
                 *jax.tree.map(lambda leaf: leaf[None], data),
-                objective.settings,
+                settings,
                 Outputs(moments=False),
             )
             return (outcome.log_likelihood_increments[0], _moving(outcome.state)), outcome.state
@@ -121,7 +125,7 @@ def _run(objective: Objective, state: RecursiveState, optimizer: Any) -> Recursi
             scales=state.scales,
             filter=filtered,
             slopes=[jnp.where(jnp.isfinite(slope), slope, 0) for slope in slopes],
-            optimizer=_trees.select(is_finite, optimizer_state, state.optimizer),
+            optimizer=trees.select(is_finite, optimizer_state, state.optimizer),
             num_skipped=state.num_skipped + ~is_finite,
         )
         return following, Trace(
@@ -137,6 +141,7 @@ def _run(objective: Objective, state: RecursiveState, optimizer: Any) -> Recursi
     )
 
 
+@forwarding(FILTER_OPTIONS)
 def recursive_fit(
     key: jax.Array,
     model: StateSpaceModel,
@@ -155,9 +160,9 @@ def recursive_fit(
     Singh 2011). To feed the stream in pieces, repeat the call with each new piece and the last
     result as `resume`; the key and the start of the first call then stay in force.
     """
-    settings = settings_from(**filter_options)
-    if settings.mesh is not None:
-        raise ValueError("recursive_fit cannot be sharded. Drop mesh.")
+    settings = Particles(**filter_options)
+    settings.require_one_device("recursive_fit")
+    settings.require_stepwise("recursive_fit")
     if not isinstance(resume, RecursiveResult | None):
         raise TypeError(
             f"resume must be what recursive_fit returned, but is a {type(resume).__name__}."
@@ -167,9 +172,13 @@ def recursive_fit(
     if optimizer is not None:
         scales = np.ones_like(scales)
     optimizer = optimizer or _DEFAULT_OPTIMIZER
-    state = resume.state if resume else _start(objective, _random.as_key(key), scales, optimizer)
-    outcome = _run(objective, state, optimizer)
-    _checks.warn_of_failure(outcome.state.filter.impossible_step, outcome.state.filter.nan_step)
+    state = (
+        resume.state
+        if resume
+        else _start(objective, settings, random.as_key(key), scales, optimizer)
+    )
+    outcome = _run(objective, settings, state, optimizer)
+    checks.warn_of_failure(outcome.state.filter.impossible_step, outcome.state.filter.nan_step)
     if skipped := int(outcome.num_skipped - state.num_skipped):
-        _checks.warn(f"Skipped {skipped} steps whose gradient was not finite.")
-    return dataclasses.replace(outcome, params=_data.reveal_static(outcome.params))
+        checks.warn(f"Skipped {skipped} steps whose gradient was not finite.")
+    return dataclasses.replace(outcome, params=convert.reveal_static(outcome.params))

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsmc import _checks, _data, _results, constraints
-from jsmc._coordinates import Coordinates
-from jsmc._results import result, static, untraced
-from jsmc._trees import PyTree, flatten
+from jsmc import constraints
+from jsmc._util import checks, convert, results
+from jsmc._util.results import result, static, untraced
+from jsmc._util.trees import PyTree, flatten
+from jsmc.fitting.coordinates import Coordinates
 from jsmc.fitting.objective import Evaluation, Objective, as_free
 
 
@@ -76,10 +77,10 @@ class FitResult:
     def confidence_intervals(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """Wald intervals ``(low, high)``, formed on the unconstrained scale of bounded values."""
         quantile = float(
-            jax.scipy.special.ndtri(0.5 + _checks.number_between(level, "level", 0, 1) / 2)
+            jax.scipy.special.ndtri(0.5 + checks.number_between(level, "level", 0, 1) / 2)
         )
-        values, structure = jax.tree.flatten(_data.hide_static(self.params))
-        errors = jax.tree.leaves(_data.hide_static(self.standard_errors))
+        values, structure = jax.tree.flatten(convert.hide_static(self.params))
+        errors = jax.tree.leaves(convert.hide_static(self.standard_errors))
 
         def end(sign: int, value: Any, error: Any, rule: Any, shape: Any) -> Any:
             if shape is None:
@@ -91,7 +92,7 @@ class FitResult:
 
         rules = self.coordinates.constraints, self.coordinates.free_shapes
         low, high = (
-            _data.reveal_static(
+            convert.reveal_static(
                 structure.unflatten(
                     end(sign, *leaf) for leaf in zip(values, errors, *rules, strict=True)
                 )
@@ -103,7 +104,7 @@ class FitResult:
     def _table(self) -> dict[str, np.ndarray]:
         trees = self.params, self.standard_errors, *self.confidence_intervals()
         return {
-            title: np.asarray(flatten(self.coordinates.free_part(_data.hide_static(tree))))
+            title: np.asarray(flatten(self.coordinates.free_part(convert.hide_static(tree))))
             for title, tree in zip(
                 ("estimate", "std_error", "low_95", "high_95"), trees, strict=True
             )
@@ -111,7 +112,7 @@ class FitResult:
 
     def to_dataframe(self) -> Any:
         """One row for each of `names`: the estimate, its standard error and a 95% interval."""
-        return _results.require("pandas", "pandas").DataFrame(self._table(), index=list(self.names))
+        return results.require("pandas", "pandas").DataFrame(self._table(), index=list(self.names))
 
     def __repr__(self) -> str:
         table, width, shown = self._table(), max(map(len, self.names)), self.names[:30]
@@ -182,7 +183,7 @@ def assemble(
         message += f" Skipped {counts['num_skipped']} steps that were not finite."
     converged = is_maximum and evaluation.is_reliable
     if not converged or counts["num_skipped"]:
-        _checks.warn(message)
+        checks.warn(message)
 
     leaves, structure = jax.tree.flatten(params)
     sizes = [
@@ -194,8 +195,8 @@ def assemble(
     )
     points = as_free(np.reshape([entry[0] for entry in path], (len(path), len(point))))
     return FitResult(
-        params=_data.reveal_static(params),
-        standard_errors=_data.reveal_static(standard_errors),
+        params=convert.reveal_static(params),
+        standard_errors=convert.reveal_static(standard_errors),
         log_likelihood=jnp.asarray(evaluation.log_likelihood, float),
         log_likelihood_error=jnp.asarray(evaluation.standard_error, float),
         converged=converged,

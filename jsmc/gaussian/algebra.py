@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jsmc import _linalg
-from jsmc._dependence import depends_on_argument, is_affine
-from jsmc._linalg import matmul, matvec, sandwich
-from jsmc._trees import flatten
+from jsmc._fast import linalg
+from jsmc._fast.linalg import matmul, matvec, sandwich
+from jsmc._tracing.dependence import depends_on_argument, is_affine
+from jsmc._util.trees import flatten
 from jsmc.distributions.base import Distribution
 from jsmc.distributions.composite import Pushforward
 from jsmc.distributions.densities import LOG_TWO_PI
@@ -77,8 +77,8 @@ def _unscented_moments(law: Distribution) -> Gaussian:
 def unscented(law_of: LawOf, belief: Gaussian) -> Linearization:
     """The weighted regression on sigma points; what it leaves unexplained joins the noise."""
     points, weights = map(jnp.asarray, _sigma_points(len(belief.mean)))
-    lower, pivots = _linalg.ldl(belief.covariance)
-    scales = _linalg.safe_sqrt(pivots)
+    lower, pivots = linalg.ldl(belief.covariance)
+    scales = linalg.safe_sqrt(pivots)
     values, noises = jax.vmap(lambda x: _unscented_moments(law_of(x)))(
         belief.mean + matmul(points, (lower * scales).T)
     )
@@ -86,7 +86,7 @@ def unscented(law_of: LawOf, belief: Gaussian) -> Linearization:
     slope = ((weights[:, None] * (values - center))[:, :, None] * points[:, None]).sum(axis=0)
     residuals = values - center - (points[:, None] * slope).sum(axis=-1)
     spreads = noises + residuals[:, :, None] * residuals[:, None]
-    whitening = _linalg.unit_lower_inverse(lower) / jnp.where(pivots == 0, 1, scales)[:, None]
+    whitening = linalg.unit_lower_inverse(lower) / jnp.where(pivots == 0, 1, scales)[:, None]
     return Linearization(
         center, matmul(slope, whitening), (weights[:, None, None] * spreads).sum(0)
     )
@@ -103,8 +103,8 @@ def decorrelate(linear: Linearization, value: jax.Array) -> tuple[jax.Array, jax
     A missing component has slope 0, residual 0 and variance 1.
     """
     missing = jnp.isnan(value)
-    lower, variances = _linalg.ldl(_linalg.without(linear.noise, missing))
-    mixing = _linalg.unit_lower_inverse(lower)
+    lower, variances = linalg.ldl(linalg.without(linear.noise, missing))
+    mixing = linalg.unit_lower_inverse(lower)
     slopes = matmul(mixing, jnp.where(missing[:, None], 0, linear.slope))
     return slopes, matvec(mixing, jnp.where(missing, 0, value - linear.center)), variances
 

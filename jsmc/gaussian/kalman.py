@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jsmc import _checks, _data, _linalg, _results
-from jsmc._results import result, untraced
-from jsmc._trees import PyTree, flatten, is_float, num_rows, row, size, unflattener
+from jsmc._fast import linalg
+from jsmc._util import checks, convert, results
+from jsmc._util.options import entry_point
+from jsmc._util.results import result, untraced
+from jsmc._util.trees import PyTree, flatten, is_float, num_rows, row, size, unflattener
 from jsmc.gaussian import algebra
 from jsmc.gaussian.algebra import Gaussian, Linearize
 from jsmc.model import (
@@ -50,7 +52,7 @@ class KalmanResult:
 
     def to_dataframe(self) -> Any:
         """One row per step, under the data's own index."""
-        return _results.dataframe(
+        return results.dataframe(
             self.index,
             self.log_likelihood_increments.shape[-1],
             log_likelihood_increment=self.log_likelihood_increments,
@@ -80,13 +82,13 @@ def _smooth(filtered: Gaussian, transitions: algebra.Linearization) -> Gaussian:
     def retreat(later: Gaussian, entry: Any) -> tuple[Gaussian, Gaussian]:
         belief, linear = entry
         predicted = algebra.predict(belief, linear)
-        cross = _linalg.matmul(belief.covariance, linear.slope.T)
-        gain = _linalg.matmul(cross, _linalg.generalized_inverse(predicted.covariance))
-        remaining = jnp.eye(len(gain)) - _linalg.matmul(gain, linear.slope)
+        cross = linalg.matmul(belief.covariance, linear.slope.T)
+        gain = linalg.matmul(cross, linalg.generalized_inverse(predicted.covariance))
+        remaining = jnp.eye(len(gain)) - linalg.matmul(gain, linear.slope)
         smoothed = Gaussian(
-            belief.mean + _linalg.matvec(gain, later.mean - predicted.mean),
-            _linalg.sandwich(remaining, belief.covariance)
-            + _linalg.sandwich(gain, linear.noise + later.covariance),
+            belief.mean + linalg.matvec(gain, later.mean - predicted.mean),
+            linalg.sandwich(remaining, belief.covariance)
+            + linalg.sandwich(gain, linear.noise + later.covariance),
         )
         return smoothed, smoothed
 
@@ -165,12 +167,13 @@ def _run(
     smooth: bool = False,
 ) -> KalmanResult:
     check_model(model)
-    series = _data.as_series(observations, inputs)
-    outcome = _kalman(model, _data.as_params(params), *series, linearize, exact, smooth)
-    _checks.warn_of_failure(outcome.impossible_step, outcome.nan_step)
-    return _results.with_index(outcome, observations)
+    series = convert.as_series(observations, inputs)
+    outcome = _kalman(model, convert.as_params(params), *series, linearize, exact, smooth)
+    checks.warn_of_failure(outcome.impossible_step, outcome.nan_step)
+    return results.with_index(outcome, observations)
 
 
+@entry_point
 def kalman_filter(
     model: StateSpaceModel, params: PyTree, observations: PyTree, *, inputs: PyTree = None
 ) -> KalmanResult:
@@ -181,6 +184,7 @@ def kalman_filter(
     return _run(model, params, observations, inputs, exact=True)
 
 
+@entry_point
 def kalman_smoother(
     model: StateSpaceModel, params: PyTree, observations: PyTree, *, inputs: PyTree = None
 ) -> KalmanResult:
@@ -188,6 +192,7 @@ def kalman_smoother(
     return _run(model, params, observations, inputs, exact=True, smooth=True)
 
 
+@entry_point
 def extended_kalman_filter(
     model: StateSpaceModel, params: PyTree, observations: PyTree, *, inputs: PyTree = None
 ) -> KalmanResult:
@@ -195,6 +200,7 @@ def extended_kalman_filter(
     return _run(model, params, observations, inputs)
 
 
+@entry_point
 def unscented_kalman_filter(
     model: StateSpaceModel, params: PyTree, observations: PyTree, *, inputs: PyTree = None
 ) -> KalmanResult:

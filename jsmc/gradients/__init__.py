@@ -1,13 +1,8 @@
 """Estimators of the score, for ``gradient=``."""
 
-from jsmc.gradients.estimators import (
-    BackwardSampling,
-    IgnoreResampling,
-    MarginalStopGradient,
-    OptimalTransport,
-    SoftResampling,
-    StopGradient,
-)
+from jsmc.gradients.backward import BackwardSampling, MarginalStopGradient
+from jsmc.gradients.pathwise import IgnoreResampling, StopGradient
+from jsmc.gradients.relaxations import OptimalTransport, SoftResampling
 
 __all__ = [
     "BackwardSampling",

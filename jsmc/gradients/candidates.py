@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jsmc import _random, resampling
-from jsmc._trees import take
-from jsmc.smc.engine import Cloud, Engine
+from jsmc import resampling
+from jsmc._fast import random, thresholds
+from jsmc._util.trees import take
+from jsmc.smc.engine import Engine
+from jsmc.smc.state import Cloud
 
 # Candidates come in two stages, so that the second can run inside a branch.
 Fetch: TypeAlias = Callable[[], list[Cloud]]
 
 # Residual resampling puts heavy rows first, and a user's scheme may sort them too.
 _UNORDERED = (resampling.systematic, resampling.stratified, resampling.multinomial)
-# A larger cloud finds candidates as good within an eighth of its rows, and is copied only once.
-_MOST_UNIFORM = 4096
 
 
 def is_ordered(engine: Engine) -> bool:
@@ -27,7 +27,7 @@ def is_ordered(engine: Engine) -> bool:
 
 
 def _indices(key: jax.Array, count: int, limit: int) -> jax.Array:
-    return (_random.bits(key, (count,), jnp.float32) % limit).astype(jnp.int32)
+    return (random.bits(key, (count,), jnp.float32) % limit).astype(jnp.int32)
 
 
 def rotated(key: jax.Array, parents: Cloud, count: int) -> Fetch:
@@ -36,7 +36,11 @@ def rotated(key: jax.Array, parents: Cloud, count: int) -> Fetch:
     reach = size // 8
 
     def ring(leaf: jax.Array) -> jax.Array:
-        pieces = [leaf, leaf] if size <= _MOST_UNIFORM else [leaf[-reach:], leaf, leaf[:reach]]
+        pieces = (
+            [leaf, leaf]
+            if size <= thresholds.MOST_FULLY_ROTATED
+            else [leaf[-reach:], leaf, leaf[:reach]]
+        )
         return jnp.concatenate(pieces)
 
     # Inside the branch, this would be enough ready work for XLA to wake another thread.
@@ -44,7 +48,7 @@ def rotated(key: jax.Array, parents: Cloud, count: int) -> Fetch:
     cut = functools.partial(lax.dynamic_slice_in_dim, slice_size=size, allow_negative_indices=False)
 
     def fetch() -> list[Cloud]:
-        if size <= _MOST_UNIFORM:
+        if size <= thresholds.MOST_FULLY_ROTATED:
             starts = 0, *_indices(key, count, size)
         else:
             # The own parent too lies at random in the window, so that none is told apart by place.

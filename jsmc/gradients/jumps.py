@@ -1,4 +1,4 @@
-"""Find where a model is discontinuous, and object if a derivative is taken across it."""
+"""Find where a model is discontinuous, and raise or warn if it is differentiated there."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,14 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jsmc import _checks, _trees
-from jsmc._dependence import dependence
-from jsmc._derivatives import tripwire
-from jsmc._trees import PyTree, cast_like, named_leaves
+from jsmc._tracing.dependence import dependence
+from jsmc._tracing.derivatives import tripwire
+from jsmc._util import checks, trees
+from jsmc._util.trees import PyTree, cast_like, named_leaves
+from jsmc.gradients.protocol import Advance, Way
 from jsmc.smc.engine import Engine
-
-# (params, particle, row of data) -> (particle, log-weight)
-Advance = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, Any]]
 
 
 class Jump(NamedTuple):
@@ -24,38 +22,38 @@ class Jump(NamedTuple):
     is_data: bool
 
 
-def pathwise_steps(engine: Engine) -> tuple[Advance, Advance]:
+def _pathwise_steps(engine: Engine) -> tuple[Advance, Advance]:
     """One particle's first and later steps, as autodiff sees them."""
     model, sizes = engine.model, engine.noise_sizes
 
     def source(stage: int) -> jax.Array:
         return jnp.zeros(sizes[stage]) if engine.quasi_random else jax.random.key(0)
 
-    def weighed(params: PyTree, drawn: tuple[PyTree, Any], data: PyTree) -> tuple[PyTree, Any]:
+    def weighted(params: PyTree, drawn: tuple[PyTree, Any], data: PyTree) -> tuple[PyTree, Any]:
         x = cast_like(drawn[0], engine.template)
         return x, (drawn[1], model.log_potential and model.log_potential(params, x, data))
 
     return (
-        lambda params, _, data: weighed(params, model.initial(source(0), params, data), data),
-        lambda params, x, data: weighed(params, model.move(source(1), params, x, data), data),
+        lambda params, _, data: weighted(params, model.initial(source(0), params, data), data),
+        lambda params, x, data: weighted(params, model.move(source(1), params, x, data), data),
     )
 
 
 def find_jumps(
-    steps: tuple[Advance, Advance],
-    template: PyTree,
+    way: Way,
     summarize: Callable[[PyTree], PyTree],
     params: PyTree,
     data: PyTree,
 ) -> list[Jump]:
     """The inputs on which a particle's path or weights depend through a discontinuity."""
+    steps, template = way.steps or _pathwise_steps(way.engine), way.engine.template
 
     def path(params: PyTree, data: PyTree) -> PyTree:
         def advance(x: PyTree, row: PyTree) -> tuple[PyTree, PyTree]:
             x, log_weight = steps[1](params, x, row)
             return x, (log_weight, summarize(x))
 
-        x, log_weight = steps[0](params, _trees.zeros(template), _trees.row(data, 0))
+        x, log_weight = steps[0](params, trees.zeros(template), trees.row(data, 0))
         return log_weight, lax.scan(advance, x, data)
 
     found, values = dependence(path, params, data)
@@ -70,11 +68,11 @@ def find_jumps(
             num_params <= position < len(names),
         )
         for position in sorted(found.by_jump | found.by_branch)
-        if _trees.is_traced(values[position])
+        if trees.is_traced(values[position])
     ]
 
 
-def _object_to(jump: Jump) -> None:
+def _report(jump: Jump) -> None:
     if jump.is_certain:
         raise ValueError(
             f"jsmc cannot differentiate this model with respect to {jump.name}: it acts through "
@@ -83,7 +81,7 @@ def _object_to(jump: Jump) -> None:
             "(Pushforward, Joint, Substeps) and without quasi-random or Gaussian proposals, hold "
             "that parameter fixed, or use jsmc.iterated_filtering, which needs no gradient."
         )
-    _checks.warn(
+    checks.warn(
         f"The model compares or rounds a value that depends on {jump.name}. If the model jumps "
         "there, the gradient is biased: test it with jsmc.check_gradient, or use "
         "jsmc.iterated_filtering. If it only bends, give the estimator assume_continuous=True."
@@ -91,5 +89,5 @@ def _object_to(jump: Jump) -> None:
 
 
 def guard(jumps: list[Jump]) -> Any:
-    """Zero, which objects when any of the inputs in `jumps` is differentiated."""
-    return sum(tripwire(jump.value, lambda jump=jump: _object_to(jump)) for jump in jumps)  # type: ignore[misc]
+    """A zero term that raises or warns when any of the inputs in `jumps` is differentiated."""
+    return sum(tripwire(jump.value, lambda jump=jump: _report(jump)) for jump in jumps)  # type: ignore[misc]

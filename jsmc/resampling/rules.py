@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jsmc._checks import function, number_between, positive_integer
+from jsmc._util.checks import function, number_between, positive_integer
 
 
 @jax.tree_util.register_static

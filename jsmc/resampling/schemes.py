@@ -8,22 +8,21 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jsmc import _random
-from jsmc._checks import positive_integer
-from jsmc._data import to_array
-from jsmc._fusion import stored, unshared, zero_after
-from jsmc._special import bounded_exp, ordinary_log
-from jsmc._trees import as_float, is_traced
-from jsmc.resampling.prefix import INTERLEAVED, NATURAL, Order, expand, prefix_sums, ranks
+from jsmc._fast import random, thresholds
+from jsmc._fast.fusion import stored, unshared, zero_after
+from jsmc._fast.prefix import INTERLEAVED, NATURAL, Order, expand, prefix_sums, ranks
+from jsmc._fast.special import bounded_exp, ordinary_log
+from jsmc._util.checks import positive_integer, refusing
+from jsmc._util.convert import to_array
+from jsmc._util.trees import as_float, is_traced
 
 Resampler: TypeAlias = Callable[[jax.Array, jax.Array, int], jax.Array]
-# Below this many weights, an interleaved order costs more operations than it saves time.
-_FEWEST_INTERLEAVED = 256
 
 
 def _unit_bits(num_samples: int, dtype: Any) -> int:
@@ -36,7 +35,7 @@ def _quantize(key: jax.Array, probabilities: jax.Array, total: int) -> jax.Array
     wide = probabilities.dtype == jnp.float64
     counters = jnp.arange(len(probabilities), dtype=jnp.uint32)
     offset = jax.random.key_data(key)[0]
-    dither = _random.to_uniform(counters * _random.GOLDEN_RATIO_BITS + offset)
+    dither = random.to_uniform(counters * random.GOLDEN_RATIO_BITS + offset)
     scaled = probabilities * float(total)
     signed, unsigned = (jnp.int64, jnp.uint64) if wide else (jnp.int32, jnp.uint32)
     whole = scaled.astype(signed)
@@ -66,23 +65,23 @@ def _positions(
 
 
 def _fraction(key: jax.Array, counters: Any, dtype: Any, unit_bits: int) -> jax.Array:
-    return _random.bits_at(key, counters, dtype) >> (8 * dtype.itemsize - unit_bits)
+    return random.bits_at(key, counters, dtype) >> (8 * dtype.itemsize - unit_bits)
 
 
 def _once_known(key: jax.Array, total: jax.Array) -> jax.Array:
     """`key`, but not before `total`: work that XLA can start early holds its memory meanwhile."""
-    return _random.from_words(jax.random.key_data(key) + zero_after(total))
+    return random.from_words(jax.random.key_data(key) + zero_after(total))
 
 
 def _sorted_uniforms(key: jax.Array, size: int, total: jax.Array) -> jax.Array:
     """`size` sorted uniform integers below `total`."""
 
     def exponentials(words: jax.Array) -> jax.Array:
-        return unshared(-ordinary_log(_random.to_tail_probability(words)))
+        return unshared(-ordinary_log(random.to_tail_probability(words)))
 
     # The last spacing is kept apart, as XLA does not vectorise a kernel that it splits unevenly.
-    spacings = exponentials(_random.cloud_bits(key, size, total.dtype, size))
-    last = exponentials(_random.bits_at(key, size, total.dtype))
+    spacings = exponentials(random.cloud_bits(key, size, total.dtype, size))
+    last = exponentials(random.bits_at(key, size, total.dtype))
     scale = total.astype(spacings.dtype) / (spacings.sum() + last)
     sums = prefix_sums(jnp.round(spacings * scale).astype(total.dtype))
     end = sums[-1] + jnp.round(last * scale).astype(total.dtype)
@@ -136,7 +135,7 @@ def _residual(key: jax.Array, probabilities: jax.Array, num_samples: int) -> jax
     remainders = prefix_sums(expected - jnp.minimum(whole << unit_bits, expected))
     total = jnp.minimum(remainders[-1], most)
     key = _once_known(key, total)
-    points = _high_product(_random.cloud_bits(key, num_samples, total.dtype, num_samples), total)
+    points = _high_product(random.cloud_bits(key, num_samples, total.dtype, num_samples), total)
     return jnp.where(is_left, ranks(remainders, points * is_left, unit_bits), certain)
 
 
@@ -148,7 +147,7 @@ def _resample(
     log_weights = log_weights.astype(jnp.promote_types(log_weights.dtype, jnp.float32))
     weights = jnp.exp(log_weights - log_weights.max())
     total = weights.sum()
-    ancestors = kernel(_random.hashed(key), weights * (1 / total), num_samples)
+    ancestors = kernel(random.hashed(key), weights * (1 / total), num_samples)
     return jnp.where(jnp.isnan(total), -1, ancestors), jnp.isnan(total)
 
 
@@ -160,7 +159,7 @@ def _checked(kernel: Resampler, key: jax.Array, log_weights: Any, num_samples: A
             "Use jax.vmap for several."
         )
     size = len(log_weights) if num_samples is None else positive_integer(num_samples, "num_samples")
-    ancestors, failed = _resample(kernel, _random.as_key(key), log_weights, size)
+    ancestors, failed = _resample(kernel, random.as_key(key), log_weights, size)
     if not is_traced(failed) and failed:
         cause = "are all -inf" if np.all(log_weights == -np.inf) else "hold NaN or +inf"
         raise ValueError(f"log_weights {cause}. Give finite values, or -inf for some of them.")
@@ -214,15 +213,17 @@ def draw_ancestors(
     if resampler in _KERNELS:
         probabilities = bounded_exp(log_weights) * (1 / len(log_weights))
         kernel = _KERNELS[resampler]
-        is_long = min(len(log_weights), num_samples) >= _FEWEST_INTERLEAVED
+        is_long = min(len(log_weights), num_samples) >= thresholds.FEWEST_INTERLEAVED
         if any_order and is_long and resampler in (systematic, stratified):
             kernel = functools.partial(kernel, order=INTERLEAVED)
         ancestors = kernel(key, probabilities, num_samples)
         return jnp.minimum(ancestors, len(log_weights) - 1)
     ancestors = jnp.asarray(resampler(key, log_weights, num_samples))
-    if ancestors.shape != (num_samples,) or not jnp.issubdtype(ancestors.dtype, jnp.integer):
-        raise TypeError(
-            f"resampler must return {num_samples} integer ancestors, but returned "
-            f"{ancestors.dtype} of shape {ancestors.shape}."
-        )
+    with refusing(
+        f"resampler must return {num_samples} integer ancestors, but returned "
+        f"{ancestors.dtype} of shape {ancestors.shape}.",
+        TypeError,
+    ):
+        chex.assert_shape(ancestors, (num_samples,))
+        chex.assert_type(ancestors, jnp.integer)
     return ancestors.astype(jnp.int32)

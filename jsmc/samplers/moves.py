@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jsmc import _linalg, _random, _trees
-from jsmc._trees import PyTree, cast_like, flatten, take, unflattener
+from jsmc._fast import linalg, random
+from jsmc._util import trees
+from jsmc._util.trees import PyTree, cast_like, flatten, take, unflattener
 from jsmc.resampling.schemes import draw_ancestors, systematic
-from jsmc.smc.engine import Cloud
+from jsmc.smc.state import Cloud
 
 _NUM_PILOTS = 64
 _NUM_STEP_SIZES = 10
@@ -40,7 +41,7 @@ def gaussian_fit(vectors: jax.Array, log_weights: jax.Array) -> tuple[jax.Array,
     weights = jax.nn.softmax(log_weights)[:, None]
     mean = jnp.where(weights == 0, 0, weights * vectors).sum(axis=0)
     centered = jnp.where(weights == 0, 0, vectors - mean)
-    covariance = _linalg.matmul((weights * centered).T, centered)
+    covariance = linalg.matmul((weights * centered).T, centered)
     floor = 1e-4 * jnp.diagonal(covariance) + (jnp.finfo(mean.dtype).eps * mean) ** 2 + 1e-30
     return mean, jnp.linalg.cholesky(covariance + jnp.diag(floor))
 
@@ -50,7 +51,7 @@ def _uphill(cloud: Cloud, mean: jax.Array, whitening: jax.Array) -> jax.Array:
     weights, heights = jax.nn.softmax(cloud.log_weights), cloud.particles.statistic.sum(axis=1)
     rises = jnp.where((weights > 0) & jnp.isfinite(heights), weights * heights, 0)
     offsets = jax.vmap(flatten)(cloud.particles.position) - mean
-    direction = _linalg.matvec(whitening, _linalg.matmul(rises - weights * rises.sum(), offsets))
+    direction = linalg.matvec(whitening, linalg.matmul(rises - weights * rises.sum(), offsets))
     return jnp.nan_to_num(direction / jnp.linalg.norm(direction))
 
 
@@ -60,7 +61,7 @@ def self_tuning_move(key: jax.Array, cloud: Cloud, target: Target) -> tuple[Move
     At step size 1 it is an independence sampler, and at small ones a random walk. Pilot moves
     choose the size that jumps farthest, and enough repeats to go about one standard deviation.
     """
-    example = _trees.row(cloud.particles.position, 0)
+    example = trees.row(cloud.particles.position, 0)
     mean, factor = gaussian_fit(jax.vmap(flatten)(cloud.particles.position), cloud.log_weights)
     whitening = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(mean)), lower=True)
 
@@ -69,12 +70,12 @@ def self_tuning_move(key: jax.Array, cloud: Cloud, target: Target) -> tuple[Move
     def propose(
         key: jax.Array, point: Point, size: jax.Array
     ) -> tuple[Point, jax.Array, jax.Array]:
-        old = _linalg.matvec(whitening, flatten(point.position) - mean)
-        kind, noise = _random.uniform(_random.substream(key, 1)), _random.normal(key, old.shape)
+        old = linalg.matvec(whitening, flatten(point.position) - mean)
+        kind, noise = random.uniform(random.substream(key, 1)), random.normal(key, old.shape)
         walks, reach = kind < _WALK_SHARE, jnp.minimum(4 * size, 2.38)
         stride = jnp.where(kind < _WALK_SHARE / 3, noise / len(old) ** 0.5, noise[0] * uphill)
         new = jnp.where(walks, old + reach * stride, jnp.sqrt(1 - size**2) * old + size * noise)
-        position = unflattener(example)(mean + _linalg.matvec(factor, new))
+        position = unflattener(example)(mean + linalg.matvec(factor, new))
         proposed = target.evaluate(cast_like(position, example))
         change = target.log_density(proposed) - target.log_density(point)
         return (
@@ -88,7 +89,7 @@ def self_tuning_move(key: jax.Array, cloud: Cloud, target: Target) -> tuple[Move
         return jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0)) * distance)
 
     pilots = take(cloud.particles, draw_ancestors(systematic, key, cloud.log_weights, _NUM_PILOTS))
-    keys = jax.vmap(_random.particle_key, (None, 0))(_random.fold(key, 0), jnp.arange(_NUM_PILOTS))
+    keys = random.particle_keys(random.fold(key, 0), jnp.arange(_NUM_PILOTS))
     sizes = 0.5 ** jnp.arange(_NUM_STEP_SIZES, dtype=float)
     jumps = lax.map(
         lambda size: jax.vmap(expected_jump, (0, 0, None))(keys, pilots, size).mean(), sizes
@@ -98,8 +99,8 @@ def self_tuning_move(key: jax.Array, cloud: Cloud, target: Target) -> tuple[Move
     def move(key: jax.Array, point: Point) -> Point:
         proposed, log_ratio, _ = propose(key, point, best)
         # A NaN is accepted, so that it reaches the weights and is reported.
-        reject = jnp.log(_random.uniform(_random.substream(key, 0))) >= log_ratio
-        return _trees.select(reject, point, proposed)
+        reject = jnp.log(random.uniform(random.substream(key, 0))) >= log_ratio
+        return trees.select(reject, point, proposed)
 
     return move, jnp.ceil(jnp.minimum(1 / jumps.max(), _MOST_MOVES)).astype(jnp.int32)
 
@@ -127,13 +128,13 @@ def waste_free(
     ancestors = draw_ancestors(systematic, key, cloud.log_weights, num_chains)
     # The last row of the chains may be cut short, which must not favour early ancestors.
     ancestors = jnp.roll(
-        ancestors, (_random.bits(key, (2,), jnp.float32)[1] % num_chains).astype(jnp.int32)
+        ancestors, (random.bits(key, (2,), jnp.float32)[1] % num_chains).astype(jnp.int32)
     )
 
     def extend(points: Point, link: jax.Array) -> tuple[Point, Point]:
         def once(number: jax.Array, points: Point) -> Point:
-            step_key = _random.fold(_random.fold(key, link), number)
-            keys = jax.vmap(_random.particle_key, (None, 0))(step_key, jnp.arange(num_chains))
+            step_key = random.fold(random.fold(key, link), number)
+            keys = random.particle_keys(step_key, jnp.arange(num_chains))
             return jax.vmap(move)(keys, points)
 
         points = lax.fori_loop(0, num_moves, once, points)

@@ -5,21 +5,26 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jsmc import _checks, _random, _results, _trees, resampling
-from jsmc._derivatives import refuse_derivatives
-from jsmc._results import result
-from jsmc._trees import PyTree, is_float, is_traced
+from jsmc import resampling
+from jsmc._fast import random
+from jsmc._tracing.derivatives import refuse_derivatives
+from jsmc._util import checks, results, trees
+from jsmc._util.results import result
+from jsmc._util.trees import PyTree, is_float, is_traced
 from jsmc.distributions.composite import as_prior
 from jsmc.model import needed_by
 from jsmc.samplers import moves
 from jsmc.samplers.moves import Point, Target
 from jsmc.samplers.schedules import Schedule
-from jsmc.smc.engine import Cloud, Engine, FeynmanKac, State
+from jsmc.smc.engine import Engine
+from jsmc.smc.specification import FeynmanKac
+from jsmc.smc.state import Cloud, State
 from jsmc.smc.weights import moments
 
 
@@ -60,7 +65,7 @@ class SamplerResult:
     def to_dataframe(self) -> Any:
         """One row per particle."""
         count = self.log_weights.shape[-1]
-        return _results.dataframe(None, count, params=self.particles, log_weight=self.log_weights)
+        return results.dataframe(None, count, params=self.particles, log_weight=self.log_weights)
 
 
 @jax.tree_util.register_static
@@ -82,18 +87,18 @@ def options_from(
     ess_fraction: float = 0.5,
     max_steps: int = 1000,
 ) -> Options:
-    num_particles = _checks.positive_integer(num_particles, "num_particles", minimum=2)
+    num_particles = checks.positive_integer(num_particles, "num_particles", minimum=2)
     if kernel is not None:
-        _checks.function(kernel, "kernel", "(log_density, particles)")
+        checks.function(kernel, "kernel", "(log_density, particles)")
     if chain_length is None:
         chain_length = int(np.clip(num_particles // 200, 1, 20))
     return Options(
         num_particles,
         kernel,
-        None if num_moves is None else _checks.positive_integer(num_moves, "num_moves"),
-        _checks.positive_integer(chain_length, "chain_length"),
-        _checks.number_between(ess_fraction, "ess_fraction", 0.001, 0.999),
-        _checks.positive_integer(max_steps, "max_steps"),
+        None if num_moves is None else checks.positive_integer(num_moves, "num_moves"),
+        checks.positive_integer(chain_length, "chain_length"),
+        checks.number_between(ess_fraction, "ess_fraction", 0.001, 0.999),
+        checks.positive_integer(max_steps, "max_steps"),
     )
 
 
@@ -119,7 +124,7 @@ def _engines(
             total = point.log_prior + schedule.log_factor(point.statistic, levels[0])
             return jnp.where(point.log_prior == -jnp.inf, -jnp.inf, total)
 
-        target, tuning_key = Target(evaluate, log_density), _random.fold(key, 2**31)
+        target, tuning_key = Target(evaluate, log_density), random.fold(key, 2**31)
         if options.kernel is None:
             move, num_moves = moves.self_tuning_move(tuning_key, cloud, target)
         else:
@@ -147,21 +152,19 @@ def _sample(
             statistic = jax.vmap(lambda batch: jnp.asarray(function(position, batch), float))(
                 batches
             )
-        if statistic.ndim != 1:
-            raise ValueError(
-                f"The function must return a scalar, not shape {statistic.shape[1:]}. Sum it."
-            )
+        with checks.refusing(
+            f"The function must return a scalar, not shape {statistic.shape[1:]}. Sum it."
+        ):
+            chex.assert_rank(statistic, 1)
         return Point(position, prior.log_prob(position).astype(float), statistic)
 
     with needed_by("An SMC sampler", "prior", "Give it sample and log_prob."):
         weigher, mover = _engines(prior, evaluate, schedule, options)
-    keys = jax.vmap(_random.particle_key, (None, 0))(
-        _random.fold(key, 0), jnp.arange(options.num_particles)
-    )
+    keys = random.particle_keys(random.fold(key, 0), jnp.arange(options.num_particles))
     points = jax.vmap(lambda key: evaluate(prior.sample(key)))(keys)
 
     def best_of(points: Point) -> Point:
-        return _trees.row(points, jnp.nanargmax(points.statistic.sum(axis=1)))
+        return trees.row(points, jnp.nanargmax(points.statistic.sum(axis=1)))
 
     def goes_on(now: _Progress) -> jax.Array:
         is_sound = jnp.isfinite(now.state.log_normalizer) & ~now.is_stuck
@@ -229,9 +232,9 @@ def sample(
     schedule: Schedule,
     options: Options,
 ) -> SamplerResult:
-    _checks.function(function, name, "of the parameters")
+    checks.function(function, name, "of the parameters")
     outcome, saw_nan = _sample(
-        _random.as_key(key), as_prior(prior), function, batches, schedule, options
+        random.as_key(key), as_prior(prior), function, batches, schedule, options
     )
     if is_traced(outcome.completed):
         return outcome
@@ -244,7 +247,7 @@ def sample(
         return outcome
     level = f"level {outcome.levels[-1]:g}"
     if saw_nan:
-        _checks.warn(
+        checks.warn(
             f"{name} gave NaN or +inf inside the prior's support, so the run stopped at {level}."
         )
     elif outcome.log_evidences[-1] == -np.inf:
@@ -253,11 +256,11 @@ def sample(
             f"({level}). Check that prior covers values that can explain the data."
         )
     elif outcome.num_steps == options.max_steps:
-        _checks.warn(
+        checks.warn(
             f"The schedule stopped at {level} after max_steps={options.max_steps}. Raise it."
         )
     else:
-        _checks.warn(
+        checks.warn(
             f"The schedule cannot advance beyond {level}: {name} is no higher at any particle. "
             "It may be flat or bounded there; give one that rises towards the goal."
         )

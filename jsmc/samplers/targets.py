@@ -6,12 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jsmc import _checks, _data
-from jsmc._trees import PyTree
+from jsmc._util import checks, convert
+from jsmc._util.options import entry_point, forwarding, options_of
+from jsmc._util.trees import PyTree
 from jsmc.samplers.schedules import Annealing, NestedSets, Tempering
 from jsmc.samplers.sequence import SamplerResult, options_from, sample
 
 
+@entry_point
 def tempered_smc(
     key: jax.Array,
     prior: Any,
@@ -41,11 +43,12 @@ def tempered_smc(
         max_steps: The most stages.
     """
     options = options_from(num_particles, kernel, num_moves, chain_length, ess_fraction, max_steps)
-    batches = _data.as_inputs(batches)
-    schedule = Tempering(1 if batches is None else _data.common_length(batches=batches))
+    batches = convert.as_inputs(batches)
+    schedule = Tempering(1 if batches is None else convert.common_length(batches=batches))
     return sample(key, prior, log_likelihood_fn, "log_likelihood_fn", batches, schedule, options)
 
 
+@forwarding(options_of(options_from))
 def anneal(
     key: jax.Array,
     prior: Any,
@@ -59,12 +62,13 @@ def anneal(
     The objective's exponent grows until the particles' values lie, on average, within
     `tolerance` of their best. `sampler_options` are those of `tempered_smc`.
     """
-    schedule = Annealing(_checks.number_between(tolerance, "tolerance", 1e-30))
+    schedule = Annealing(checks.number_between(tolerance, "tolerance", 1e-30))
     return sample(
         key, prior, objective_fn, "objective_fn", None, schedule, options_from(**sampler_options)
     )
 
 
+@forwarding(options_of(options_from))
 def rare_event(
     key: jax.Array,
     prior: Any,

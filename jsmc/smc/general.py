@@ -8,13 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jsmc import _checks, _data, _random, _trees, resampling
-from jsmc._derivatives import refuse_derivatives
-from jsmc._results import result
-from jsmc._trees import PyTree, take
+from jsmc import resampling
+from jsmc._fast import random
+from jsmc._tracing.derivatives import refuse_derivatives
+from jsmc._util import checks, convert, trees
+from jsmc._util.options import entry_point
+from jsmc._util.results import result
+from jsmc._util.trees import PyTree, take
 from jsmc.resampling.rules import Rule, checked_rule
 from jsmc.resampling.schemes import Resampler
-from jsmc.smc.engine import Engine, FeynmanKac, History, State
+from jsmc.smc.engine import Engine
+from jsmc.smc.specification import FeynmanKac
+from jsmc.smc.state import History, State
 from jsmc.smc.weights import log_mean_exp
 
 
@@ -85,7 +90,7 @@ def _template(model: FeynmanKac, params: PyTree, u: PyTree) -> PyTree:
         return jax.tree.map(jnp.asarray, drawn[0])
 
     start = jax.eval_shape(lambda: particle("initial"))
-    return _checks.settled_template(functools.partial(particle, "move"), start, "model.move")
+    return checks.settled_template(functools.partial(particle, "move"), start, "model.move")
 
 
 @functools.partial(
@@ -104,11 +109,11 @@ def run_until_dead(
     summary: Any = None,
     history: bool = False,
 ) -> SMCResult:
-    params = _data.reveal_static(params)
-    template = _template(model, params, _trees.row(inputs, 0))
+    params = convert.reveal_static(params)
+    template = _template(model, params, trees.row(inputs, 0))
     if history:
-        size = (_trees.num_bytes(template) + 8) * num_particles * num_steps
-        _checks.fits_in_memory(size, "The history", "Use summary=, or fewer particles.")
+        size = (trees.num_bytes(template) + 8) * num_particles * num_steps
+        checks.fits_in_memory(size, "The history", "Use summary=, or fewer particles.")
     engine = Engine(model, template, num_particles, resampler, rule)
 
     def advance(state: State, u: PyTree) -> tuple[State, PyTree]:
@@ -126,7 +131,7 @@ def run_until_dead(
         )
 
     def stand_still(state: State, u: PyTree) -> tuple[State, PyTree]:
-        blank = _trees.zeros(jax.eval_shape(advance, state, u)[1])
+        blank = trees.zeros(jax.eval_shape(advance, state, u)[1])
         return state, (state.log_normalizer, *blank[1:])
 
     state, (increments, ess, resampled, summaries, clouds) = lax.scan(
@@ -152,6 +157,7 @@ def run_until_dead(
     return refuse_derivatives(outcome, "run_smc")
 
 
+@entry_point
 def run_smc(
     key: jax.Array,
     model: FeynmanKac,
@@ -171,24 +177,24 @@ def run_smc(
     """
     if not isinstance(model, FeynmanKac):
         raise TypeError(f"model must be a jsmc.FeynmanKac, but is a {type(model).__name__}.")
-    num_steps, inputs = _data.steps_and_inputs(num_steps, inputs)
+    num_steps, inputs = convert.steps_and_inputs(num_steps, inputs)
     outcome: SMCResult = run_until_dead(
-        _random.as_key(key),
+        random.as_key(key),
         model,
-        _data.as_params(params),
+        convert.as_params(params),
         inputs,
-        num_particles=_checks.positive_integer(num_particles, "num_particles"),
+        num_particles=checks.positive_integer(num_particles, "num_particles"),
         num_steps=num_steps,
         rule=checked_rule(resample_when, resampler),
         resampler=resampler,
         summary=summary,
         history=bool(history),
     )
-    if not _trees.is_traced(outcome.nan_step):
+    if not trees.is_traced(outcome.nan_step):
         if outcome.nan_step >= 0:
-            _checks.warn(f"The model gave NaN at step {outcome.nan_step}, so the run stopped.")
+            checks.warn(f"The model gave NaN at step {outcome.nan_step}, so the run stopped.")
         if outcome.impossible_step >= 0:
-            _checks.warn(
+            checks.warn(
                 f"Every particle died at step {outcome.impossible_step}, so the run stopped with "
                 "an estimate of zero. Use more particles, or a better proposal."
             )

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jsmc import _random
-from jsmc._trees import PyTree, flatten
+from jsmc._fast import random
+from jsmc._util.trees import PyTree, flatten
 
 _INDEX_BITS = 30
 
@@ -57,8 +57,8 @@ def _generators(dimension: int) -> np.ndarray:
 
 def normal_points(key: jax.Array, count: int, dimension: int) -> jax.Array:
     """Evenly spread points, each of which is standard normal on its own."""
-    shifts = _random.bits(key, (dimension,), jnp.float32)
+    shifts = random.bits(key, (dimension,), jnp.float32)
     words = jnp.arange(count, dtype=jnp.uint32)[:, None] * _generators(dimension) + shifts
     # Folding the unit interval makes integrands periodic, which such sequences reward.
     folded = jnp.where(words >> 31 == 0, words << 1, ~(words << 1))
-    return jax.scipy.special.ndtri(_random.to_uniform(folded)).astype(float)
+    return jax.scipy.special.ndtri(random.to_uniform(folded)).astype(float)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jsmc import _random
-from jsmc._trees import PyTree, take
+from jsmc._fast import random
+from jsmc._util.trees import PyTree, take
 from jsmc.resampling.schemes import Resampler, draw_ancestors
 from jsmc.smc.weights import log_mean_exp
 
@@ -72,12 +72,12 @@ def resample_across(
     """
     num_devices, size = lax.axis_size(axis_name), len(log_weights)
     share = -(-size // num_devices)
-    key = _random.fold(key, lax.axis_index(axis_name))
+    key = random.fold(key, lax.axis_index(axis_name))
     log_mass = log_mean_exp(log_weights)
     relative = jnp.where(log_mass == -jnp.inf, 0, log_weights - log_mass)
-    ancestors = draw_ancestors(resampler, _random.fold(key, 0), relative, share * num_devices)
+    ancestors = draw_ancestors(resampler, random.fold(key, 0), relative, share * num_devices)
     dealt = take(cloud, ancestors.reshape(share, num_devices).T.ravel())
     received = jax.tree.map(lambda leaf: lax.all_to_all(leaf, axis_name, 0, 0, tiled=True), dealt)
     log_masses = lax.all_gather(log_mass, axis_name)
     relative = jnp.repeat(log_masses - log_mean_exp(log_masses), share)
-    return take(received, draw_ancestors(resampler, _random.fold(key, 1), relative, size))
+    return take(received, draw_ancestors(resampler, random.fold(key, 1), relative, size))

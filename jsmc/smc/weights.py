@@ -7,21 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jsmc._dependence import unseen
-from jsmc._derivatives import without_derivative
-from jsmc._fusion import stored
-from jsmc._special import bounded_exp
-from jsmc._trees import PyTree, as_float, per_row
+from jsmc._tracing.dependence import unseen
+from jsmc._tracing.derivatives import without_derivative
+from jsmc._util.trees import PyTree, as_float, per_row
 
 
-@jax.custom_jvp
-def exponentials(log_weights: jax.Array) -> jax.Array:
-    """The weights, computed once for all their sums and derivatives."""
-    # XLA counts a spelled-out exponential as heavy work, and its own as light.
-    return stored(bounded_exp(log_weights), is_heavy=log_weights.dtype == jnp.float64)
-
-
-exponentials.defjvps(lambda tangent, weights, _: tangent * weights)
+def _whole_length(values: jax.Array, axis_name: Any) -> int:
+    return len(values) * (1 if axis_name is None else lax.axis_size(axis_name))
 
 
 def total(values: jax.Array, axis_name: Any = None) -> jax.Array:
@@ -71,8 +63,14 @@ def weighted_quantiles(particles: PyTree, weights: jax.Array, levels: Sequence[f
 def log_mean_exp(values: jax.Array, axis_name: Any = None) -> jax.Array:
     peak = largest(values, axis_name)
     peak = jnp.where(jnp.isfinite(peak), peak, 0)
-    count = len(values) * (1 if axis_name is None else lax.axis_size(axis_name))
+    count = _whole_length(values, axis_name)
     return peak + jnp.log(total(jnp.exp(values - peak), axis_name) / count)
+
+
+def effective_size(log_weights: jax.Array, axis_name: Any = None) -> jax.Array:
+    """The effective sample size of weights that average one."""
+    count = _whole_length(log_weights, axis_name)
+    return float(count) ** 2 / total(jnp.exp(2 * log_weights), axis_name)
 
 
 def add_compensated(pair: jax.Array, term: jax.Array) -> jax.Array:

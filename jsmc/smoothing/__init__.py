@@ -1,5 +1,7 @@
 """Ways to smooth, for ``method=`` of `jsmc.smooth`."""
 
-from jsmc.smoothing.methods import BackwardSampling, ExactBackwardSampling, FixedLag, Genealogy
+from jsmc.smoothing.backward import BackwardSampling, ExactBackwardSampling
+from jsmc.smoothing.fixed_lag import FixedLag
+from jsmc.smoothing.paths import Genealogy
 
 __all__ = ["BackwardSampling", "ExactBackwardSampling", "FixedLag", "Genealogy"]

@@ -1,22 +1,24 @@
-"""Draw whole paths backwards through a filter's history."""
+"""Smoothers that redraw each path's ancestors from the backward kernel."""
 
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jsmc import _random
-from jsmc._trees import PyTree, num_rows, take
+from jsmc._fast import random, thresholds
+from jsmc._util.checks import positive_integer
+from jsmc._util.options import entry_point
+from jsmc._util.trees import PyTree, row, take
 from jsmc.distributions import Categorical
-from jsmc.filtering.settings import Filter
-from jsmc.model import StateSpaceModel, transition_law
-from jsmc.resampling.schemes import draw_ancestors, systematic
-from jsmc.smc.engine import Cloud, Diagnostics, Info, State
-from jsmc.smoothing.methods import BackwardSampling, ExactBackwardSampling, Method
-
-# Pairs of path and particle held at once by the exact method.
-_MOST_PAIRS = 2**18
+from jsmc.model import inspect_law, transition_law
+from jsmc.smc.propagation import untwisted_parents
+from jsmc.smc.state import Cloud, Info
+from jsmc.smoothing.paths import Layer, Retreat, sample_paths
+from jsmc.smoothing.protocol import Smoothed, Task
 
 
 def _by_metropolis(
@@ -24,14 +26,14 @@ def _by_metropolis(
 ) -> jax.Array:
     """A row of the resampled cloud, whose weights are even enough for uniform proposals."""
 
-    def log_target(row: jax.Array) -> jax.Array:
-        return log_kernel(take(parents, row), x)
+    def log_target(candidate: jax.Array) -> jax.Array:
+        return log_kernel(take(parents, candidate), x)
 
     def move(number: Any, current: Any) -> Any:
-        proposal_bits = _random.bits(_random.substream(key, 2 * number), (), jnp.float32)
+        proposal_bits = random.bits(random.substream(key, 2 * number), (), jnp.float32)
         proposal = (proposal_bits % len(parents.log_weights)).astype(jnp.int32)
         proposed = log_target(proposal)
-        threshold = jnp.log(_random.uniform(_random.substream(key, 2 * number + 1)))
+        threshold = jnp.log(random.uniform(random.substream(key, 2 * number + 1)))
         accept = jnp.isfinite(current[1]) & (threshold < proposed - current[1])
         return jnp.where(accept, proposal, current[0]), jnp.where(accept, proposed, current[1])
 
@@ -44,63 +46,81 @@ def _exactly(key: jax.Array, log_kernel: Any, x: PyTree, own: jax.Array, cloud: 
     return jnp.where(jnp.isfinite(logits[own]), drawn, own)
 
 
-def sample_paths(
-    key: jax.Array,
-    built: Filter,
-    model: StateSpaceModel,
-    params: PyTree,
-    method: Method,
-    num_paths: int,
-) -> tuple[State, Diagnostics, PyTree, jax.Array]:
-    """The filter's outcome, the paths with time first, and the share that changed ancestor."""
-    engine, is_exact = built.engine, isinstance(method, ExactBackwardSampling)
+def has_density(task: Task) -> bool:
+    model, params, u = task.model, task.params, row(task.filter.data.u, 0)
+    template = task.filter.engine.template
+    return inspect_law(lambda x: transition_law(model, params, x, u).has_density, template)
 
-    def keep(state: State, info: Info) -> PyTree:
-        log_weights = state.relative_log_weights if is_exact else info.move.parents.log_weights
-        return state.particles, info.ancestors, log_weights
 
-    final, diagnostics, (particles, ancestors, log_weights) = engine.run(
-        engine.init(key), params, built.data, keep
-    )
-    key = _random.fold(key, 2**32 - 2)
+def _log_kernel(task: Task, u: PyTree, parent: Cloud, x: PyTree) -> jax.Array:
+    law = transition_law(task.model, task.params, parent.particles, u)
+    return parent.log_weights + law.log_prob(x)
 
-    def retreat(indices: jax.Array, step: jax.Array) -> tuple[jax.Array, PyTree]:
-        (now, lineage, weights_now, u), earlier = (
-            take((particles, ancestors, log_weights, built.data[1]), step),
-            Cloud(*take((particles, log_weights), jnp.maximum(step - 1, 0))),
+
+def _sample_backwards(
+    method: Any, key: jax.Array, task: Task, retreat: Retreat, keep: Callable[[Info], jax.Array]
+) -> Smoothed:
+    if not has_density(task):
+        raise TypeError(
+            f"method={method} needs a density, which model.transition lacks. "
+            "Use smoothing.Genealogy() or smoothing.FixedLag(lag)."
         )
-        x, own = take((now, lineage), indices)
-        keys = jax.vmap(_random.particle_key, (None, 0))(
-            _random.fold(key, step), jnp.arange(num_paths)
-        )
+    found = sample_paths(key, task, retreat, keep)
+    assert found.switch_rate is not None
+    had_chances = task.num_paths * (len(found.switch_rate) - 1) >= 100
+    is_stuck = had_chances & (found.final.nan_step < 0) & ~found.switch_rate.any()
+    return found._replace(is_stuck=is_stuck)
 
-        def log_kernel(parent: Cloud, x: PyTree) -> jax.Array:
-            return parent.log_weights + transition_law(model, params, parent.particles, u).log_prob(
-                x
+
+@entry_point
+@dataclasses.dataclass(frozen=True)
+class BackwardSampling:
+    """O(N) per step: Metropolis moves from each path's own ancestor (Dau and Chopin 2023).
+
+    Attributes:
+        num_moves: Per step. More help where the transition is tight.
+    """
+
+    num_moves: int = 1
+
+    def __post_init__(self) -> None:
+        positive_integer(self.num_moves, "num_moves")
+
+    def smooth(self, key: jax.Array, task: Task) -> Smoothed:
+        def parents_log_weights(info: Info) -> jax.Array:
+            move, engine = info.move, task.filter.engine
+            return untwisted_parents(engine, move.is_first, move.parents, move.data).log_weights
+
+        def retreat(
+            keys: jax.Array, rows: jax.Array, now: Layer, before: Layer, u: PyTree
+        ) -> jax.Array:
+            parents = Cloud(take(before.particles, now.ancestors), now.log_weights)
+            log_kernel = functools.partial(_log_kernel, task, u)
+            moved = jax.vmap(
+                lambda key, x, own: _by_metropolis(key, log_kernel, x, own, parents, self.num_moves)
+            )(keys, take(now.particles, rows), rows)
+            return take(now.ancestors, moved)
+
+        return _sample_backwards(self, key, task, retreat, parents_log_weights)
+
+
+@entry_point
+@dataclasses.dataclass(frozen=True)
+class ExactBackwardSampling:
+    """O(N^2) per step, in bounded memory (Godsill, Doucet and West 2004)."""
+
+    def smooth(self, key: jax.Array, task: Task) -> Smoothed:
+        most_paths = thresholds.MOST_SMOOTHER_PAIRS // task.filter.engine.num_particles
+
+        def retreat(
+            keys: jax.Array, rows: jax.Array, now: Layer, before: Layer, u: PyTree
+        ) -> jax.Array:
+            cloud = Cloud(before.particles, before.log_weights)
+            log_kernel = functools.partial(_log_kernel, task, u)
+            return lax.map(
+                lambda path: _exactly(path[0], log_kernel, path[1], path[2], cloud),
+                (keys, *take((now.particles, now.ancestors), rows)),
+                batch_size=max(1, min(task.num_paths, most_paths)),
             )
 
-        if isinstance(method, BackwardSampling):
-            parents = Cloud(take(earlier.particles, lineage), weights_now)
-            rows = jax.vmap(
-                lambda key, x, index: _by_metropolis(
-                    key, log_kernel, x, index, parents, method.num_moves
-                )
-            )(keys, x, indices)
-            chosen = take(lineage, rows)
-        elif is_exact:
-            chosen = lax.map(
-                lambda path: _exactly(path[0], log_kernel, path[1], path[2], earlier),
-                (keys, x, own),
-                batch_size=max(1, min(num_paths, _MOST_PAIRS // engine.num_particles)),
-            )
-        else:
-            chosen = own
-        return chosen, (x, jnp.where(step > 0, jnp.mean(chosen != own, dtype=float), 0))
-
-    ends = draw_ancestors(
-        systematic, _random.substream(key, 0), final.relative_log_weights, num_paths
-    )
-    ends = jax.random.permutation(key, ends)
-    steps = jnp.arange(num_rows(built.data), dtype=jnp.int32)
-    _, (paths, moved) = lax.scan(retreat, ends, steps, reverse=True)
-    return final, diagnostics, paths, moved
+        return _sample_backwards(self, key, task, retreat, lambda info: info.log_weights)

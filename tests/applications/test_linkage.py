@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from jsmc import resampling
-from jsmc.applications import Disease, Marker, linkage, multilocus
+from jsmc._fast import thresholds
+from jsmc.applications import Disease, Marker, linkage
 from tests.support import KEY, assert_mean
 
 # The first person is a grandchild, so that peeling runs towards children and both parents.
@@ -98,7 +99,7 @@ def test_likelihood_and_lod_match_enumeration_with_honest_errors(options):
 @pytest.mark.slow
 def test_peeling_in_batches_changes_nothing(monkeypatch):
     whole = linkage(KEY, PEOPLE, MARKERS, resample_when=resampling.never)
-    monkeypatch.setattr(multilocus, "_MOST_ENTRIES", 150_000)
+    monkeypatch.setattr(thresholds, "MOST_PEELED_ENTRIES", 150_000)
     jax.clear_caches()
     batched = linkage(KEY, PEOPLE, MARKERS, resample_when=resampling.never)
     jax.clear_caches()

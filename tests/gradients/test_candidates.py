@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from jsmc.gradients import candidates
-from jsmc.smc.engine import Cloud
+from jsmc.smc.state import Cloud
 from tests.support import over_keys
 
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jsmc import resampling
-from jsmc.resampling import prefix
+from jsmc._fast import prefix
 from jsmc.resampling.schemes import draw_ancestors
 from tests.support import KEY, assert_mean
 

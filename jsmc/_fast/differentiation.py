@@ -1,0 +1,100 @@
+"""Run the plain filter for a value, and the cheaper mode of autodiff for its derivative."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from jsmc._fast import thresholds
+from jsmc._fast.columns import by_columns, evaluate_by_columns
+from jsmc._tracing.derivatives import graft_tree, refuse_second_derivative, tripwire
+from jsmc._util.trees import (
+    PyTree,
+    cast_like,
+    flatten,
+    is_float,
+    is_traced,
+    per_row,
+    size,
+    unflattener,
+)
+
+
+def _first_order_only(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Reverse mode strips the tripwires inside loops, so the outputs get their own."""
+
+    def guarded(*args: PyTree) -> PyTree:
+        outputs = function(*args)
+        return graft_tree(outputs, outputs)
+
+    return guarded
+
+
+def _jvp_by_jacobian(
+    function: Callable[[PyTree], PyTree], primal: PyTree, tangent: PyTree, num_particles: int
+) -> tuple[PyTree, PyTree]:
+    """`jax.jvp`, in a form whose transpose needs no stored trajectory."""
+    direction, unflatten = flatten(tangent), unflattener(primal)
+
+    def along(basis: jax.Array) -> tuple[PyTree, list[jax.Array | None]]:
+        outputs, slopes = jax.jvp(function, (primal,), (cast_like(unflatten(basis), primal),))
+        return outputs, [
+            x if x.dtype != jax.dtypes.float0 else None for x in jax.tree.leaves(slopes)
+        ]
+
+    jacobian = by_columns(jax.vmap(along, out_axes=(None, 0)), num_particles, keep_rules=False)
+    outputs, slopes = jacobian(jnp.eye(len(direction), dtype=direction.dtype))
+    direction *= 1 + tripwire(flatten(primal), refuse_second_derivative)
+    leaves, structure = jax.tree.flatten(outputs)
+    return outputs, structure.unflatten(
+        np.zeros(np.shape(leaf), jax.dtypes.float0)
+        if slope is None
+        else (per_row(direction, slope) * slope).sum(axis=0).astype(leaf.dtype)
+        for leaf, slope in zip(leaves, slopes, strict=True)
+    )
+
+
+def with_derivatives_from(
+    plain: Callable[..., PyTree],
+    differentiable: Callable[..., PyTree],
+    args: tuple[PyTree, ...],
+    num_particles: int,
+) -> PyTree:
+    """``plain(*args)``, differentiated as `differentiable`, which is traced only if needed.
+
+    That gets ``is_forward=True`` where its derivatives will not be transposed.
+    """
+    traced, shapes = jax.make_jaxpr(plain, return_shape=True)(*args)
+    if is_traced(traced.consts):
+        # A custom rule cannot see the derivatives of values that a function closes over.
+        return _first_order_only(by_columns(differentiable, num_particles))(*args)
+    leaves, structure = jax.tree.flatten(args)
+
+    @jax.custom_jvp
+    def call(*leaves: Any) -> PyTree:
+        outputs = evaluate_by_columns(traced, leaves, num_particles, keep_rules=False)
+        return jax.tree.structure(shapes).unflatten(outputs)
+
+    def rule(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+        active = {
+            position: tangent
+            for position, tangent in enumerate(tangents)
+            if not isinstance(tangent, SymbolicZero) and is_float(primals[position])
+        }
+
+        def of_active(values: dict[int, jax.Array], is_forward: bool = False) -> PyTree:
+            merged = (values.get(position, leaf) for position, leaf in enumerate(primals))
+            return differentiable(*structure.unflatten(merged), is_forward=is_forward)
+
+        start = {position: primals[position] for position in active}
+        if 0 < size(start) <= thresholds.MOST_FORWARD_INPUTS:
+            forward = functools.partial(of_active, is_forward=True)
+            return _jvp_by_jacobian(forward, start, active, num_particles)
+        return jax.jvp(_first_order_only(by_columns(of_active, num_particles)), (start,), (active,))
+
+    call.defjvp(rule, symbolic_zeros=True)
+    return call(*leaves)

@@ -1,0 +1,1 @@
+"""Program analysis: what jsmc reads off, and changes in, a traced function."""

@@ -1,0 +1,54 @@
+"""Run a traced function again, with some of its operations replaced."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.extend import core
+
+
+def bind(equation: Any, operands: Sequence[Any], **changes: Any) -> Any:
+    """The equation's operation on other operands, with `changes` to its options."""
+    options = equation.primitive.get_bind_params(equation.params | changes)
+    functions, options = options if isinstance(options, tuple) else ((), options)
+    with equation.ctx.manager:
+        return equation.primitive.bind(*functions, *operands, **options)
+
+
+def evaluate(jaxpr: Any, operands: Sequence[Any], apply: Callable[..., Any]) -> list[Any]:
+    """The jaxpr's outputs, with ``apply(equation, operands)`` in the place of `bind`."""
+    inner = getattr(jaxpr, "jaxpr", jaxpr)
+    known = dict(zip(inner.invars, operands, strict=True))
+    known.update(zip(inner.constvars, getattr(jaxpr, "consts", ()), strict=True))
+
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, core.Literal) else known[variable]
+
+    for equation in inner.eqns:
+        outputs = apply(equation, [read(variable) for variable in equation.invars])
+        if not equation.primitive.multiple_results:
+            outputs = [outputs]
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return [read(variable) for variable in inner.outvars]
+
+
+def rewritten(function: Callable[..., Any], run: Callable[..., list[Any]]) -> Callable[..., Any]:
+    """`function`, traced and then evaluated by ``run(jaxpr, operands)``."""
+
+    def call(*args: Any) -> Any:
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        return jax.tree.structure(shapes).unflatten(run(traced, jax.tree.leaves(args)))
+
+    return call
+
+
+def num_scan_operands(equation: Any) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carried."""
+    body = equation.params["jaxpr"]
+    body = getattr(body, "jaxpr", body)
+
+    def unsliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    carried = unsliced(equation.outvars, body.outvars)
+    return unsliced(equation.invars, body.invars) - carried, carried

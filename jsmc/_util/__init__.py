@@ -1,0 +1,1 @@
+"""Plain helpers: trees, checks, data, results and progress."""

@@ -1,0 +1,147 @@
+"""Checks of options and of what user functions return, made before anything compiles."""
+
+import contextlib
+import numbers
+import operator
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jsmc._util.trees import PyTree, is_traced, named_leaves
+
+
+class InferenceWarning(UserWarning):
+    """A result needs attention: it failed somewhere, or is less reliable than it looks."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first line outside jsmc."""
+    package, frame, level = str(Path(__file__).parents[1]) + os.sep, sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InferenceWarning, stacklevel=level)
+
+
+def positive_integer(value: Any, name: str, minimum: int = 1) -> int:
+    if is_traced(value):
+        raise TypeError(
+            f"{name} sets the size of arrays, so it cannot be traced. "
+            "Close over it, or list it in jax.jit's static_argnames."
+        )
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or isinstance(value, bool):
+        raise TypeError(f"{name} must be a whole number, but is {value!r}.")
+    if number < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, but is {number}.")
+    return number
+
+
+def number_between(value: Any, name: str, low: float, high: float = np.inf) -> float:
+    is_scalar = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
+    if not is_scalar or is_traced(value):
+        raise TypeError(f"{name} must be a plain number, but is {value!r}.")
+    if not low <= value <= high:
+        raise ValueError(f"{name} must lie between {low} and {high}, but is {value}.")
+    return float(value)
+
+
+def function(value: Any, name: str, signature: str) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function {signature}, but is {value!r}.")
+
+
+@contextlib.contextmanager
+def refusing(message: str, kind: type[Exception] = ValueError) -> Iterator[None]:
+    """Turn a failed chex assertion into an error in the user's own terms."""
+    try:
+        yield
+    except AssertionError:
+        raise kind(message) from None
+
+
+def same_shapes(found: PyTree, expected: PyTree, source: str) -> None:
+    """Refuse a state that `source` made, if it is not laid out like `expected`."""
+    remedy = "A state must keep the structure and the shapes that it starts with."
+    change = f"from {jax.tree.structure(expected)} to {jax.tree.structure(found)}"
+    with refusing(f"{source} changes the state's structure {change}. {remedy}"):
+        chex.assert_trees_all_equal_structs(found, expected)
+    for (name, new), old in zip(
+        named_leaves(found, "state"), jax.tree.leaves(expected), strict=True
+    ):
+        change = f"from {old.shape} to {new.shape}"
+        with refusing(f"{source} changes the shape of {name} {change}. {remedy}"):
+            chex.assert_shape(new, old.shape)
+
+
+def settled_template(advance: Callable[[PyTree], PyTree], start: PyTree, source: str) -> PyTree:
+    """The shapes of `start`, in types wide enough for every state that `advance` leads to."""
+    template = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), start)
+    if any(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in jax.tree.leaves(template)):
+        raise TypeError(
+            f"The state of {source} holds a random key, so resampled copies would draw alike. "
+            "Remove it, and draw from the key that each step is given."
+        )
+    while True:
+        following = jax.eval_shape(advance, template)
+        same_shapes(following, template, source)
+        widened = jax.tree.map(
+            lambda old, new: jax.ShapeDtypeStruct(old.shape, jnp.result_type(old.dtype, new.dtype)),
+            template,
+            following,
+        )
+        if jax.tree.leaves(widened) == jax.tree.leaves(template):
+            return template
+        template = widened
+
+
+def _memory_limit() -> int | None:
+    statistics = jax.local_devices()[0].memory_stats()
+    if statistics and "bytes_limit" in statistics:
+        return int(statistics["bytes_limit"])
+    if not hasattr(os, "sysconf"):
+        return None
+    limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        if os.access(path, os.R_OK) and (text := Path(path).read_text().strip()).isdigit():
+            limit = min(limit, int(text))
+    return limit
+
+
+def fits_in_memory(num_bytes: int, what: str, alternatives: str) -> None:
+    limit = _memory_limit()
+    if limit is not None and num_bytes > limit:
+        raise MemoryError(
+            f"{what} needs {num_bytes / 1e9:,.1f} GB, but the device has {limit / 1e9:,.1f} GB. "
+            f"{alternatives}"
+        )
+
+
+def warn_of_failure(impossible_step: Any, nan_step: Any, other_cause: str = "") -> None:
+    """Outside `jit`, say aloud what the result's fields record."""
+    if is_traced((impossible_step, nan_step)):
+        return
+    if (step := int(nan_step)) >= 0:
+        warn(
+            f"The model gave NaN or an infinite density at step {step}, so the results are NaN "
+            "from there on. Look for an invalid parameter, a NaN input, a singular observation "
+            "law, or a partly missing row under a law from outside jsmc that is not elementwise."
+            + other_cause
+        )
+    if (step := int(impossible_step)) >= 0:
+        warn(
+            f"The observation at step {step} is impossible under every state considered, so the "
+            "likelihood is zero. Check that row, or widen the observation's law." + other_cause
+        )

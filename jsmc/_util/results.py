@@ -1,0 +1,103 @@
+"""The common form of results: frozen pytrees that print briefly."""
+
+import dataclasses
+import importlib
+from types import ModuleType
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+from jsmc._util.trees import PyTree, is_traced, named_leaves
+
+Class = TypeVar("Class", bound=type)
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'This needs {module.split(".")[0]}. In a clone of jsmc, run: pip install ".[{extra}]"'
+        ) from error
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """A field that is part of the pytree's structure."""
+    return dataclasses.field(default=default, metadata={"kind": "meta"})
+
+
+def untraced(default: Any = None) -> Any:
+    """A field that JAX transformations drop, such as the data's index."""
+    return dataclasses.field(default=default, repr=False, metadata={"kind": "drop"})
+
+
+def _describe(value: Any) -> str:
+    if isinstance(value, dict):
+        if len(value) > 8:
+            return f"<dict of {len(value)}>"
+        return "{" + ", ".join(f"{k!r}: {_describe(v)}" for k, v in value.items()) + "}"
+    if type(value) is tuple and len(value) <= 8:
+        return "(" + ", ".join(map(_describe, value)) + ")"
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | float):
+        return repr(value) if isinstance(value, str | int) else f"<{type(value).__name__}>"
+    if np.ndim(value) == 0 and not is_traced(value):
+        number = np.asarray(value).item()
+        return f"{number:.6g}" if isinstance(number, float) else str(number)
+    return f"{np.result_type(getattr(value, 'dtype', float))}{list(np.shape(value))}"
+
+
+def _brief(self: Any) -> str:
+    lines = [
+        f"  {field.name}={_describe(value)},"
+        for field in dataclasses.fields(self)
+        if field.repr and (value := getattr(self, field.name)) is not None
+    ]
+    return "\n".join([f"{type(self).__name__}(", *lines, ")"])
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+def result(cls: Class) -> Class:
+    """Make `cls` a frozen dataclass and a pytree, with a short `repr`."""
+    if "__repr__" not in vars(cls):
+        cls.__repr__ = _brief  # type: ignore[method-assign,assignment]
+    dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)(cls)
+    names: dict[str, list[str]] = {"data": [], "meta": [], "drop": []}
+    for field in dataclasses.fields(cls):
+        names[field.metadata.get("kind", "data")].append(field.name)
+    jax.tree_util.register_dataclass(cls, names["data"], names["meta"], names["drop"])
+    return cls
+
+
+def index_of(data: PyTree) -> Any:
+    """The index of the first pandas object in `data`, if there is one."""
+    return next((leaf.index for leaf in jax.tree.leaves(data) if hasattr(leaf, "iloc")), None)
+
+
+def with_index(outcome: Any, data: PyTree) -> Any:
+    index = index_of(data)
+    return outcome if index is None else dataclasses.replace(outcome, index=index)
+
+
+def tidy(name: str) -> str:
+    return name.replace("['", ".").replace("']", "").removeprefix(".")
+
+
+def columns(tree: PyTree, root: str, num_leading: int = 1) -> dict[str, np.ndarray]:
+    """One entry for each scalar component, under a name such as ``mean.position[0]``."""
+    found = {}
+    for name, leaf in named_leaves(tree, root):
+        values = np.asarray(leaf)
+        for position in np.ndindex(values.shape[num_leading:]):
+            found[tidy(name) + (str(list(position)) if position else "")] = values[(..., *position)]
+    return found
+
+
+def dataframe(index: Any, num_rows: int, **trees: PyTree) -> Any:
+    table = {}
+    for root, tree in trees.items():
+        if any(np.shape(leaf)[:1] != (num_rows,) for leaf in jax.tree.leaves(tree)):
+            raise ValueError(f"{root} has no single time axis. Pick one result of the batch first.")
+        table.update(columns(tree, root))
+    return require("pandas", "pandas").DataFrame(table, index=index)

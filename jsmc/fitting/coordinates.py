@@ -1,0 +1,123 @@
+"""One unconstrained vector for all the free parameters."""
+
+import dataclasses
+import difflib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jsmc import constraints
+from jsmc._util import convert, results
+from jsmc._util.trees import PyTree, is_float, is_traced
+from jsmc.constraints import Constraint
+
+
+def _steps(path: Any) -> tuple[Any, ...]:
+    """A path's keys, alike for dicts, attributes and positions."""
+    return tuple(next(getattr(k, a) for a in ("key", "name", "idx") if hasattr(k, a)) for k in path)
+
+
+def assign(params: PyTree, partial: PyTree, argument: str, default: Any) -> list[Any]:
+    """For each leaf of `params`, the entry of `partial` that names it or a parent of it."""
+    paths = [_steps(path) for path, _ in jax.tree.leaves_with_path(params)]
+    found = [default] * len(paths)
+    for path, entry in jax.tree.leaves_with_path(partial):
+        prefix = _steps(path)
+        matches = [index for index, steps in enumerate(paths) if steps[: len(prefix)] == prefix]
+        if not matches:
+            names = [".".join(map(str, steps)) for steps in paths]
+            close = difflib.get_close_matches(".".join(map(str, prefix)), names, n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"Its leaves are {names[:20]}."
+            raise ValueError(
+                f"{argument}{jax.tree_util.keystr(path)} names nothing in params. {hint}"
+            )
+        for index in matches:
+            found[index] = entry
+    return found
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Coordinates:
+    """The map from a free vector to the parameters. Fixed leaves come from a template."""
+
+    constraints: tuple[Constraint, ...]
+    free_shapes: tuple[tuple[int, ...] | None, ...]
+
+    @property
+    def sizes(self) -> list[int]:
+        return [0 if shape is None else int(np.prod(shape)) for shape in self.free_shapes]
+
+    def spread(self, per_leaf: Any) -> np.ndarray:
+        """One value for each free coordinate, from one for each leaf."""
+        return np.repeat(np.asarray(per_leaf), self.sizes)
+
+    @property
+    def is_constrained(self) -> np.ndarray:
+        return self.spread([constraint != constraints.real for constraint in self.constraints])
+
+    def constrain(self, free: jax.Array, template: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(template)
+        pieces = jnp.split(free, np.cumsum(self.sizes)[:-1])
+        return structure.unflatten(
+            leaf if shape is None else constraint.constrain(piece.reshape(shape))
+            for leaf, constraint, shape, piece in zip(
+                leaves, self.constraints, self.free_shapes, pieces, strict=True
+            )
+        )
+
+    def unconstrain(self, params: PyTree) -> jax.Array:
+        triples = zip(jax.tree.leaves(params), self.constraints, self.free_shapes, strict=True)
+        return jnp.concatenate(
+            [rule.unconstrain(leaf).ravel() for leaf, rule, shape in triples if shape is not None]
+        )
+
+    def free_part(self, params: PyTree) -> PyTree:
+        """`params` with None for each fixed leaf."""
+        leaves, structure = jax.tree.flatten(params)
+        pairs = zip(leaves, self.free_shapes, strict=True)
+        return structure.unflatten(None if shape is None else leaf for leaf, shape in pairs)
+
+    def as_tree(self, free: Any, template: PyTree) -> PyTree:
+        """The free vector in the parameters' structure, as optimizers with masks expect."""
+        pieces = jnp.split(free, np.cumsum(self.sizes)[:-1])
+        return jax.tree.structure(template).unflatten(
+            piece if shape is None else piece.reshape(shape)
+            for piece, shape in zip(pieces, self.free_shapes, strict=True)
+        )
+
+    def names(self, params: PyTree) -> tuple[str, ...]:
+        """A name for each component of the parameters that are not fixed."""
+        return tuple(name or "params" for name in results.columns(self.free_part(params), "", 0))
+
+
+def coordinates_for(params: PyTree, chosen: PyTree) -> tuple[Coordinates, PyTree]:
+    """The coordinates under the `chosen` constraints, and the cleaned parameters."""
+    if is_traced(params):
+        raise TypeError("params is traced, but fitting runs its own loop. Call it outside jit.")
+    params = convert.as_params(params, join_lists=False)
+    rules = assign(params, chosen, "constraints", constraints.real)
+    shapes: list[tuple[int, ...] | None] = []
+    for (path, leaf), rule in zip(jax.tree.leaves_with_path(params), rules, strict=True):
+        name = jax.tree_util.keystr(path)
+        if not isinstance(rule, Constraint):
+            raise TypeError(
+                f"constraints{name} is {rule!r}. Give a value from jsmc.constraints, "
+                "such as positive or interval(0, 1)."
+            )
+        if rule == constraints.fixed or not is_float(leaf):
+            shapes.append(None)
+            continue
+        free = rule.unconstrain(leaf)
+        if not np.isfinite(free).all():
+            raise ValueError(
+                f"params{name} starts at {leaf}, which is not strictly inside its constraint, "
+                f"{rule}. Start inside it, or hold the value with constraints.fixed."
+            )
+        shapes.append(free.shape)
+    coordinates = Coordinates(tuple(rules), tuple(shapes))
+    if not sum(coordinates.sizes):
+        raise ValueError("params has no free numbers: it is empty, or constraints fixes them all.")
+    return coordinates, params

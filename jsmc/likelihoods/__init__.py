@@ -1,0 +1,5 @@
+"""Values for ``likelihood=``: how fitting and the Bayesian methods evaluate a model."""
+
+from jsmc.likelihoods.particles import Particles
+
+__all__ = ["Particles"]

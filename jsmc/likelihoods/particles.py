@@ -1,0 +1,55 @@
+"""The particle filter's estimate of the likelihood."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jsmc._util.options import entry_point
+from jsmc._util.trees import PyTree
+from jsmc.filtering.run import run_filter
+from jsmc.filtering.settings import FILTER_OPTIONS, Outputs, Settings, check_method
+from jsmc.likelihoods.protocol import Likelihood, Value
+from jsmc.model import StateSpaceModel
+
+
+@entry_point
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Particles(Settings):
+    """A particle filter's unbiased estimate. The options are those of `jsmc.log_likelihood`."""
+
+    is_noisy = True
+    has_gradient = True
+
+    def evaluate(
+        self,
+        key: jax.Array,
+        model: StateSpaceModel,
+        params: PyTree,
+        observations: PyTree,
+        inputs: PyTree,
+    ) -> Value:
+        found = run_filter(key, model, params, observations, inputs, self, Outputs(moments=False))
+        return Value(
+            found.log_likelihood,
+            jnp.where(found.uncovered_step >= 0, jnp.nan, found.log_likelihood_increments),
+            found.collapsed,
+            found.impossible_step,
+            found.nan_step,
+        )
+
+
+def chosen_likelihood(likelihood: Any, particles: Particles, default: Particles) -> Likelihood:
+    """`likelihood` if it is given, and else the `particles` that the filter options describe."""
+    if likelihood is None:
+        return particles
+    check_method(likelihood, "likelihood", Likelihood, "come from jsmc.likelihoods")
+    for name in sorted(FILTER_OPTIONS):
+        if getattr(particles, name) != getattr(default, name):
+            raise ValueError(
+                f"{name} is given beside likelihood, which would ignore it. Drop one of them, or "
+                f"pass likelihood=jsmc.likelihoods.Particles({name}=...)."
+            )
+    return likelihood

@@ -1,0 +1,98 @@
+"""What the engine carries between steps, and what it reports of each."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jsmc._util.results import result
+from jsmc._util.trees import PyTree
+
+
+@result
+class State:
+    """All that is carried from one step to the next. It holds plain arrays, so it pickles."""
+
+    particles: PyTree
+    relative_log_weights: jax.Array  # of weights that average one
+    ess: jax.Array
+    log_normalizer_parts: jax.Array  # a running sum and its rounding error
+    num_steps: jax.Array
+    last_resampled: jax.Array
+    impossible_step: jax.Array
+    nan_step: jax.Array
+    key_data: jax.Array
+
+    @property
+    def log_weights(self) -> jax.Array:
+        """The normalised log-weights of `particles`."""
+        return self.relative_log_weights - jnp.log(self.relative_log_weights.shape[-1])
+
+    @property
+    def log_normalizer(self) -> jax.Array:
+        return self.log_normalizer_parts[..., 0]
+
+
+@result
+class History:
+    """The weighted cloud at every step, with time first and particles second.
+
+    Attributes:
+        particles: The particles after step t's move.
+        log_weights: Their normalised log-weights, after step t's weighting.
+        ancestors: For each, the row of step t - 1 that it moved from.
+    """
+
+    particles: PyTree
+    log_weights: jax.Array
+    ancestors: jax.Array
+
+
+class Cloud(NamedTuple):
+    particles: PyTree
+    log_weights: jax.Array
+
+
+class Ancestry(NamedTuple):
+    """Where a step's particles come from."""
+
+    ancestors: jax.Array  # for each, its row in the cloud before
+    resampled: jax.Array
+
+
+class Move(NamedTuple):
+    """One step's clouds, before their weights are normalised. Row i of each is one particle."""
+
+    key: jax.Array  # for any draws of the hooks and reports
+    params: PyTree
+    data: PyTree
+    is_first: jax.Array
+    parents: Cloud  # after resampling
+    predicted: Cloud  # after moving
+    weighted: Cloud  # after the potential
+
+
+class Info(NamedTuple):
+    """What a step reports. Its weights are those of the filtering law, with any twist divided out.
+
+    Attributes:
+        log_increment: The log of the ratio of this step's normalising constant to the last.
+        log_weights: Of weights that average one.
+        weights: In proportion to those, at any scale.
+        log_untwist: The log of the untwisted target's normalising constant over the twisted one's.
+    """
+
+    log_increment: jax.Array
+    ess: jax.Array
+    resampled: jax.Array
+    ancestors: jax.Array
+    log_weights: jax.Array
+    weights: jax.Array
+    move: Move
+    log_untwist: jax.Array | None = None
+
+
+class Diagnostics(NamedTuple):
+    log_increments: jax.Array
+    ess: jax.Array
+    resampled: jax.Array
