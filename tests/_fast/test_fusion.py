@@ -8,6 +8,8 @@ from jsmc import resampling
 from jsmc._fast.fusion import stored, unshared
 from tests.support import KEY
 
+# The suite otherwise takes an older code generator where there is one.
+AS_USERS_COMPILE = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}
 VALUES = np.arange(7, 1807, dtype=np.uint32).reshape(3, 300, 2)
 
 
@@ -22,7 +24,7 @@ def test_stored_values_are_unchanged_where_a_batch_takes_different_branches():
 
 def test_only_a_cpu_gets_the_boundary_and_xla_keeps_it():
     program = jax.jit(lambda values: stored(values * 3) + 1)
-    assert " scatter(" in program.lower(VALUES).compile().as_text()
+    assert " scatter(" in program.lower(VALUES).compile(AS_USERS_COMPILE).as_text()
     assert "scatter" not in jax.export.export(program, platforms=["cuda"])(VALUES).mlir_module()
 
 
@@ -43,7 +45,7 @@ def test_a_boundary_changes_neither_values_nor_derivatives(boundary, size):
 def test_xla_keeps_unshared_work_on_one_thread():
     def is_shared(boundary):
         program = jax.jit(lambda x: boundary(jnp.polyval(np.arange(40.0), x, unroll=40)) + 1)
-        text = program.lower(jnp.ones(10_000)).compile().as_text()
+        text = program.lower(jnp.ones(10_000)).compile(AS_USERS_COMPILE).as_text()
         return 'outer_dimension_partitions":["' in text
 
     if not is_shared(stored):

@@ -80,7 +80,7 @@ ROUGH = {"proposal": BackwardInformation(2.0), "resample_when": resampling.every
 
 @pytest.mark.parametrize("options", [{"proposal": Widened()}, ROUGH], ids=["plain", "twisted"])
 def test_likelihood_increments_and_means_match_the_exact_filter(options):
-    runs = over_keys(lambda key: jsmc.particle_filter(key, *ARGUMENTS, **options), 400)
+    runs = over_keys(lambda key: jsmc.particle_filter(key, *ARGUMENTS, **options), 1000)
     assert_unbiased(runs.log_likelihood, EXACT, within=0.015)
     partial = [truth.local_level(WALK_DATA[: t + 1], 0, 1, 1, 4) for t in range(6)]
     assert_mean(runs.log_likelihood_increments.cumsum(1), partial, within=0.015, bias=0.002)
