@@ -8,6 +8,7 @@ from jax import lax
 
 from jsmc._tracing.dependence import opaque
 from jsmc._util.trees import PyTree, flatten, is_float
+from jsmc.distributions import libraries
 from jsmc.distributions.base import Distribution
 
 
@@ -31,6 +32,10 @@ class Foreign(Distribution):
     def has_density(self) -> bool:
         return hasattr(self._law, "log_prob")
 
+    @property
+    def is_discrete(self) -> bool:
+        return libraries.has_atoms(self._law)
+
     def _comes_from(self, *packages: str) -> bool:
         return any(base.__module__.split(".")[0] in packages for base in type(self._law).__mro__)
 
@@ -43,7 +48,7 @@ class Foreign(Distribution):
 
     def sample_scored(self, key: jax.Array) -> tuple[PyTree, Any]:
         value = self.sample(key)
-        if not self.has_density or any(map(is_float, jax.tree.leaves(value))):
+        if not self.has_density or not libraries.needs_score(self._law):
             return value, 0.0
         value = opaque(value)
         return value, self.log_prob(value)
