@@ -1,5 +1,6 @@
 """Factorisations that tolerate singular covariances."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -94,11 +95,66 @@ def unit_lower_inverse(lower: jax.Array) -> jax.Array:
     return jnp.stack(rows)
 
 
-def generalized_inverse(matrix: jax.Array) -> jax.Array:
-    lower, pivots = ldl(matrix)
-    reciprocals = jnp.where(pivots == 0, 0, 1 / jnp.where(pivots == 0, 1, pivots))
-    inverse = unit_lower_inverse(lower)
-    return matmul(inverse.T * reciprocals, inverse)
+def _repeat(step: Callable[[Any, Any], Any], start: Any, count: int) -> Any:
+    unroll = count <= thresholds.MOST_UNROLLED_PIVOTS
+    return lax.scan(step, start, np.arange(count, dtype=np.int32), unroll=unroll)
+
+
+def pivoted_root(matrix: jax.Array) -> jax.Array:
+    """A factor S with ``matrix = S S'``, widest column first. It has no derivative.
+
+    Pivoting makes it accurate at any rank. What is no covariance gives NaN.
+    """
+    matrix = lax.stop_gradient(matrix)
+    if len(matrix) == 1:
+        return jnp.sqrt(matrix)
+    epsilon, variances = float(jnp.finfo(matrix.dtype).eps), jnp.diagonal(matrix)
+
+    def eliminate(rest: jax.Array, _: Any) -> tuple[jax.Array, jax.Array]:
+        is_left = jnp.diagonal(rest) > 8 * epsilon * variances
+        pivot = jnp.argmax(jnp.where(is_left, jnp.diagonal(rest), 0))
+        column = jnp.where(is_left[pivot], rest[pivot] / jnp.sqrt(rest[pivot, pivot]), 0)
+        return rest - column[:, None] * column, column
+
+    rest, columns = _repeat(eliminate, matrix, len(matrix))
+    scales = jnp.sqrt(variances)
+    is_valid = (jnp.abs(rest) <= 10 * epsilon**0.5 * scales[:, None] * scales).all()
+    return jnp.where(is_valid, columns.T, jnp.nan)
+
+
+def mirror(vector: jax.Array, pivot: jax.Array) -> jax.Array:
+    """The u for which ``I - u u'`` reflects `vector` onto the axis that the mask `pivot` marks.
+
+    That must be its largest entry. A vector of zeros gives zeros.
+    """
+    largest = jnp.sum(jnp.where(pivot, lax.stop_gradient(vector), 0))
+    scaled = jnp.where(largest == 0, pivot, vector / jnp.where(largest == 0, 1, largest))
+    normal = scaled + jnp.where(pivot, jnp.sqrt(jnp.sum(scaled**2)), 0)
+    return jnp.where(largest == 0, 0, normal * jnp.sqrt(2 / jnp.sum(normal**2)))
+
+
+def gathering_rotation(wide: jax.Array) -> jax.Array:
+    """An orthogonal Q that leaves ``wide @ Q`` only ``len(wide)`` columns. It has no derivative.
+
+    Householder's reflections pivot on rows and columns, which keeps the rounding errors of
+    large columns out of small ones.
+    """
+    height, width = wide.shape
+    rows, columns = np.arange(height), np.arange(width)
+
+    def reflect(carry: Any, index: jax.Array) -> tuple[Any, None]:
+        stack, is_done = carry
+        rest = jnp.where(columns >= index, stack[:height], 0)
+        row = jnp.argmax(jnp.where(is_done, -1, jnp.abs(rest).max(axis=1)))
+        column = jnp.maximum(jnp.argmax(jnp.abs(rest[row])), index)
+        normal = mirror(rest[row], columns == column)
+        stack -= matmul(stack, normal)[:, None] * normal
+        here, there = stack[:, index, None], stack[:, column, None]
+        stack = jnp.where(columns == index, there, jnp.where(columns == column, here, stack))
+        return (stack, is_done | (rows == row)), None
+
+    stack = jnp.concatenate([lax.stop_gradient(wide), np.eye(width, dtype=wide.dtype)])
+    return _repeat(reflect, (stack, np.zeros(height, bool)), height)[0][0][height:]
 
 
 def without(covariance: jax.Array, missing: jax.Array) -> jax.Array:

@@ -80,3 +80,8 @@ MOST_PARAMS_FOR_CURVATURE = 30
 MOST_PARAMS_FOR_DIFFERENCES = 8
 # Steps of a chain in one compiled call: enough to hide the call, few enough to answer Ctrl-C.
 CHAIN_STEPS_PER_CALL = 25
+
+# Kalman filters
+
+# Up to this many pivots, a factorisation is written out rather than looped over.
+MOST_UNROLLED_PIVOTS = 2

@@ -25,7 +25,8 @@ def _log_density(residual: jax.Array, covariance: jax.Array) -> jax.Array:
 class MultivariateNormal(Distribution):
     """Normal with a `mean` vector and a covariance matrix `cov`.
 
-    `cov` may be singular. Draws then lie in its range, and `log_prob` is NaN.
+    `cov` may be singular. Draws then lie in its range, and `log_prob` is NaN. In the initial law
+    of a Kalman filter, an infinite variance makes that component diffuse.
     """
 
     def __init__(self, mean: Any, cov: Any) -> None:
@@ -90,6 +91,6 @@ class MultivariateNormal(Distribution):
         return self.mean
 
     def covariance(self) -> jax.Array:
-        return jnp.where(
-            jnp.isnan(linalg.ldl(lax.stop_gradient(self.cov))[1]).any(), jnp.nan, self.cov
-        )
+        cov = lax.stop_gradient(self.cov)
+        pivots = linalg.ldl(linalg.without(cov, jnp.diagonal(cov) == jnp.inf))[1]
+        return jnp.where(jnp.isnan(pivots).any(), jnp.nan, self.cov)

@@ -13,7 +13,7 @@ from jsmc._util import checks
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree, cast_like, flatten, size, unflattener
 from jsmc.distributions.base import Distribution
-from jsmc.gaussian import algebra
+from jsmc.gaussian import algebra, missing
 from jsmc.gaussian.algebra import Gaussian
 from jsmc.model import Row, StateSpaceModel, inspect_law, law_from
 from jsmc.smc.specification import FeynmanKac
@@ -123,7 +123,7 @@ class Marginalized:
         def move(linear: jax.Array) -> Any:
             return chain(linear).then(sampled)
 
-        def observe(linear: jax.Array) -> Distribution:
+        def observe(linear: jax.Array, u: PyTree = u) -> Distribution:
             x = self._state(sampled, linear)
             return law_from(self.model.observation, "model.observation", params, x, u)
 
@@ -137,8 +137,16 @@ class Marginalized:
         if parent is None:
             belief = algebra.moments_of(move(origin))
         else:
-            belief = algebra.predict(parent[1], algebra.taylor(move, parent[1]))
-        belief, log_weight = algebra.observe(belief, observe, flatten(y), algebra.taylor)
+            belief = algebra.predict(parent[1], algebra.taylor(move, parent[1].mean))
+        value = flatten(y)
+        view = missing.observed_part(
+            lambda u: algebra.taylor(lambda z: observe(z, u), belief.mean),
+            value,
+            u,
+            missing.stand_ins(jax.tree.map(lambda leaf: leaf[None], u)) if len(value) > 1 else None,
+            len(origin),
+        )
+        belief, log_weight = algebra.condition(belief, view, value)
         return (sampled, belief), log_weight if score is None else log_weight + derivative_of(score)
 
     def feynman_kac(self) -> FeynmanKac:

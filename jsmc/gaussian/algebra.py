@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jsmc._fast import linalg
@@ -13,7 +12,6 @@ from jsmc._fast.linalg import matmul, matvec, sandwich
 from jsmc._tracing.dependence import depends_on_argument, is_affine
 from jsmc._util.trees import flatten
 from jsmc.distributions.base import Distribution
-from jsmc.distributions.composite import Pushforward
 from jsmc.distributions.densities import LOG_TWO_PI
 from jsmc.model import inspect_law
 
@@ -33,7 +31,12 @@ class Linearization(NamedTuple):
     noise: jax.Array
 
 
-Linearize: TypeAlias = Callable[[LawOf, Gaussian], Linearization]
+class Scores(NamedTuple):
+    """How each component of an observation fared, given those before it."""
+
+    log_density: jax.Array
+    variance: jax.Array  # of its prediction: 0 if it was known, infinite if it was diffuse
+    wide_terms: jax.Array  # the size of the start's terms in that standard deviation
 
 
 def moments_of(law: Distribution) -> Gaussian:
@@ -51,45 +54,10 @@ def why_not_linear(law_of: LawOf, vector: jax.Array) -> str | None:
     return None
 
 
-def taylor(law_of: LawOf, belief: Gaussian) -> Linearization:
-    slope = jax.jacfwd(lambda x: flatten(law_of(x).center()).astype(float))(belief.mean)
-    center, noise = moments_of(law_of(belief.mean))
+def taylor(law_of: LawOf, mean: jax.Array) -> Linearization:
+    slope = jax.jacfwd(lambda x: flatten(law_of(x).center()).astype(float))(mean)
+    center, noise = moments_of(law_of(mean))
     return Linearization(center, slope, noise)
-
-
-def _sigma_points(dimension: int) -> tuple[np.ndarray, np.ndarray]:
-    """Julier and Uhlmann's points for a standard normal, with no weight negative."""
-    spread = max(dimension, 3)
-    axes = np.sqrt(spread) * np.eye(dimension)
-    points = np.concatenate([np.zeros((1, dimension)), axes, -axes])
-    return points, np.array([1 - dimension / spread] + [0.5 / spread] * (2 * dimension))
-
-
-def _unscented_moments(law: Distribution) -> Gaussian:
-    if not isinstance(law, Pushforward) or law.is_gaussian or not law.has_gaussian_noise:
-        return moments_of(law)
-    points, weights = _sigma_points(law.noise_size)
-    values = jax.vmap(lambda noise: flatten(law.from_noise(noise)))(jnp.asarray(points))
-    mean = matmul(jnp.asarray(weights), values)
-    return Gaussian(mean, matmul((values - mean).T * weights, values - mean))
-
-
-def unscented(law_of: LawOf, belief: Gaussian) -> Linearization:
-    """The weighted regression on sigma points; what it leaves unexplained joins the noise."""
-    points, weights = map(jnp.asarray, _sigma_points(len(belief.mean)))
-    lower, pivots = linalg.ldl(belief.covariance)
-    scales = linalg.safe_sqrt(pivots)
-    values, noises = jax.vmap(lambda x: _unscented_moments(law_of(x)))(
-        belief.mean + matmul(points, (lower * scales).T)
-    )
-    center = values[0] + (weights[:, None] * (values - values[0])).sum(axis=0)
-    slope = ((weights[:, None] * (values - center))[:, :, None] * points[:, None]).sum(axis=0)
-    residuals = values - center - (points[:, None] * slope).sum(axis=-1)
-    spreads = noises + residuals[:, :, None] * residuals[:, None]
-    whitening = linalg.unit_lower_inverse(lower) / jnp.where(pivots == 0, 1, scales)[:, None]
-    return Linearization(
-        center, matmul(slope, whitening), (weights[:, None, None] * spreads).sum(0)
-    )
 
 
 def predict(belief: Gaussian, linear: Linearization) -> Gaussian:
@@ -146,13 +114,3 @@ def condition(
         unroll=len(value) <= 2,
     )
     return Gaussian(belief.mean + shift, covariance), jnp.where(jnp.isnan(value), 0, terms).sum()
-
-
-def observe(
-    belief: Gaussian, law_of: LawOf, value: jax.Array, linearize: Linearize
-) -> tuple[Gaussian, jax.Array]:
-    return lax.cond(
-        jnp.isnan(value).all(),
-        lambda: (belief, jnp.zeros(())),
-        lambda: condition(belief, linearize(law_of, belief), value),
-    )

@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jsmc._fast import linalg
 from jsmc._util import checks, convert, results
 from jsmc._util.options import entry_point
 from jsmc._util.results import result, untraced
-from jsmc._util.trees import PyTree, flatten, is_float, num_rows, row, size, unflattener
-from jsmc.gaussian import algebra
-from jsmc.gaussian.algebra import Gaussian, Linearize
+from jsmc._util.trees import PyTree, any_nan, flatten, is_float, is_traced, row, size, unflattener
+from jsmc.gaussian import algebra, missing, rounding, scalar, sigma_points, smoother, square_root
+from jsmc.gaussian.algebra import LawOf, Linearization
 from jsmc.model import (
     StateSpaceModel,
     check_model,
@@ -35,10 +34,12 @@ class KalmanResult:
         log_likelihood: The log-density of all that was observed.
         log_likelihood_increments: That of each row given the earlier ones.
         mean: Shaped like the state, with time first.
-        variance: Likewise.
+        variance: Likewise. It is infinite while a component is still diffuse.
         covariance: ``(T, d, d)``, over the state's leaves flattened in order.
         impossible_step: The first step whose observation has density zero, or -1.
         nan_step: The first step at which the model gave NaN, or -1.
+        imprecise_step: The first step at which rounding errors are not small beside the
+            prediction's standard deviation, or -1.
     """
 
     log_likelihood: jax.Array
@@ -48,6 +49,7 @@ class KalmanResult:
     covariance: jax.Array
     impossible_step: jax.Array
     nan_step: jax.Array
+    imprecise_step: jax.Array | None = None
     index: Any = untraced()
 
     def to_dataframe(self) -> Any:
@@ -76,34 +78,13 @@ def _require_linear(model: StateSpaceModel, params: PyTree, template: PyTree, u:
             )
 
 
-def _smooth(filtered: Gaussian, transitions: algebra.Linearization) -> Gaussian:
-    """Rauch, Tung and Striebel's recursion, as a sum of positive semidefinite terms."""
-
-    def retreat(later: Gaussian, entry: Any) -> tuple[Gaussian, Gaussian]:
-        belief, linear = entry
-        predicted = algebra.predict(belief, linear)
-        cross = linalg.matmul(belief.covariance, linear.slope.T)
-        gain = linalg.matmul(cross, linalg.generalized_inverse(predicted.covariance))
-        remaining = jnp.eye(len(gain)) - linalg.matmul(gain, linear.slope)
-        smoothed = Gaussian(
-            belief.mean + linalg.matvec(gain, later.mean - predicted.mean),
-            linalg.sandwich(remaining, belief.covariance)
-            + linalg.sandwich(gain, linear.noise + later.covariance),
-        )
-        return smoothed, smoothed
-
-    entries = row(filtered, slice(None, -1)), row(transitions, slice(1, None))
-    _, earlier = lax.scan(retreat, row(filtered, -1), entries, reverse=True)
-    return jax.tree.map(lambda a, b: jnp.concatenate([a, b[-1:]]), earlier, filtered)
-
-
-@functools.partial(jax.jit, static_argnames=("linearize", "exact", "smooth"))
+@functools.partial(jax.jit, static_argnames=("unscented", "exact", "smooth"))
 def _kalman(
     model: StateSpaceModel,
     params: PyTree,
     observations: PyTree,
     inputs: PyTree,
-    linearize: Linearize,
+    unscented: bool,
     exact: bool,
     smooth: bool,
 ) -> KalmanResult:
@@ -115,46 +96,83 @@ def _kalman(
     if exact:
         _require_linear(model, params, template, first_input)
     unflatten, dimension = unflattener(template), size(template)
+    width = size(row(observations, 0))
+    stand_ins = missing.stand_ins(inputs) if width > 1 else None
+    form: Any = scalar if dimension == width == 1 and not smooth else square_root
+
+    def expand(law_of: LawOf, belief: Any) -> Linearization:
+        if unscented:
+            return sigma_points.unscented_at_any_rank(law_of, belief.moments())
+        return algebra.taylor(law_of, belief.mean)
+
+    def move(belief: Any, u: PyTree) -> Linearization:
+        with needed_by("A Kalman filter", "model.transition"):
+            return expand(lambda x: transition_law(model, params, unflatten(x), u), belief)
+
+    def view(belief: Any, y: jax.Array, u: PyTree) -> Linearization:
+        def given(u: PyTree) -> Linearization:
+            with needed_by("A Kalman filter", "model.observation"):
+                return expand(lambda x: observation_law(model, params, unflatten(x), u), belief)
+
+        return missing.observed_part(given, y, u, stand_ins, dimension)
 
     def advance(carry: Any, entry: Any) -> tuple[Any, Any]:
         (belief, log_likelihood), (step, y, u) = carry, entry
+        stay = Linearization(belief.mean, jnp.eye(dimension), jnp.zeros((dimension, dimension)))
+        transition = lax.cond(step == 0, lambda: stay, lambda: move(belief, u))
+        predicted, prediction = form.predict(belief, transition)
+        observation = view(predicted, y, u)
+        belief, scores, updates = form.condition(
+            predicted, observation, jnp.where(jnp.isnan(y), 0, y)
+        )
+        increment = jnp.where(jnp.isnan(y), 0, scores.log_density).sum()
+        increment = jnp.where(any_nan(belief), jnp.nan, increment)
+        sizes = rounding.Sizes(
+            predicted.mean, predicted.scales(), transition.noise, observation.slope, scores
+        )
+        history = (prediction, updates) if smooth else None
+        return (belief, add_compensated(log_likelihood, increment)), (
+            belief,
+            increment,
+            sizes,
+            history,
+        )
 
-        def start() -> algebra.Linearization:
-            with needed_by("A Kalman filter", "model.initial"):
-                return linearize(lambda _: initial_law(model, params, u), belief)
-
-        def move() -> algebra.Linearization:
-            with needed_by("A Kalman filter", "model.transition"):
-                return linearize(lambda x: transition_law(model, params, unflatten(x), u), belief)
-
-        transition = lax.cond(step == 0, start, move)
-        with needed_by("A Kalman filter", "model.observation"):
-            belief, increment = algebra.observe(
-                algebra.predict(belief, transition),
-                lambda x: observation_law(model, params, unflatten(x), u),
-                flatten(y),
-                linearize,
-            )
-        broken = jnp.isnan(belief.mean).any() | jnp.isnan(belief.covariance).any()
-        increment = jnp.where(broken, jnp.nan, increment)
-        return (belief, add_compensated(log_likelihood, increment)), (belief, transition, increment)
-
-    (_, log_likelihood), (beliefs, transitions, increments) = lax.scan(
+    with needed_by("A Kalman filter", "model.initial"):
+        start = initial_law(model, params, first_input)
+        moments = sigma_points.moments_of(start) if unscented else algebra.moments_of(start)
+    values = jax.vmap(flatten)(observations).astype(float)
+    (_, log_likelihood), (beliefs, increments, sizes, history) = lax.scan(
         advance,
-        (Gaussian(jnp.zeros(dimension), jnp.eye(dimension)), jnp.zeros(2)),
-        (jnp.arange(num_rows(observations)), observations, inputs),
+        (form.start(moments, width), jnp.zeros(2)),
+        (jnp.arange(len(values)), values, inputs),
     )
     if smooth:
-        beliefs = _smooth(beliefs, transitions)
+        mean, covariance = smoother.smooth(beliefs, *history)
+    else:
+        mean, covariance = jax.vmap(lambda belief: belief.moments())(beliefs)
     return KalmanResult(
         log_likelihood=log_likelihood[0],
         log_likelihood_increments=increments,
-        mean=unflatten(beliefs.mean),
-        variance=unflatten(jnp.diagonal(beliefs.covariance, axis1=1, axis2=2)),
-        covariance=beliefs.covariance,
+        mean=unflatten(mean),
+        variance=unflatten(jnp.diagonal(covariance, axis1=1, axis2=2)),
+        covariance=covariance,
         impossible_step=first_true(increments == -jnp.inf),
         nan_step=first_true(jnp.isnan(increments)),
+        imprecise_step=first_true(rounding.is_imprecise(sizes, values)),
     )
+
+
+def _warn(outcome: KalmanResult, unscented: bool) -> None:
+    steps: Any = outcome.imprecise_step, outcome.impossible_step, outcome.nan_step
+    if is_traced(steps):
+        return
+    imprecise, impossible, nan = map(int, steps)
+    if imprecise >= 0 and not any(0 <= failure < imprecise for failure in (impossible, nan)):
+        checks.warn(rounding.complaint(imprecise, outcome.log_likelihood.dtype))
+    else:
+        diffuse = " The unscented filter cannot take an infinite variance through a nonlinear law."
+        checks.warn_of_failure(impossible, nan, diffuse if unscented and nan >= 0 else "")
 
 
 def _run(
@@ -162,14 +180,14 @@ def _run(
     params: PyTree,
     observations: PyTree,
     inputs: PyTree,
-    linearize: Linearize = algebra.taylor,
+    unscented: bool = False,
     exact: bool = False,
     smooth: bool = False,
 ) -> KalmanResult:
     check_model(model)
     series = convert.as_series(observations, inputs)
-    outcome = _kalman(model, convert.as_params(params), *series, linearize, exact, smooth)
-    checks.warn_of_failure(outcome.impossible_step, outcome.nan_step)
+    outcome = _kalman(model, convert.as_params(params), *series, unscented, exact, smooth)
+    _warn(outcome, unscented)
     return results.with_index(outcome, observations)
 
 
@@ -205,4 +223,4 @@ def unscented_kalman_filter(
     model: StateSpaceModel, params: PyTree, observations: PyTree, *, inputs: PyTree = None
 ) -> KalmanResult:
     """An approximate filter by the unscented transform (Julier and Uhlmann 1997)."""
-    return _run(model, params, observations, inputs, algebra.unscented)
+    return _run(model, params, observations, inputs, unscented=True)

@@ -12,7 +12,7 @@ from jsmc._fast.linalg import matmul, matvec
 from jsmc._util import checks
 from jsmc._util.options import entry_point
 from jsmc._util.trees import flatten, is_float
-from jsmc.gaussian import algebra
+from jsmc.gaussian import algebra, sigma_points
 from jsmc.gaussian.algebra import Gaussian, LawOf, Linearization
 from jsmc.model import all_missing, needed_by
 from jsmc.proposals.bootstrap import model_noise_size
@@ -62,7 +62,7 @@ class _Derived:
         )
 
     def _linearize(self, law_of: LawOf, belief: Gaussian) -> Linearization:
-        return algebra.taylor(law_of, belief)
+        return algebra.taylor(law_of, belief.mean)
 
     def _posterior(self, step: Step) -> NoisePosterior:
         law, remedy = step.law(), "Give it Gaussian noise, or write the proposal yourself."
@@ -129,7 +129,7 @@ class Unscented(_Approximate):
     """Approximates `Optimal` by the unscented transform, refitted `num_iterations` times."""
 
     def _linearize(self, law_of: LawOf, belief: Gaussian) -> Linearization:
-        return algebra.unscented(law_of, belief)
+        return sigma_points.unscented(law_of, belief)
 
 
 def why_not_optimal(step: Step) -> str | None:

@@ -1,0 +1,50 @@
+"""Tell where a Kalman filter's floats are too short for its model."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jsmc.gaussian.algebra import Scores
+
+# The largest rounding error that passes, in standard deviations of the prediction.
+_TOLERANCE = 0.03
+
+
+class Sizes(NamedTuple):
+    """The magnitudes that met in one step."""
+
+    mean: jax.Array  # of the predicted state
+    scales: jax.Array  # the standard deviations that the update subtracts from
+    process_noise: jax.Array
+    slope: jax.Array  # of the observation
+    scores: Scores
+
+
+def is_imprecise(sizes: Sizes, values: jax.Array) -> jax.Array:
+    """For each step, whether the terms of a prediction dwarf its standard deviation."""
+    sizes, values = lax.stop_gradient((sizes, values))
+
+    def seen(magnitudes: jax.Array) -> jax.Array:
+        return (jnp.abs(sizes.slope) * magnitudes[:, None]).sum(axis=-1)
+
+    # An update leaves errors in proportion to the spread before it, which the next one meets.
+    steps = jnp.arange(len(values))
+    latest = lax.cummax(jnp.where(jnp.isnan(values).all(axis=1), 0, steps))
+    earlier = sizes.scales[jnp.concatenate([steps[:1], latest[:-1]])]
+    terms = seen(jnp.maximum(sizes.scales, earlier) + jnp.abs(sizes.mean)) + sizes.scores.wide_terms
+    # A value that passed for known may have had a variance that was lost to rounding.
+    fresh = seen(jnp.sqrt(jnp.diagonal(sizes.process_noise, axis1=1, axis2=2)))
+    spread = jnp.where(sizes.scores.variance == 0, fresh, jnp.sqrt(sizes.scores.variance))
+    error = jnp.finfo(values.dtype).eps * jnp.maximum(terms, jnp.abs(values))
+    return ((spread > 0) & (error > _TOLERANCE * spread)).any(axis=1)
+
+
+def complaint(step: int, dtype: Any) -> str:
+    wider = ', or call jax.config.update("jax_enable_x64", True)' if dtype == jnp.float32 else ""
+    return (
+        f"{dtype} is too short for this model: at step {step}, rounding errors are not small "
+        "beside the prediction's standard deviation, so the results may be wrong. Make a very "
+        f"wide initial variance infinite, or subtract a large origin from the data{wider}."
+    )

@@ -1,0 +1,66 @@
+"""The filter of one state and one observation, which compiles and runs the soonest.
+
+It has the functions of `square_root`, and gives the same results.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jsmc.distributions.densities import LOG_TWO_PI
+from jsmc.gaussian.algebra import Gaussian, Linearization, Scores
+
+
+class Belief(NamedTuple):
+    """The variance is `variance`, plus infinity times the square of `diffuse`."""
+
+    mean: jax.Array
+    variance: jax.Array
+    diffuse: jax.Array
+
+    def scales(self) -> jax.Array:
+        """Zero, as no update subtracts from a single variance."""
+        return jnp.zeros(1)
+
+    def moments(self) -> Gaussian:
+        return Gaussian(self.mean, jnp.where(self.diffuse == 0, self.variance, jnp.inf)[None])
+
+
+def start(law: Gaussian, width: int) -> Belief:
+    variance = law.covariance[0]
+    is_diffuse = variance == jnp.inf
+    return Belief(law.mean, jnp.where(is_diffuse, 0, variance), is_diffuse.astype(variance.dtype))
+
+
+def predict(belief: Belief, linear: Linearization) -> tuple[Belief, None]:
+    slope = linear.slope[0]
+    variance = slope**2 * belief.variance + linear.noise[0]
+    return Belief(linear.center, variance, slope * belief.diffuse), None
+
+
+def condition(
+    belief: Belief, linear: Linearization, value: jax.Array
+) -> tuple[Belief, Scores, None]:
+    slope, noise = linear.slope[0], linear.noise[0]
+    innovation = value - linear.center
+    variance, reach = slope**2 * belief.variance + noise, slope * belief.diffuse
+    reveals, is_exact = lax.stop_gradient(reach) != 0, lax.stop_gradient(variance) == 0
+    divisor = jnp.where(reveals, reach**2, jnp.where(is_exact, 1, variance))
+    gain = slope * jnp.where(reveals, belief.diffuse**2, belief.variance) / divisor
+    left = jnp.where(reveals, gain**2 * noise, belief.variance * noise / divisor)
+    misfit = jnp.where(reveals, 0, innovation**2 / divisor + LOG_TWO_PI)
+    slack = 32 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    agrees = lax.stop_gradient(jnp.abs(innovation) - slack) <= 0
+    is_known = is_exact & ~reveals
+    log_density = jnp.where(
+        is_known, jnp.where(agrees, 0, -jnp.inf), -(misfit + jnp.log(divisor)) / 2
+    )
+    updated = Belief(
+        belief.mean + gain * innovation,
+        jnp.where(is_known, belief.variance, left),
+        jnp.where(reveals, 0, belief.diffuse),
+    )
+    scores = Scores(log_density, jnp.where(reveals, jnp.inf, variance), jnp.zeros(1))
+    return updated, scores, None

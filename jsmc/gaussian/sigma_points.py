@@ -1,0 +1,92 @@
+"""The unscented transform."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jsmc._fast import linalg
+from jsmc._fast.linalg import matmul
+from jsmc._util.trees import flatten
+from jsmc.distributions.base import Distribution
+from jsmc.distributions.composite import Pushforward
+from jsmc.gaussian import algebra
+from jsmc.gaussian.algebra import Gaussian, LawOf, Linearization
+
+
+def _sigma_points(dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """Julier and Uhlmann's points for a standard normal, with no weight negative."""
+    spread = max(dimension, 3)
+    axes = np.sqrt(spread) * np.eye(dimension)
+    points = np.concatenate([np.zeros((1, dimension)), axes, -axes])
+    return points, np.array([1 - dimension / spread] + [0.5 / spread] * (2 * dimension))
+
+
+def moments_of(law: Distribution) -> Gaussian:
+    if not isinstance(law, Pushforward) or law.is_gaussian or not law.has_gaussian_noise:
+        return algebra.moments_of(law)
+    points, weights = _sigma_points(law.noise_size)
+    values = jax.vmap(lambda noise: flatten(law.from_noise(noise)))(jnp.asarray(points))
+    mean = matmul(jnp.asarray(weights), values)
+    return Gaussian(mean, matmul((values - mean).T * weights, values - mean))
+
+
+def unscented(law_of: LawOf, belief: Gaussian) -> Linearization:
+    """The weighted regression on sigma points; what it leaves unexplained joins the noise."""
+    points, weights = map(jnp.asarray, _sigma_points(len(belief.mean)))
+    lower, pivots = linalg.ldl(belief.covariance)
+    scales = linalg.safe_sqrt(pivots)
+    values, noises = jax.vmap(lambda x: moments_of(law_of(x)))(
+        belief.mean + matmul(points, (lower * scales).T)
+    )
+    center = values[0] + (weights[:, None] * (values - values[0])).sum(axis=0)
+    slope = ((weights[:, None] * (values - center))[:, :, None] * points[:, None]).sum(axis=0)
+    residuals = values - center - (points[:, None] * slope).sum(axis=-1)
+    spreads = noises + residuals[:, :, None] * residuals[:, None]
+    whitening = linalg.unit_lower_inverse(lower) / jnp.where(pivots == 0, 1, scales)[:, None]
+    return Linearization(
+        center, matmul(slope, whitening), (weights[:, None, None] * spreads).sum(0)
+    )
+
+
+def _finite(derivative: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(derivative), derivative, 0)
+
+
+def unscented_at_any_rank(law_of: LawOf, belief: Gaussian) -> Linearization:
+    """As `unscented`, with the right derivative in directions that have no variance.
+
+    There the sigma points coincide, and their differences become the law's own derivatives.
+    """
+
+    def moments(x: jax.Array) -> Gaussian:
+        return moments_of(law_of(x))
+
+    curvatures = jax.jacfwd(jax.jacfwd(moments))
+    try:
+        jax.eval_shape(curvatures, belief.mean)
+    except (TypeError, ValueError, NotImplementedError):
+        return unscented(law_of, belief)  # which needs no derivative of the law
+    if algebra.why_not_linear(law_of, belief.mean) is None:
+        return algebra.taylor(law_of, belief.mean)  # the same, and at any width of belief
+    linear = unscented(law_of, belief)
+    lower, pivots = linalg.ldl(belief.covariance)
+    is_flat = lax.stop_gradient(pivots) == 0
+
+    def completed() -> Linearization:
+        unexplained = belief.covariance - matmul(lower * jnp.where(is_flat, 0, pivots), lower.T)
+        unexplained -= lax.stop_gradient(unexplained)
+        shift, added = (
+            (_finite(curvature) * unexplained).sum(axis=(-2, -1)) / 2
+            for curvature in lax.stop_gradient(curvatures(belief.mean))
+        )
+        cross = jnp.outer(moments(belief.mean).mean - linear.center, shift)
+        slope = _finite(lax.stop_gradient(jax.jacfwd(moments)(belief.mean).mean))
+        onto_flat = matmul(jnp.where(is_flat, lower, 0), linalg.unit_lower_inverse(lower))
+        return Linearization(
+            linear.center + shift,
+            linear.slope + matmul(slope, onto_flat),
+            linear.noise + added + cross + cross.T,
+        )
+
+    return lax.cond(is_flat.any(), completed, lambda: linear)

@@ -1,0 +1,251 @@
+"""The Kalman filter in square-root form, with an exact diffuse start.
+
+A state is ``mean + wide @ a + factor @ z + e``, where the *sources* a and z are independent.
+
+- `wide` holds the widest part of the initial law. Its a is standard normal, or flat for a diffuse
+  start. Observations remove its columns one by one, so none of its rounding errors stay.
+- `factor` holds all other variance, and z is standard normal.
+- e has the covariance `remainder`, whose value is always zero. It carries the derivatives that a
+  factor cannot, as a square root has none at a variance of zero. Every step is an identity for any
+  remainder, so derivatives of all orders are exact although no factorisation is differentiated.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import block_diag
+
+from jsmc._fast import linalg
+from jsmc._fast.linalg import matmul, sandwich
+from jsmc.distributions.densities import LOG_TWO_PI
+from jsmc.gaussian.algebra import Gaussian, Linearization, Scores
+
+# Above this initial variance, the remainder would lose its derivative to cancellation.
+_LARGE_VARIANCE = 1e3
+# The share of the longest column of the initial law's factor from which another is wide too.
+_WIDE_SHARE = 0.01
+
+
+class Belief(NamedTuple):
+    mean: jax.Array
+    wide: jax.Array
+    factor: jax.Array
+    remainder: jax.Array
+    is_diffuse: jax.Array
+
+    def scales(self) -> jax.Array:
+        """The standard deviations that an update subtracts from."""
+        return _lengths(self.factor)
+
+    def moments(self) -> Gaussian:
+        factor = jnp.hstack([jnp.where(self.is_diffuse, 0, self.wide), self.factor])
+        finite = matmul(factor, factor.T) + self.remainder
+        return Gaussian(self.mean, self.with_infinities(finite, self.wide))
+
+    def is_residue(self, length: jax.Array, terms: jax.Array) -> jax.Array:
+        """Whether a length in the wide part is only the rounding error of a sum of `terms`."""
+        epsilon = float(jnp.finfo(length.dtype).eps)
+        # An error that passed for a diffuse direction would be infinite, so the margin is larger.
+        return length <= jnp.where(self.is_diffuse, epsilon ** (2 / 3), 32 * epsilon) * terms
+
+    def without_residue(self, wide: jax.Array, terms: jax.Array) -> jax.Array:
+        return _zero_rows(wide, self.is_residue(_lengths(wide), terms))
+
+    def with_infinities(self, covariance: jax.Array, wide: jax.Array) -> jax.Array:
+        lengths, overlap = _lengths(wide), lax.stop_gradient(matmul(wide, wide.T))
+        overlaps = self.is_diffuse & ~self.is_residue(jnp.abs(overlap), jnp.outer(lengths, lengths))
+        return jnp.where(overlaps, jnp.sign(overlap) * jnp.inf, (covariance + covariance.T) / 2)
+
+
+class Prediction(NamedTuple):
+    """What the smoother needs of a transition."""
+
+    slope: jax.Array
+    rotation: jax.Array  # gives the old z from the new z and the sources of `spill`
+    spill: jax.Array
+
+
+class Update(NamedTuple):
+    """What the smoother needs of one observed component."""
+
+    view: jax.Array  # its slope in the state and the observation's noise
+    innovation: jax.Array
+    precision: jax.Array
+    gain: jax.Array
+    source_gain: jax.Array  # the gain of a and z
+    loading: jax.Array  # its slope in the sources that stay where they are
+    cross: jax.Array  # its covariance with e
+    mirror: jax.Array  # reflects a, so that it sees only one component
+    revealed: jax.Array  # marks that component, which moves
+    spare: jax.Array  # marks the component of z that it becomes
+    moved_loading: jax.Array  # its slope in that component
+    unexplained: jax.Array  # the share of that component's variance that it leaves
+
+
+def _lengths(matrix: jax.Array) -> jax.Array:
+    return jnp.sqrt(jnp.sum(lax.stop_gradient(matrix) ** 2, axis=-1))
+
+
+def _derivative_only(value: jax.Array) -> jax.Array:
+    return value - lax.stop_gradient(value)
+
+
+def _zero_rows(matrix: jax.Array, chosen: jax.Array) -> jax.Array:
+    return jnp.where(chosen[:, None], _derivative_only(matrix), matrix)
+
+
+def gather(wide: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """A square factor, a spill of value zero, and the rotation that turns `wide` into the two."""
+    rotation = linalg.gathering_rotation(wide)
+    turned = matmul(wide, rotation)
+    return turned[:, : len(wide)], _derivative_only(turned[:, len(wide) :]), rotation
+
+
+def _split(covariance: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return linalg.pivoted_root(covariance), _derivative_only(covariance + covariance.T) / 2
+
+
+def start(law: Gaussian, width: int) -> Belief:
+    """The initial belief, with the columns that `width` observed components will add."""
+    variances = lax.stop_gradient(jnp.diagonal(law.covariance))
+    is_flat = variances == jnp.inf
+    covariance = jnp.where(is_flat[:, None] | is_flat, 0, law.covariance)
+    is_large = (variances > _LARGE_VARIANCE) & ~is_flat
+    scales = jnp.sqrt(jnp.where(is_large, jnp.diagonal(covariance), 1))
+    growth = 1 + _derivative_only(scales) / lax.stop_gradient(scales)
+    factor, remainder = _split(covariance / growth[:, None] / growth)
+    factor, lengths = growth[:, None] * factor, _lengths(factor.T)
+    is_wide = (lengths > _WIDE_SHARE * lengths.max()) & ~is_flat.any()
+    return Belief(
+        law.mean,
+        jnp.where(is_wide, factor, jnp.diag(is_flat.astype(factor.dtype))),
+        jnp.pad(jnp.where(is_wide, 0, factor), ((0, 0), (0, 2 * width))),
+        jnp.where(jnp.diag(is_large), 0, growth[:, None] * remainder * growth),
+        is_flat.any(),
+    )
+
+
+def predict(belief: Belief, linear: Linearization) -> tuple[Belief, Prediction]:
+    noise, remainder = _split(linear.noise)
+    factor, spill, rotation = gather(jnp.hstack([matmul(linear.slope, belief.factor), noise]))
+    remainder += sandwich(linear.slope, belief.remainder) + matmul(spill, spill.T)
+    terms = matmul(jnp.abs(lax.stop_gradient(linear.slope)), _lengths(belief.wide))
+    wide = belief.without_residue(matmul(linear.slope, belief.wide), terms)
+    return (
+        Belief(linear.center, wide, factor, (remainder + remainder.T) / 2, belief.is_diffuse),
+        Prediction(linear.slope, rotation[: belief.factor.shape[1]], spill),
+    )
+
+
+class _Component(NamedTuple):
+    """The observation that ``view @ state == residual``."""
+
+    view: jax.Array
+    residual: jax.Array
+    floor: jax.Array  # with no larger a standard deviation than this, it is known already
+    slack: jax.Array  # and is then impossible if it is further than this from its prediction
+    spare: jax.Array  # marks an empty column of the factor
+
+
+def _absorb(belief: Belief, component: _Component) -> tuple[Belief, tuple[Scores, Update]]:
+    """Condition on one component, in Joseph's form."""
+    view, residual, floor, slack, spare = component
+    innovation = residual - jnp.sum(view * belief.mean)
+    reach, loading = matmul(view, belief.wide), matmul(view, belief.factor)
+    cross = matmul(belief.remainder, view)
+    narrow_cross = matmul(belief.factor, loading) + cross
+    narrow_variance = jnp.sum(loading**2) + jnp.sum(view * cross)
+
+    lengths = _lengths(belief.wide)
+    terms = jnp.sum(jnp.abs(lax.stop_gradient(view)) * lengths)
+    misses = belief.is_residue(_lengths(reach), terms)
+    reach = jnp.where(misses, jnp.where(belief.is_diffuse, 0, _derivative_only(reach)), reach)
+    is_infinite = belief.is_diffuse & ~misses
+    reveals = is_infinite | (_lengths(reach) > _lengths(loading))
+    is_known = misses & (_lengths(loading) <= floor)
+    variance = jnp.sum(reach**2) + jnp.where(is_infinite, 0, narrow_variance)
+    variance = jnp.where(is_known, 1, variance)
+    precision = jnp.where(is_infinite | is_known, 0, 1 / variance)
+    wide_gain = jnp.where(is_known, 0, reach / variance)
+    gain = matmul(belief.wide, wide_gain) + narrow_cross * precision
+
+    # Turn the wide part so that only one column is seen. What is left of that joins the factor.
+    revealed = reveals & (np.arange(len(reach)) == jnp.argmax(jnp.abs(lax.stop_gradient(reach))))
+    mirror = linalg.mirror(jnp.where(reveals, reach, 0), revealed)
+    wide = belief.wide - jnp.outer(matmul(belief.wide, mirror), mirror)
+    column = jnp.where(revealed, wide, 0).sum(axis=1)
+    moved_loading, unexplained = jnp.sum(view * column), narrow_variance * precision
+    left = column * unexplained - narrow_cross * (moved_loading * precision)
+    reach = jnp.where(reveals, 0, reach)
+    remainder = belief.remainder - jnp.outer(gain, cross)
+    updated = Belief(
+        belief.mean + gain * innovation,
+        belief.without_residue(jnp.where(revealed, 0, wide) - jnp.outer(gain, reach), lengths),
+        jnp.where(spare, left[:, None], belief.factor - jnp.outer(gain, loading)),
+        remainder - jnp.outer(matmul(remainder, view), gain),
+        belief.is_diffuse,
+    )
+
+    misfit = jnp.where(is_infinite, 0, innovation**2 * precision + LOG_TWO_PI)
+    agrees = jnp.abs(lax.stop_gradient(innovation)) <= slack
+    scores = Scores(
+        jnp.where(is_known, jnp.where(agrees, 0, -jnp.inf), -(misfit + jnp.log(variance)) / 2),
+        jnp.where(is_infinite, jnp.inf, jnp.where(is_known, 0, variance)),
+        jnp.where(misses, 0, terms),
+    )
+    update = Update(
+        view=view,
+        innovation=innovation,
+        precision=precision,
+        gain=gain,
+        source_gain=jnp.concatenate([wide_gain, loading * precision]),
+        loading=jnp.concatenate([reach, loading]),
+        cross=cross,
+        mirror=mirror,
+        revealed=revealed,
+        spare=spare,
+        moved_loading=moved_loading,
+        unexplained=unexplained,
+    )
+    return updated, (scores, update)
+
+
+def condition(
+    belief: Belief, linear: Linearization, value: jax.Array
+) -> tuple[Belief, Scores, Update]:
+    """The belief given `value`, and the record of each component.
+
+    The observation's noise joins the state, and the components are then seen exactly, one at a
+    time. No matrix is inverted, so the noise may be singular.
+    """
+    dimension, width = len(belief.mean), len(value)
+    noise, remainder = _split(linear.noise)
+    views = jnp.hstack([linear.slope, jnp.eye(width)])
+    joint = Belief(
+        jnp.zeros(dimension + width),
+        jnp.pad(belief.wide, ((0, width), (0, 0))),
+        jnp.pad(block_diag(belief.factor, noise), ((0, 0), (0, width))),
+        block_diag(belief.remainder, remainder),
+        belief.is_diffuse,
+    )
+    # Only singular noise can leave anything known exactly.
+    epsilon = float(jnp.finfo(value.dtype).eps)
+    residue = jnp.where((noise[:, -1] == 0).all(), 8 * epsilon, 0) * joint.scales()
+    floors = matmul(jnp.abs(lax.stop_gradient(views)), residue)
+    magnitudes = matmul(jnp.abs(linear.slope), jnp.abs(belief.mean)) + jnp.abs(value).sum()
+    slacks = 6 * floors + 32 * epsilon * lax.stop_gradient(magnitudes)
+    spares = jnp.eye(width, dimension + 2 * width, dimension + width, dtype=bool)
+    components = _Component(views, value - linear.center, floors, slacks, spares)
+    records: tuple[Scores, Update]
+    joint, records = lax.scan(_absorb, joint, components, unroll=width == 1)
+    updated = Belief(
+        belief.mean + joint.mean[:dimension],
+        joint.wide[:dimension],
+        _zero_rows(joint.factor, joint.scales() <= residue)[:dimension],
+        joint.remainder[:dimension, :dimension],
+        belief.is_diffuse,
+    )
+    return updated, *records
