@@ -14,6 +14,7 @@ from jax import lax
 from jsmc._fast import random
 from jsmc._util import checks, convert, trees
 from jsmc._util.options import entry_point
+from jsmc._util.tables import columns
 from jsmc._util.trees import PyTree, cast_like, named_leaves, row
 from jsmc.distributions.base import Distribution, UnsupportedError
 from jsmc.distributions.foreign import as_distribution
@@ -66,17 +67,76 @@ def check_model(model: Any) -> None:
         )
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Function(ByIdentity):
+    call: Callable[..., Any]
+
+
+@jax.jit
+def _trial_draw(function: _Function, params: PyTree, *args: Any) -> PyTree:
+    """Only ever traced. It draws, since a law such as `Substeps` reads its inputs no sooner."""
+    law = function.call(convert.reveal_static(params), *args)
+    if not (hasattr(law, "sample") or hasattr(law, "log_prob")):
+        return law
+    with contextlib.suppress(UnsupportedError):
+        return as_distribution(law, "The law").sample(jax.random.key(0))
+    return None
+
+
+def _trial(function: Callable[..., Any], params: PyTree, *args: Any) -> PyTree:
+    return _trial_draw.eval_shape(_Function(function), params, *args)
+
+
+def _are_alike(first: PyTree, second: PyTree) -> bool:
+    return list(map(jnp.shape, jax.tree.leaves(first))) == list(
+        map(jnp.shape, jax.tree.leaves(second))
+    )
+
+
+def call_with_inputs(
+    function: Callable[..., Any],
+    params: PyTree,
+    *args: Any,
+    is_fitting: Callable[[PyTree], bool] = lambda drawn: True,
+) -> Any:
+    """Call a user's function of ``(params, ..., u)``, with any table in a form that it can use."""
+    *given, u = args
+    u = columns.usable_form(u, lambda form: _trial(function, params, *given, form), is_fitting)
+    return function(convert.reveal_static(params), *given, u)
+
+
 def law_from(function: Callable[..., Any], name: str, params: PyTree, *args: Any) -> Distribution:
     """Call a user's function, so that any error says which one it was."""
+
+    def is_fitting(drawn: PyTree) -> bool:
+        """Whether a lone column of inputs has not lent the draw an axis that it should lack."""
+        if name == "model.observation":
+            return not any(x.ndim > 1 and x.shape[-1] == 1 for x in jax.tree.leaves(drawn))
+        return len(args) == 1 or _are_alike(drawn, args[0])
+
     try:
-        law = function(convert.reveal_static(params), *args)
+        law = call_with_inputs(function, params, *args, is_fitting=is_fitting)
     except Exception as error:
         error.add_note(f"jsmc was calling {name}.")
         raise
     return as_distribution(law, f"What {name} returns")
 
 
+def _runs_on_vectors(model: StateSpaceModel, params: PyTree, u: PyTree) -> bool:
+    vectors = columns.without_names(u)
+    with contextlib.suppress(Exception):
+        start = _trial(model.initial, params, vectors)
+        return _are_alike(_trial(model.transition, params, start, vectors), start)
+    return False
+
+
 def initial_law(model: StateSpaceModel, params: PyTree, u: PyTree) -> Distribution:
+    # The first state may take its shape from a lone column, and only the transition can object.
+    if columns.tables_in(u) and not _runs_on_vectors(model, params, u):
+        with contextlib.suppress(Exception):
+            _trial(model.initial, params, columns.squeezed(u))
+            u = columns.squeezed(u)
     return law_from(model.initial, "model.initial", params, u)
 
 
@@ -117,6 +177,48 @@ def inspect_law(question: Callable[[PyTree], Any], template: PyTree) -> Any:
     return answers[0]
 
 
+def _table_for(table: columns.Table, expected: PyTree) -> PyTree:
+    """A table's columns by name if the law names its parts, and else by position."""
+    names = list(table.header.names)
+    parts = expected._asdict() if hasattr(expected, "_asdict") else expected
+    if not isinstance(parts, dict):
+        if getattr(expected, "size", len(names)) == len(names):
+            return _split(table.values, expected)
+        raise ValueError(
+            f"Each row of observations has shape {table.shape[1:]}, but model.observation gives a "
+            f"law of shape {expected.shape}. The columns are {names[:10]}. Keep one for each "
+            "component, and make a column of times the index."
+        )
+    if absent := [name for name in parts if name not in names]:
+        raise ValueError(
+            f"model.observation gives {absent[0]!r}, but observations has no such column, only "
+            f"{names}. Rename the columns, or the parts of the Joint."
+        )
+    chosen = {name: table.values[:, names.index(name)] for name in parts}
+    found = jax.tree.structure(expected, is_leaf=lambda node: node is not expected)
+    return chosen if type(expected) is dict else found.unflatten(chosen.values())
+
+
+def _split(observations: PyTree, expected: PyTree) -> PyTree:
+    """An array's columns, against a Joint of a tuple or a list."""
+    row_shape = getattr(observations, "shape", ())[1:]
+    if type(expected) in (tuple, list) and row_shape == (len(expected),):
+        return type(expected)(observations.T)
+    return observations
+
+
+def _laid_out_like(observations: PyTree, expected: PyTree) -> PyTree:
+    nodes, structure = jax.tree.flatten(observations, is_leaf=columns.is_table)
+    try:
+        pairs = list(zip(nodes, structure.flatten_up_to(expected), strict=True))
+    except ValueError:
+        return columns.without_names(observations)  # the caller says how they differ
+    return structure.unflatten(
+        _table_for(node, like) if columns.is_table(node) else _split(node, like)
+        for node, like in pairs
+    )
+
+
 def conform_observations(
     model: StateSpaceModel, params: PyTree, template: PyTree, observations: PyTree, u: PyTree
 ) -> PyTree:
@@ -124,15 +226,14 @@ def conform_observations(
     try:
         expected = inspect_law(lambda x: observation_law(model, params, x, u).template(), template)
     except UnsupportedError:
-        return observations  # a law that cannot be drawn from has no shape to check
+        # A law that cannot be drawn from has no shape to check.
+        return columns.without_names(observations)
     structure = jax.tree.structure(expected)
-    row_shape = getattr(observations, "shape", ())[1:]
-    if type(expected) in (tuple, list) and row_shape == (len(expected),):
-        observations = type(expected)(observations.T)  # a table against a Joint of scalars
+    observations = _laid_out_like(observations, expected)
     found_structure = jax.tree.structure(observations)
     with checks.refusing(
         f"observations has the structure {found_structure}, but model.observation gives "
-        f"{structure}. Make them agree: for example, dict(frame) against a Joint of a dict."
+        f"{structure}. Make them agree: for example, a table or a dict against a Joint of a dict."
     ):
         chex.assert_trees_all_equal_structs(observations, expected)
     shaped = []
@@ -225,7 +326,8 @@ def simulate(
     `num_steps` may be left out when `inputs` is given.
     """
     check_model(model)
-    num_steps, inputs = convert.steps_and_inputs(num_steps, inputs)
+    inputs = convert.read_data(None, inputs).inputs
+    num_steps = convert.count_steps(num_steps, inputs)
     # Filtering with the same key must not replay the draws that made the data.
     key = random.fold(random.as_key(key), _SIMULATION_STREAM)
     drawn = _simulate(key, model, convert.as_params(params), inputs, num_steps)

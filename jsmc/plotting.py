@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jsmc._util import convert, results
+from jsmc._util import results
 from jsmc._util.options import entry_point
 from jsmc._util.results import columns
+from jsmc._util.tables import alignment, reading
 from jsmc._util.trees import PyTree
 from jsmc.filtering.prediction import ForecastResult, PredictiveCheck
 
@@ -36,6 +37,23 @@ def _component(tree: PyTree, component: int | str, num_leading: int = 1) -> np.n
             f"component is {component!r}. Give a position below {len(names)}, or one of {names}."
         )
     return found[names[component] if isinstance(component, int) else component]
+
+
+def _points(observations: PyTree, component: int | str, name: str) -> tuple[Any, np.ndarray]:
+    """The times and the values of the column of the data that goes with the component `name`."""
+    parts, structure = reading.read_tree(observations, "observations")
+    parts = alignment.aligned(parts, len(parts), {})  # the filter has given the warnings
+    tree = structure.unflatten(part.values for part in parts)
+    found, header = columns(tree, ""), parts[0].header if len(parts) == 1 else None
+    if header is not None:
+        found |= dict(zip(map(str, header.names), list(found.values()), strict=True))
+    if header is not None and name in found:
+        values = found[name]
+    elif len(series := list(columns(tree, "").values())) == 1:
+        values = series[0]
+    else:
+        values = _component(tree, component)
+    return _times(results.index_of(observations), len(values)), values
 
 
 @entry_point
@@ -74,19 +92,12 @@ def band(
     (line,) = ax.plot(times, mean, label=label, linewidth=1.3)
     ax.fill_between(times, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     if observations is not None:
-        series = list(columns(convert.as_observations(observations), "").values())
-        values = (
-            series[0]
-            if len(series) == 1
-            else _component(convert.as_observations(observations), component)
+        name = (
+            component
+            if isinstance(component, str)
+            else list(columns(summaries.mean, ""))[component]
         )
-        ax.plot(
-            _times(results.index_of(observations), len(values)),
-            values,
-            ".",
-            color="0.25",
-            markersize=3,
-        )
+        ax.plot(*_points(observations, component, name), ".", color="0.25", markersize=3)
     if label is not None:
         ax.legend(frameon=False)
     return ax
@@ -130,7 +141,7 @@ def track(
     ax = _axes(ax, figsize=(5.5, 4.5))
     ax.plot(*(_component(result.mean, component) for component in components), label=label)
     if observations is not None:
-        points = np.asarray(convert.as_observations(observations))
+        points = np.asarray(reading.read_series(observations, "observations").values, float)
         ax.plot(points[:, 0::2], points[:, 1::2], ".", markersize=3, alpha=0.6)
     ax.set(xlabel="x", ylabel="y")
     ax.set_aspect("equal", adjustable="datalim")

@@ -1,3 +1,4 @@
+import dataclasses
 import sys
 
 import numpy as np
@@ -57,3 +58,16 @@ def test_a_missing_extra_names_its_install_command(filtered, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
         plotting.ess(filtered)
+
+
+def test_points_come_from_the_column_of_the_same_name_in_order_of_time(filtered, ax):
+    named = dataclasses.replace(
+        filtered,
+        mean={"high": filtered.mean, "low": filtered.mean},
+        quantiles={"high": filtered.quantiles, "low": filtered.quantiles},
+    )
+    table = pd.DataFrame({"low": -SERIES, "high": SERIES})[::-1].reset_index()
+    for component, expected in ((0, SERIES), ("low", -SERIES)):
+        points = plotting.band(named, table, component=component, ax=ax).lines[-1]
+        np.testing.assert_array_equal(points.get_xdata(), SERIES.index)
+        np.testing.assert_array_equal(points.get_ydata(), expected)

@@ -1,87 +1,49 @@
 """Turn what users pass as data and parameters into clean arrays."""
 
 import dataclasses
-import numbers
-from typing import Any
+import os
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jsmc._util.checks import positive_integer, warn
+from jsmc._util.tables import alignment, origin
+from jsmc._util.tables.alignment import Notes
+from jsmc._util.tables.arrays import is_scalar, to_array
+from jsmc._util.tables.columns import without_names
+from jsmc._util.tables.labels import Kind, Labels, from_any_index
+from jsmc._util.tables.reading import Part, read_tree
 from jsmc._util.trees import PyTree, is_traced, named_leaves
 
-_NUMERIC_KINDS = "biuf"
+_PACKAGE = str(Path(__file__).parents[1]) + os.sep
 
 
-def _is_scalar(value: Any) -> bool:
-    return isinstance(value, numbers.Number | np.generic) or getattr(value, "shape", None) == ()
+class Data(NamedTuple):
+    """Clean arrays, in `Table`s where their columns have names, with the labels of their rows."""
+
+    observations: PyTree
+    inputs: PyTree
+    labels: Labels | None
 
 
-def _is_gap(value: Any) -> bool:
-    return value is None or type(value).__name__ in ("NAType", "MaskedConstant")
-
-
-def _is_table(node: Any) -> bool:
-    """Whether a list or tuple spells out an array, rather than holds separate series."""
-    if type(node) is tuple:
-        return all(_is_scalar(entry) or _is_gap(entry) for entry in node)
-    return type(node) is list and not any(isinstance(entry, dict) for entry in node)
-
-
-def _from_objects(values: np.ndarray, name: str) -> np.ndarray:
-    for entry in values.flat:
-        if not (_is_gap(entry) or (_is_scalar(entry) and not isinstance(entry, str | bytes))):
-            raise TypeError(
-                f"{name} holds {entry!r}, which is not a number. Convert or drop the text; "
-                "write a missing value as NaN or None."
-            )
-    entries = [np.nan if _is_gap(entry) else entry for entry in values.flat]
-    return np.array(entries).reshape(values.shape)
-
-
-def _from_pandas(data: Any, name: str) -> np.ndarray:
-    if data.ndim == 2:
-        columns = [
-            _from_pandas(data.iloc[:, index], f"The column {label!r} of {name}")
-            for index, label in enumerate(data.columns)
-        ]
-        return np.stack(columns, axis=1) if columns else np.empty(data.shape)
-    if isinstance(data.dtype, np.dtype) and data.dtype.kind in _NUMERIC_KINDS:
-        return np.asarray(data)
-    return _from_objects(data.to_numpy(dtype=object), name)
-
-
-def to_array(data: Any, name: str) -> Any:
-    """A numeric array, with NaN for whatever is masked or absent."""
-    if isinstance(data, jax.Array):
-        values: Any = data
-    elif hasattr(data, "to_numpy") and hasattr(data, "ndim") and hasattr(data, "isna"):
-        values = _from_pandas(data, name)
-    elif np.ma.isMaskedArray(data):
-        values = to_array(np.asarray(data.data), name)
-        values = np.where(data.mask, np.nan, values) if np.any(data.mask) else values
-    elif isinstance(data, list | tuple) and is_traced(data):
-        values = jnp.asarray(data)
-    elif isinstance(data, list | tuple) and not all(map(_is_gap_or_scalar, data)):
-        rows = [to_array(entry, name) for entry in data]
-        if len({entry.shape for entry in rows}) > 1:
-            raise ValueError(
-                f"The rows of {name} differ in length. Fill the short ones with NaN, "
-                "or pass separate series in a dict or a tuple."
-            )
-        values = np.stack(rows)
-    else:
-        values = np.asarray(data, dtype=object if isinstance(data, list | tuple) else None)
-        if values.dtype.kind in "OUS":
-            values = _from_objects(values.astype(object), name)
-    if not any(jnp.issubdtype(values.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-        raise TypeError(f"{name} has type {values.dtype}. Convert it to real numbers.")
-    return values
-
-
-def _is_gap_or_scalar(value: Any) -> bool:
-    return _is_gap(value) or _is_scalar(value) or isinstance(value, str)
+def _warn_once(notes: Notes, where: str = "") -> None:
+    """Warn of each cause once in the user's call, however often that call reads its data."""
+    if not notes:
+        return
+    frame: Any = sys._getframe()
+    while frame is not None:
+        if frame.f_code.co_filename.startswith(_PACKAGE):
+            outermost = frame
+        frame = frame.f_back
+    # Kept in the call's own frame, the record ends when the call does.
+    said = outermost.f_locals.setdefault("_causes_warned_of", set())
+    for cause in [cause for cause in notes if cause not in said]:
+        said.add(cause)
+        warn(where + notes[cause])
 
 
 def _has_default_floats(values: Any) -> bool:
@@ -103,7 +65,7 @@ def _is_clean(value: Any) -> bool:
 
 
 def _narrow_input(values: Any, name: str) -> Any:
-    """Inputs keep their integers, which may be indices; narrowing must lose nothing unseen."""
+    """Inputs keep their integers, which may be indices."""
     if isinstance(values, jax.Array):
         return values
     with np.errstate(over="ignore"):
@@ -113,40 +75,33 @@ def _narrow_input(values: Any, name: str) -> Any:
             f"{name} holds integers too large for {narrow.dtype}. Subtract an origin, "
             "or enable jax_enable_x64."
         )
-    if narrow.dtype != values.dtype and values.dtype.kind == "f" and values.ndim:
-        with np.errstate(invalid="ignore"):
-            steps = np.abs(np.diff(values, axis=0))
-            errors = np.abs(np.abs(np.diff(narrow.astype(values.dtype), axis=0)) - steps)
-            spoilt = errors > 0.1 * steps
-        if spoilt.size and (spoilt.mean(axis=0) > 0.25).any():
-            warn(
-                f"float32 cannot resolve the steps of {name}: they are too small for its size. "
-                "Subtract an origin, or enable jax_enable_x64."
-            )
     return narrow
 
 
-def _map_arrays(convert: Any, tree: PyTree, root: str) -> PyTree:
-    def leaf(path: Any, data: Any) -> Any:
-        name = root + jax.tree_util.keystr(path)
-        return convert(to_array(data, name), name)
-
-    if tree is None or _is_clean(tree):
-        return tree
-    return jax.tree.map_with_path(leaf, tree, is_leaf=_is_table)
+def _narrowed(parts: list[Part], structure: Any, is_input: bool) -> PyTree:
+    return structure.unflatten(
+        part.holding(_narrow_input(part.values, part.name) if is_input else _to_floats(part.values))
+        for part in parts
+    )
 
 
-def as_observations(observations: PyTree, root: str = "observations") -> PyTree:
-    return _map_arrays(lambda values, _: _to_floats(values), observations, root)
+def _note_origin(parts: list[Part], num_observed: int, notes: Notes) -> None:
+    if jax.dtypes.canonicalize_dtype(float) == np.float32:
+        for position, part in enumerate(parts):
+            if complaint := origin.complaint(part, is_input=position >= num_observed):
+                notes.setdefault("origin", complaint)
 
 
 def as_inputs(inputs: PyTree) -> PyTree:
-    return _map_arrays(_narrow_input, inputs, "inputs")
+    """Plain arrays, for rows that need not be in any order."""
+    parts, structure = read_tree(inputs, "inputs")
+    notes: Notes = {}
+    _note_origin(parts, 0, notes)
+    _warn_once(notes)
+    return without_names(_narrowed(parts, structure, is_input=True))
 
 
-def common_length(**trees: PyTree) -> int:
-    """The number of time steps, on which every leaf of every tree must agree."""
-    leaves = [pair for root, tree in trees.items() for pair in named_leaves(tree, root)]
+def _check_lengths(leaves: list[tuple[str, Any]]) -> int:
     for name, leaf in leaves:
         if leaf.ndim == 0:
             raise ValueError(
@@ -163,17 +118,69 @@ def common_length(**trees: PyTree) -> int:
     return len(leaves[0][1])
 
 
-def as_series(observations: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
-    observations, inputs = as_observations(observations), as_inputs(inputs)
+def common_length(**trees: PyTree) -> int:
+    """The number of time steps, on which every leaf of every tree must agree."""
+    return _check_lengths([x for root, tree in trees.items() for x in named_leaves(tree, root)])
+
+
+def read_data(observations: PyTree, inputs: PyTree, *, after: Any = None, where: str = "") -> Data:
+    """Data with time first, in order of time and with the inputs matched to the observations.
+
+    Args:
+        after: The index of the data that this goes on from, if that is known.
+        where: Put before any warning.
+    """
+    observed, structure = read_tree(observations, "observations")
+    given, input_structure = read_tree(inputs, "inputs")
+    count = len(observed)
+    notes: Notes = {}
+    parts = alignment.aligned(observed + given, count, notes)
+    if parts:
+        _check_lengths([(part.name, part.values) for part in parts])
+    lead = alignment.leader(parts)
+    if lead is not None and after is not None:
+        alignment.note_join(from_any_index(after), lead, parts[count:], notes)
+    _note_origin(parts, count, notes)
+    data = Data(
+        _narrowed(parts[:count], structure, is_input=False),
+        _narrowed(parts[count:], input_structure, is_input=True),
+        lead and lead.labels,
+    )
+    _warn_once(notes, where)
+    return data
+
+
+def read_series(
+    observations: PyTree, inputs: PyTree, *, after: Any = None, where: str = ""
+) -> Data:
+    """`read_data` for a method that needs observations."""
     if not jax.tree.leaves(observations):
         raise ValueError("observations is empty. Pass at least one row.")
-    common_length(observations=observations, inputs=inputs)
-    return observations, inputs
+    return read_data(observations, inputs, after=after, where=where)
 
 
-def steps_and_inputs(num_steps: Any, inputs: PyTree) -> tuple[int, PyTree]:
+def as_series(observations: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
+    return read_series(observations, inputs)[:2]
+
+
+def read_step(observation: PyTree, inputs: PyTree, after: Any = None) -> Data:
+    """One step's data, which has no time axis. Its label is its date, if it bears one."""
+    observed, structure = read_tree(observation, "observation", has_time_axis=False)
+    given, input_structure = read_tree(inputs, "inputs", has_time_axis=False)
+    dated = [part for part in observed + given if part.labels and part.labels.kind is Kind.DATES]
+    notes: Notes = {}
+    if dated:
+        alignment.note_step(dated, None if after is None else from_any_index(after), notes)
+        _warn_once(notes)
+    return Data(
+        _narrowed(observed, structure, is_input=False),
+        _narrowed(given, input_structure, is_input=True),
+        dated[0].labels if dated else None,
+    )
+
+
+def count_steps(num_steps: Any, inputs: PyTree) -> int:
     """For runs without observations, whose length either argument may give."""
-    inputs = as_inputs(inputs)
     length = common_length(inputs=inputs) if jax.tree.leaves(inputs) else None
     if num_steps is None and length is None:
         raise TypeError("Give num_steps, or inputs with one row per step.")
@@ -182,7 +189,13 @@ def steps_and_inputs(num_steps: Any, inputs: PyTree) -> tuple[int, PyTree]:
         raise ValueError(
             f"inputs has {length} rows, but num_steps is {num_steps}. Make them agree."
         )
-    return num_steps, inputs
+    return num_steps
+
+
+def steps_and_inputs(num_steps: Any, inputs: PyTree) -> tuple[int, PyTree]:
+    """The length of a run that has no state-space model, and its inputs as plain arrays."""
+    inputs = without_names(read_data(None, inputs).inputs)
+    return count_steps(num_steps, inputs), inputs
 
 
 @jax.tree_util.register_static
@@ -194,9 +207,7 @@ class Static:
 
 
 def _spells_array(node: Any) -> bool:
-    return (
-        type(node) is list and bool(node) and all(_is_scalar(e) or _spells_array(e) for e in node)
-    )
+    return type(node) is list and bool(node) and all(is_scalar(e) or _spells_array(e) for e in node)
 
 
 def hide_static(params: PyTree) -> PyTree:

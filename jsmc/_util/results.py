@@ -8,6 +8,7 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
+from jsmc._util.tables import alignment, reading
 from jsmc._util.trees import PyTree, is_traced, named_leaves
 
 Class = TypeVar("Class", bound=type)
@@ -71,8 +72,12 @@ def result(cls: Class) -> Class:
 
 
 def index_of(data: PyTree) -> Any:
-    """The index of the first pandas object in `data`, if there is one."""
-    return next((leaf.index for leaf in jax.tree.leaves(data) if hasattr(leaf, "iloc")), None)
+    """The labels of the rows of `data`, if it has any, in the order in which they are filtered."""
+    if isinstance(data, jax.Array):
+        return None
+    lead = alignment.leader(reading.read_tree(data, "observations")[0])
+    labels = lead and alignment.in_time_order(lead).labels
+    return labels and labels.index()
 
 
 def with_index(outcome: Any, data: PyTree) -> Any:

@@ -13,9 +13,10 @@ from jax.scipy.linalg import solve_triangular
 
 from jsmc import resampling
 from jsmc._fast import linalg, random
-from jsmc._util import checks, convert, results
+from jsmc._util import checks, results
 from jsmc._util.options import entry_point
 from jsmc._util.results import result, untraced
+from jsmc._util.tables import reading
 from jsmc.distributions import Gamma
 from jsmc.distributions.densities import student_t_constant
 from jsmc.filtering.results import warn_of_collapse
@@ -181,17 +182,22 @@ def _log_normalizer(belief: _Belief) -> float:
     )
 
 
-def _checked_table(table: Any) -> np.ndarray:
-    values = np.asarray(convert.to_array(table, "table"), float)
+def _checked_table(table: Any) -> tuple[np.ndarray, list[Any]]:
+    """The values, and the labels of their rows and their columns."""
+    part = reading.read_series(table, "table")
+    values = np.asarray(part.values, float)
     if values.ndim != 2 or values.size == 0:
         raise ValueError(f"table must have rows and columns, but has shape {values.shape}.")
-    rows, columns = getattr(table, "axes", None) or map(range, values.shape)
+    rows = range(len(values)) if part.labels is None else part.labels.index()
+    columns: Any = range(values.shape[1]) if part.header is None else list(part.header.names)
+    if len(getattr(table, "axes", ())) == 2 and table.shape == values.shape:
+        rows, columns = table.axes
     if len(empty := np.flatnonzero(np.isnan(values).all(axis=0))):
         raise ValueError(f"The column {columns[empty[0]]!r} of table has no values. Drop it.")
     if len(infinite := np.argwhere(np.isinf(values))):
         place = f"row {rows[infinite[0, 0]]!r}, column {columns[infinite[0, 1]]!r}"
         raise ValueError(f"table is infinite at {place}. Write a missing value as NaN.")
-    return values
+    return values, [rows, columns]
 
 
 def _processing_order(values: np.ndarray, order: Any, num_needed: int) -> np.ndarray:
@@ -222,14 +228,16 @@ def impute(
     """Fill the gaps of a table whose rows are multivariate normal, one row at a time.
 
     Args:
-        table: An array or a DataFrame, with NaN for entries missing at random.
+        table: An array or a table of pandas, Polars or xarray, with NaN for entries missing
+            at random.
         prior: By default Jeffreys', which needs more complete rows than there are columns.
         conditional: Draw a row's gaps given its observed entries (method A), or else from
             their marginal law (method B, which is noisier).
         order: The rows' positions, in the order to process them; by default those with the
             fewest gaps first. The complete rows that Jeffreys' prior needs move to the front.
     """
-    values, size = _checked_table(table), checks.positive_integer(num_particles, "num_particles")
+    values, labels = _checked_table(table)
+    size = checks.positive_integer(num_particles, "num_particles")
     key, rule, side = (
         random.as_key(key),
         checked_rule(resample_when, resampling.systematic),
@@ -302,5 +310,5 @@ def impute(
         order=rows,
         ess=np.asarray(ess),
         _components=mixture,
-        _labels=getattr(table, "axes", None),
+        _labels=labels,
     )

@@ -9,8 +9,9 @@ from jax.sharding import Mesh
 
 from jsmc import resampling
 from jsmc._fast import random
-from jsmc._util import convert, results
+from jsmc._util import convert
 from jsmc._util.options import entry_point
+from jsmc._util.tables.labels import Labels
 from jsmc._util.trees import PyTree
 from jsmc.filtering.results import FilterResult, warn_of_collapse, warn_of_failure
 from jsmc.filtering.run import run_filter
@@ -34,6 +35,17 @@ def as_state(state: Any, name: str = "state") -> State:
             f"{name} must be a filter's result or its .state, but is a {type(state).__name__}."
         )
     return state
+
+
+def index_so_far(state: Any) -> Any:
+    """The index of the rows last filtered. A result keeps it, and a bare state does not."""
+    return getattr(state, "index", None)
+
+
+def _labelled(outcome: FilterResult, labels: Labels | None) -> tuple[State, FilterResult]:
+    if labels is not None:
+        outcome = dataclasses.replace(outcome, index=labels.index())
+    return outcome.state, outcome
 
 
 @jax.jit
@@ -92,10 +104,11 @@ class OnlineFilter:
         warn_of_collapse(outcome.ess, outcome.num_particles, outcome.state.num_steps)
         return outcome
 
-    def _one(self, start: Any, params: PyTree, y: PyTree, u: PyTree) -> tuple[State, FilterResult]:
-        y = convert.as_observations(float("nan") if y is None else y, "observation")
-        outcome = self._call(_run_one, start, params, y, convert.as_inputs(u))
-        return outcome.state, outcome
+    def _one(
+        self, start: Any, params: PyTree, y: PyTree, u: PyTree, after: Any = None
+    ) -> tuple[State, FilterResult]:
+        y, u, labels = convert.read_step(float("nan") if y is None else y, u, after)
+        return _labelled(self._call(_run_one, start, params, y, u), labels)
 
     @entry_point
     def init(
@@ -109,13 +122,15 @@ class OnlineFilter:
         self, state: State, params: PyTree, observation: PyTree, *, inputs: PyTree = None
     ) -> tuple[State, FilterResult]:
         """Filter one more observation. The result's log-likelihood is that of all so far."""
-        return self._one(as_state(state), params, observation, inputs)
+        return self._one(as_state(state), params, observation, inputs, index_so_far(state))
 
     @entry_point
     def extend(
         self, state: State, params: PyTree, observations: PyTree, *, inputs: PyTree = None
     ) -> tuple[State, FilterResult]:
-        """Filter several more, with time first."""
-        series = convert.as_series(observations, inputs)
-        outcome = self._call(run_filter, as_state(state), params, *series)
-        return outcome.state, results.with_index(outcome, observations)
+        """Filter several more, with time first.
+
+        Given the last result in place of `state`, it also checks that the dates follow on.
+        """
+        y, u, labels = convert.read_series(observations, inputs, after=index_so_far(state))
+        return _labelled(self._call(run_filter, as_state(state), params, y, u), labels)

@@ -14,11 +14,12 @@ from jsmc._tracing.derivatives import refuse_derivatives
 from jsmc._util import checks, convert, results, trees
 from jsmc._util.options import entry_point
 from jsmc._util.results import result, static, untraced
+from jsmc._util.tables.labels import Kind
 from jsmc._util.trees import PyTree, as_float, per_row
 from jsmc.filtering.assembly import build
 from jsmc.filtering.batch import prepared
 from jsmc.filtering.kernels import Kernels
-from jsmc.filtering.online import as_state
+from jsmc.filtering.online import as_state, index_so_far
 from jsmc.filtering.rao_blackwell import ConditionallyLinearModel, Marginalized, unmarginalized
 from jsmc.filtering.results import FilterResult, quantile_columns, warn_of_collapse
 from jsmc.filtering.settings import Settings, checked_levels
@@ -65,7 +66,7 @@ class ForecastResult:
     index: Any = untraced()
 
     def to_dataframe(self) -> Any:
-        """One row per step ahead, under dates that continue the data's where those are regular."""
+        """One row per step ahead, under dates that continue the data's, or else the inputs'."""
         count = trees.num_rows(self.states.mean)
         index = range(int(self.first_step), int(self.first_step) + count)
         return results.dataframe(
@@ -120,7 +121,9 @@ def _observe(model: StateSpaceModel, info: Info) -> tuple[PyTree, jax.Array]:
 
 def _continued(index: Any, count: int) -> Any:
     """The next `count` labels of a regular pandas index, or None."""
-    if index is None or len(index) < 3:
+    if not hasattr(index, "is_monotonic_increasing") or len(index) < 3:
+        return None
+    if not index.is_monotonic_increasing or not index.is_unique:
         return None
     pandas = results.require("pandas", "pandas")
     if isinstance(index, pandas.PeriodIndex):
@@ -187,18 +190,20 @@ def forecast(
 
     Args:
         filtered: A filter's result, or its `.state`.
-        inputs: The future ones, a row for each step ahead.
+        inputs: The future ones, a row for each step ahead. Their dates must follow the data's.
         quantiles: Levels to report; the default gives the median and a 95% interval.
     """
     check_model(model)
-    num_steps, inputs = convert.steps_and_inputs(num_steps, inputs)
     state, levels = as_state(filtered, "filtered"), checked_levels(quantiles)
+    _, inputs, labels = convert.read_data(None, inputs, after=index_so_far(filtered))
+    num_steps = convert.count_steps(num_steps, inputs)
     params = convert.as_params(params)
     outcome = _forecast(random.as_key(key), model, params, state, inputs, num_steps, levels)
     checks.warn_of_failure(-1, outcome.nan_step)
-    return dataclasses.replace(
-        outcome, index=_continued(getattr(filtered, "index", None), num_steps)
-    )
+    index = _continued(index_so_far(filtered), num_steps)
+    if index is None and labels is not None and labels.kind < Kind.TEXT:
+        index = labels.index()
+    return dataclasses.replace(outcome, index=index)
 
 
 @functools.partial(jax.jit, static_argnames="levels")

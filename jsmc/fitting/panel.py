@@ -10,6 +10,7 @@ import numpy as np
 from jsmc._util import checks, convert
 from jsmc._util.options import entry_point
 from jsmc._util.results import result, static
+from jsmc._util.tables.columns import with_common_columns
 from jsmc._util.trees import PyTree, named_leaves, num_rows
 from jsmc.fitting.coordinates import assign
 
@@ -53,6 +54,7 @@ def _padded(series: list[PyTree], length: int, name: str, **padding: Any) -> PyT
     def layout(tree: PyTree) -> Any:
         return jax.tree.structure(tree), [leaf.shape[1:] for leaf in jax.tree.leaves(tree)]
 
+    series = with_common_columns(series)
     for index, tree in enumerate(series):
         if layout(tree) != layout(series[0]):
             raise ValueError(
@@ -76,10 +78,11 @@ def stack(panel: Panel, params: PyTree) -> Stacked:
         )
     series = []
     for index, pair in enumerate(zip(panel.observations, inputs, strict=True)):
+        where = f"In series {index} of the panel: "
         try:
-            series.append(convert.as_series(*pair))
+            series.append(convert.read_series(*pair, where=where))
         except (TypeError, ValueError) as error:
-            raise type(error)(f"In series {index} of the panel: {error}") from None
+            raise type(error)(f"{where}{error}") from None
     names = [panel.per_series] if isinstance(panel.per_series, str) else panel.per_series
     is_per_series = assign(params, dict.fromkeys(names, True), "per_series", False)
     for (name, leaf), own in zip(named_leaves(params, "params"), is_per_series, strict=True):

@@ -1,0 +1,1 @@
+"""Reading users' tables: their numbers, the names of their columns, and the times of their rows."""

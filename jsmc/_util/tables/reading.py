@@ -1,0 +1,248 @@
+"""Take a table of any library apart into numbers, names of columns and labels of rows."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jsmc._util.tables import arrays, labels
+from jsmc._util.tables.arrays import is_cell, is_pandas, to_array
+from jsmc._util.tables.columns import Header, Table
+from jsmc._util.tables.labels import Kind, Labels
+from jsmc._util.trees import PyTree, is_traced
+
+Columns = list[tuple[Any, Any]]
+_NOTHING, _ONE_LEAF = jax.tree.structure(None), jax.tree.structure(0)
+
+
+class Part(NamedTuple):
+    """One leaf of the user's data, under the expression that reaches it."""
+
+    name: str
+    values: Any
+    header: Header | None = None
+    labels: Labels | None = None
+
+    def take(self, rows: Any) -> "Part":
+        return Part(
+            self.name, self.values[rows], self.header, self.labels and self.labels.take(rows)
+        )
+
+    def holding(self, values: Any) -> Any:
+        """`values`, under the names of this part's columns if it has any."""
+        return values if self.header is None else Table(values, self.header)
+
+
+def _kind(column: np.ndarray, together: np.dtype) -> type:
+    """What a column can be turned back into, once it has shared a type with the others."""
+    if column.dtype.kind in "iu":
+        return int if together.kind != "f" or np.abs(column).max(initial=0) <= 2**24 else float
+    return bool if column.dtype.kind == "b" else float
+
+
+def _header(names: list[Any], kinds: list[type]) -> Header:
+    is_usable = all(isinstance(name, str | int) for name in names) and len({*names}) == len(names)
+    plain = [str(name) if isinstance(name, str) else name for name in names]
+    return Header(tuple(plain if is_usable else range(len(names))), tuple(kinds))
+
+
+def _without_blank_rows(part: Part) -> Part:
+    """Less the rows with neither a date nor a value, which spreadsheets leave."""
+    assert part.labels is not None
+    is_undated = part.labels.is_missing
+    if len(stray := np.flatnonzero(is_undated & ~np.isnan(part.values).all(axis=1))):
+        raise ValueError(
+            f"Row {stray[0]} of {part.name} has values, but no date. Fill it in, or drop the row."
+        )
+    return part.take(~is_undated) if is_undated.any() else part
+
+
+def _from_columns(columns: Columns, index: Labels | None, name: str) -> Part:
+    """A lone column of dates beside the values labels the rows, in place of `index`."""
+    found = [labels.from_column(entries, label, name) for label, entries in columns]
+    dated = [position for position, dates in enumerate(found) if dates]
+    dates = found[dated[0]] if 0 < len(dated) < len(columns) else None
+    if dates:
+        rivals = [f"the column {columns[position][0]!r}" for position in dated]
+        if index and index.kind is Kind.DATES and not np.array_equal(index.keys, dates.keys):
+            rivals.append("its index")
+        if len(rivals) > 1:
+            raise ValueError(
+                f"{name} has dates in {' and in '.join(rivals)}. Keep only those that say when "
+                "each row was observed."
+            )
+        columns = columns[: dated[0]] + columns[dated[0] + 1 :]
+    numbers = arrays.column_arrays(columns, name)
+    values = np.stack(numbers, axis=1)
+    if values.ndim != 2:
+        return Part(name, values, None, dates or index)
+    header = _header([label for label, _ in columns], [_kind(c, values.dtype) for c in numbers])
+    part = Part(name, values, header, dates or index)
+    return _without_blank_rows(part) if dates else part
+
+
+def _is_plain_array(data: Any) -> bool:
+    return (type(data) is np.ndarray and not data.dtype.names) or isinstance(data, jax.Array)
+
+
+def _is_xarray(data: Any) -> bool:
+    return hasattr(data, "dims") and hasattr(data, "indexes")
+
+
+def _time_dimension(data: Any) -> Any:
+    """The first dimension with dates along it, or else the first."""
+    dated = (d for d in data.dims if d in data.indexes and data.indexes[d].dtype.kind == "M")
+    return next(dated, next(iter(data.dims)))
+
+
+def _labels_along(data: Any, dimension: Any) -> Labels | None:
+    if dimension in data.indexes:
+        return labels.from_index(data.indexes[dimension])
+    dated = [c for c in data.coords.values() if c.dims == (dimension,) and c.dtype.kind == "M"]
+    return Labels(Kind.DATES, dated[0].values, name=dated[0].name) if len(dated) == 1 else None
+
+
+def _is_flat_dataset(data: Any) -> bool:
+    shapes = {variable.dims for variable in data.values()}
+    return len(shapes) == 1 and len(shapes.pop()) == 1
+
+
+def _from_xarray(data: Any, name: str) -> Part:
+    if isinstance(data, Mapping):
+        (dimension,) = next(iter(data.values())).dims
+        columns = [(label, variable.values) for label, variable in data.items()]
+        return _from_columns(columns, _labels_along(data, dimension), name)
+    data = data.transpose(_time_dimension(data), ...)
+    values, header = to_array(data.values, name), None
+    if data.ndim == 2:
+        names = list(data.indexes.get(data.dims[1], range(data.shape[1])))
+        header = _header(names, [_kind(values, values.dtype)] * len(names))
+    return Part(name, values, header, _labels_along(data, data.dims[0]))
+
+
+def _cells(row: Any) -> dict[Any, Any] | None:
+    """The entries of a row by name, if it names them."""
+    if is_pandas(row) and row.ndim == 1 and hasattr(row, "iloc"):
+        return dict(row.items()) if row.index.is_unique else None
+    if _is_xarray(row) and not isinstance(row, Mapping):
+        has_names = row.ndim == 1 and row.dims[0] in row.indexes
+        return _cells(row.to_series()) if has_names else None
+    if _is_xarray(row):
+        row = {label: variable.values[()] for label, variable in row.items()}
+    cells = row._asdict() if hasattr(row, "_asdict") else row
+    return cells if isinstance(cells, dict) and all(map(is_cell, cells.values())) else None
+
+
+def _row_label(row: Any) -> Any:
+    if _is_xarray(row):
+        dated = (c.values[()] for c in row.coords.values() if not c.ndim and c.dtype.kind == "M")
+        return next(dated, None)
+    return row.name if is_pandas(row) else None
+
+
+def _labels_of_rows(rows: list[Any]) -> Labels | None:
+    names = [_row_label(row) for row in rows]
+    if all(isinstance(label, int | np.integer) for label in names):
+        return labels.from_values(np.array(names))
+    if all(map(arrays.is_date, names)):
+        return labels.from_column(names, None, "")
+    return None
+
+
+def _from_rows(rows: list[Any], name: str) -> Part | None:
+    """A list of rows that have names or dates in them; None for any other list."""
+    first = rows[0]
+    if type(first) in (list, tuple):
+        is_dated = any(arrays.is_date(cell) or isinstance(cell, str) for cell in first)
+        if not is_dated or any(type(r) is not type(first) or len(r) != len(first) for r in rows):
+            return None
+        part = _from_columns(list(enumerate(map(list, zip(*rows, strict=True)))), None, name)
+        assert part.header is not None
+        names = list(range(part.values.shape[1]))
+        return part._replace(header=_header(names, list(part.header.kinds)))
+    if _cells(first) is None or is_traced(rows):
+        return None
+    is_dated = is_pandas(first) and first.index.dtype.kind == "M"
+    if is_dated and all(is_pandas(row) and row.index.equals(first.index) for row in rows):
+        # Series over the same dates are columns, whatever holds them.
+        return _from_columns([(s.name, s) for s in rows], labels.from_index(first.index), name)
+    records: list[Any] = [_cells(row) for row in rows]
+    if all(isinstance(row, dict) for row in rows) and None not in records:
+        names = list(dict.fromkeys(label for record in records for label in record))
+    elif all(record is not None and record.keys() == records[0].keys() for record in records):
+        names = list(records[0])
+    else:
+        return None
+    columns = [(label, [record.get(label) for record in records]) for label in names]
+    return _from_columns(columns, _labels_of_rows(rows), name) if columns else None
+
+
+def read_series(data: Any, name: str) -> Part:
+    """One leaf of data that has time on its first axis."""
+    if _is_plain_array(data):
+        return Part(name, to_array(data, name))
+    if isinstance(data, Table):
+        return Part(name, data.values, data.header)
+    if _is_xarray(data) and data.dims:
+        return _from_xarray(data, name)
+    if type(data) is list and data and (part := _from_rows(data, name)):
+        return part
+    index = labels.from_index(data.index) if hasattr(data, "iloc") else None
+    if columns := arrays.columns_of(data):
+        return _from_columns(columns, index, name)
+    return Part(name, to_array(data, name), None, index)
+
+
+def read_row(data: Any, name: str) -> Part:
+    """One leaf of one step's data, with a single label if the row bears a date."""
+    if isinstance(data, Table):
+        return Part(name, data.values, data.header)
+    if isinstance(data, jax.Array | np.ndarray) or is_cell(data):
+        return Part(name, to_array(data, name))
+    if cells := _cells(data):
+        columns = [(label, [cell]) for label, cell in cells.items()]
+        part = _from_columns(columns, _labels_of_rows([data]), name)
+    elif arrays.columns_of(data) and len(data) == 1:
+        part = read_series(data, name)
+        if part.values.shape[1] == len(data.columns):
+            return part  # a model may count on its shape, which is that of a matrix
+    else:
+        return Part(name, to_array(data, name))
+    return part._replace(values=part.values[0])
+
+
+def _spells_array(node: Any) -> bool:
+    """Whether a list or tuple spells out an array, rather than holds separate series."""
+    if type(node) is tuple:
+        return all(map(is_cell, node))
+    return type(node) is list and not any(isinstance(entry, dict) for entry in node)
+
+
+def _is_records(node: Any) -> bool:
+    return type(node) is list and all(isinstance(row, dict) and _cells(row) for row in node)
+
+
+def read_tree(tree: PyTree, root: str, has_time_axis: bool = True) -> tuple[list[Part], Any]:
+    """The parts of a pytree of data, and the structure that holds them."""
+
+    def is_leaf(node: Any) -> bool:
+        return (
+            isinstance(node, Table) or _spells_array(node) or (has_time_axis and _is_records(node))
+        )
+
+    def opened(node: Any) -> Any:
+        if not (_is_xarray(node) and isinstance(node, Mapping)):
+            return node
+        return node if (_is_flat_dataset if has_time_axis else _cells)(node) else dict(node)
+
+    if tree is None:
+        return [], _NOTHING
+    if _is_plain_array(tree):
+        return [Part(root, to_array(tree, root))], _ONE_LEAF  # the usual call, kept quick
+    found, structure = jax.tree.flatten_with_path(tree, is_leaf=is_leaf)
+    if any(isinstance(leaf, Mapping) for _, leaf in found):
+        tree = structure.unflatten(opened(leaf) for _, leaf in found)
+        found, structure = jax.tree.flatten_with_path(tree, is_leaf=is_leaf)
+    read = read_series if has_time_axis else read_row
+    return [read(leaf, root + jax.tree_util.keystr(path)) for path, leaf in found], structure
