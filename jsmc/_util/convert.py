@@ -80,8 +80,10 @@ def _narrow_input(values: Any, name: str) -> Any:
 
 def _narrowed(parts: list[Part], structure: Any, is_input: bool) -> PyTree:
     return structure.unflatten(
-        part.holding(_narrow_input(part.values, part.name) if is_input else _to_floats(part.values))
-        for part in parts
+        [
+            x.holding(_narrow_input(x.values, x.name) if is_input else _to_floats(x.values))
+            for x in parts
+        ]
     )
 
 
@@ -159,7 +161,23 @@ def read_series(
     return read_data(observations, inputs, after=after, where=where)
 
 
+def _are_ready(observations: PyTree, inputs: PyTree) -> bool:
+    """Whether all are JAX arrays of one length that need nothing, which is quick to see."""
+    if not (isinstance(observations, jax.Array) and origin.is_cleared(observations, False)):
+        return False
+    if not (observations.ndim and observations.size and _has_default_floats(observations)):
+        return False
+    return inputs is None or (
+        origin.is_cleared(inputs, True)
+        and _is_clean(inputs)
+        and inputs.size > 0
+        and inputs.shape[:1] == observations.shape[:1]
+    )
+
+
 def as_series(observations: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
+    if _are_ready(observations, inputs):
+        return observations, inputs
     return read_series(observations, inputs)[:2]
 
 

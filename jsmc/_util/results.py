@@ -73,7 +73,8 @@ def result(cls: Class) -> Class:
 
 def index_of(data: PyTree) -> Any:
     """The labels of the rows of `data`, if it has any, in the order in which they are filtered."""
-    if isinstance(data, jax.Array):
+    entries = data.values() if type(data) is dict else [data]
+    if all(map(reading.is_plain_array, entries)):
         return None
     lead = alignment.leader(reading.read_tree(data, "observations")[0])
     labels = lead and alignment.in_time_order(lead).labels

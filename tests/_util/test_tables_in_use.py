@@ -125,8 +125,9 @@ def test_an_absent_column_is_named():
 @pytest.mark.slow
 def test_pieces_and_forecasts_follow_on_from_the_data():
     online, table = jsmc.OnlineFilter(RIVER, num_particles=20_000), TABLE.reset_index()
-    _, first = online.init(KEY, None, table.iloc[0], inputs=WEATHER.iloc[0])
-    _, second = online.step(first, None, table.iloc[[1]], inputs=WEATHER.iloc[1])
+    rows = WEATHER.astype(object).iloc  # or pandas makes floats of a row's integers
+    _, first = online.init(KEY, None, table.iloc[0], inputs=rows[0])
+    _, second = online.step(first, None, table.iloc[[1]], inputs=rows[1])
     _, middle = online.extend(second, None, TABLE[2:5], inputs=WEATHER)
     _, last = online.extend(middle, None, TABLE[5:], inputs=WEATHER)
     # One filter's standard deviation is 0.03.
@@ -137,8 +138,8 @@ def test_pieces_and_forecasts_follow_on_from_the_data():
     for call, message in [
         (lambda: online.extend(middle, None, TABLE[4:7], inputs=WEATHER), "ends at 2022-05-06"),
         (lambda: online.extend(second, None, TABLE[3:6], inputs=WEATHER), "uneven gap"),
-        (lambda: online.step(last, None, table.iloc[0], inputs=WEATHER.iloc[0]), "order of time"),
-        (lambda: online.step(first, None, table.iloc[1], inputs=WEATHER.iloc[2]), "same row"),
+        (lambda: online.step(last, None, table.iloc[0], inputs=rows[0]), "order of time"),
+        (lambda: online.step(first, None, table.iloc[1], inputs=rows[2]), "same row"),
         (lambda: jsmc.forecast(KEY, RIVER, None, middle, inputs=WEATHER[:3]), "come later"),
     ]:
         with pytest.warns(jsmc.InferenceWarning, match=message) as caught:

@@ -161,7 +161,7 @@ def from_values(values: np.ndarray, name: Any = None) -> Labels:
 
 def from_index(index: Any) -> Labels:
     """The labels of a pandas index; of several levels, the last if it holds dates."""
-    found = _from_typed_index(index.get_level_values(-1))
+    found = _from_typed_index(index.get_level_values(-1) if index.nlevels > 1 else index)
     return dataclasses.replace(found or from_values(np.asarray(index), index.name), source=index)
 
 

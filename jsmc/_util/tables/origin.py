@@ -1,5 +1,6 @@
 """Find data whose changes are too small, beside its size, for float32 to resolve."""
 
+import weakref
 from typing import Any
 
 import jax
@@ -13,19 +14,23 @@ _OBSERVATION_SHARE, _TIME_STAMP_SHARE = 0.01, 0.1
 # Below this size an input that hovers is a constant with rounding error, such as a step length.
 _LARGE_INPUT = 1e4
 _ROWS_GLANCED_AT, _MOST_FETCHED = 16, 10**6
+# JAX arrays never change, so each is looked at once: by its id, and whether it is an input.
+_CLEARED: "weakref.WeakValueDictionary[tuple[int, bool], jax.Array]" = weakref.WeakValueDictionary()
 
 
-def _suspects(table: np.ndarray, is_input: bool) -> Any:
+def _suspects(table: np.ndarray, is_input: bool) -> list[int]:
     """The columns that hardly move over the last rows; a glance that clears most data."""
     tail = table[-_ROWS_GLANCED_AT:]
-    high, low = np.fmax.reduce(tail), np.fmin.reduce(tail)
-    size = abs(high)
-    is_clear = high >= low + 1e-3 * size
-    if is_input:
-        is_clear |= (high == low) & (size < _LARGE_INPUT)
-    return (~is_clear).nonzero()[0]
+    ranges = zip(np.fmin.reduce(tail).tolist(), np.fmax.reduce(tail).tolist(), strict=True)
+    return [
+        position
+        for position, (low, high) in enumerate(ranges)
+        if not high - low >= 1e-3 * abs(high)  # true of NaN too
+        and not (is_input and high == low and abs(high) < _LARGE_INPUT)
+    ]
 
 
+@np.errstate(all="ignore")
 def _is_unresolved(given: np.ndarray, is_input: bool) -> bool:
     column = given[np.isfinite(given)].astype(float)
     size = np.abs(column).mean() if len(column) > 1 else 0
@@ -48,25 +53,39 @@ def _is_unresolved(given: np.ndarray, is_input: bool) -> bool:
     return resolution > _OBSERVATION_SHARE * step
 
 
+def _unresolved_column(values: np.ndarray, is_input: bool) -> int | None:
+    if values.size > 1 and values.dtype.kind in ("f" if is_input else "fiu"):
+        table = values.reshape(len(values), -1)
+        for position in _suspects(table, is_input):
+            if _is_unresolved(table[:, position], is_input):
+                return position
+    return None
+
+
+def is_cleared(values: Any, is_input: bool) -> bool:
+    """Whether it is a JAX array in which there is nothing more to look for."""
+    return (id(values), is_input) in _CLEARED or isinstance(values, jax.core.Tracer)
+
+
 def complaint(part: Part, is_input: bool) -> str | None:
     """What to tell the user, if `part` is about to be rounded to float32 and cannot bear it."""
     values = part.values
-    if isinstance(values, jax.Array):
-        is_at_hand = not isinstance(values, jax.core.Tracer) and values.is_fully_addressable
-        if not is_at_hand or values.size > _MOST_FETCHED or values.dtype != np.float32:
-            return None
-        values = np.asarray(values)
-    if not values.ndim or values.size < 2 or values.dtype.kind not in ("f" if is_input else "fiu"):
+    if is_cleared(values, is_input):
         return None
-    table = values.reshape(len(values), -1)
-    with np.errstate(all="ignore"):
-        found = (k for k in _suspects(table, is_input) if _is_unresolved(table[:, k], is_input))
-        if (position := next(found, None)) is None:
-            return None
-    column = table[:, position][np.isfinite(table[:, position])]
+    is_jax = isinstance(values, jax.Array)
+    is_at_hand = not is_jax or (
+        values.dtype == np.float32 and values.size <= _MOST_FETCHED and values.is_fully_addressable
+    )
+    position = _unresolved_column(np.asarray(values), is_input) if is_at_hand else None
+    if position is None:
+        if is_jax:
+            _CLEARED[id(values), is_input] = values
+        return None
+    column = np.asarray(values).reshape(len(values), -1)[:, position]
+    level = column[np.isfinite(column)][0]
     where = f"column {part.header.names[position]!r} of " if part.header else ""
     return (
-        f"float32 cannot resolve the steps of {where}{part.name}: near {column[0]:.6g} it rounds "
-        f"to multiples of {abs(np.spacing(np.float32(column[0]))):.2g}. Subtract an origin from "
+        f"float32 cannot resolve the steps of {where}{part.name}: near {level:.6g} it rounds "
+        f"to multiples of {abs(np.spacing(np.float32(level))):.2g}. Subtract an origin from "
         "the data and from the model's levels, or enable jax_enable_x64."
     )

@@ -82,7 +82,7 @@ def _from_columns(columns: Columns, index: Labels | None, name: str) -> Part:
     return _without_blank_rows(part) if dates else part
 
 
-def _is_plain_array(data: Any) -> bool:
+def is_plain_array(data: Any) -> bool:
     return (type(data) is np.ndarray and not data.dtype.names) or isinstance(data, jax.Array)
 
 
@@ -180,7 +180,7 @@ def _from_rows(rows: list[Any], name: str) -> Part | None:
 
 def read_series(data: Any, name: str) -> Part:
     """One leaf of data that has time on its first axis."""
-    if _is_plain_array(data):
+    if is_plain_array(data):
         return Part(name, to_array(data, name))
     if isinstance(data, Table):
         return Part(name, data.values, data.header)
@@ -238,8 +238,11 @@ def read_tree(tree: PyTree, root: str, has_time_axis: bool = True) -> tuple[list
 
     if tree is None:
         return [], _NOTHING
-    if _is_plain_array(tree):
+    if is_plain_array(tree):
         return [Part(root, to_array(tree, root))], _ONE_LEAF  # the usual call, kept quick
+    if type(tree) is dict and all(map(is_plain_array, tree.values())):
+        names = {f"{root}[{key!r}]": tree[key] for key in sorted(tree)}
+        return [Part(n, to_array(x, n)) for n, x in names.items()], jax.tree.structure(tree)
     found, structure = jax.tree.flatten_with_path(tree, is_leaf=is_leaf)
     if any(isinstance(leaf, Mapping) for _, leaf in found):
         tree = structure.unflatten(opened(leaf) for _, leaf in found)

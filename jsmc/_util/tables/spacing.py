@@ -20,7 +20,9 @@ def steps_of(times: np.ndarray) -> np.ndarray:
 
 def _is_steady(times: np.ndarray) -> bool:
     steps = steps_of(times)
-    return len(steps) < 2 or np.abs(steps / np.median(steps) - 1).max() <= _JITTER
+    if len(steps) < 2 or (steps == steps[0]).all():
+        return True
+    return np.abs(steps / np.median(steps) - 1).max() <= _JITTER
 
 
 def _are_working_days(days: np.ndarray) -> bool:
