@@ -235,6 +235,23 @@ def test_uneven_times_are_mentioned_unless_an_input_follows_them():
         read(series, untold, "unevenly spaced")
 
 
+@pytest.mark.parametrize(
+    "start, inputs, saying",
+    [
+        (4, U, None),
+        (3, U, "Pass only those that come later"),
+        (1, None, "Pass only those that come later"),
+        (6, U, "uneven gap"),
+        (6, None, "uneven gap"),
+        (6, np.array([3.0, 1, 1, 1, 1, 1]), None),
+        (6, np.arange(6.0, 12), None),
+    ],
+)
+def test_a_piece_must_start_where_the_last_one_ended(start, inputs, saying):
+    _, said = said_by(lambda: convert.read_series(Y[start:], inputs, after=DAYS[:4]))
+    assert [saying in text for text in said] == [True] * bool(saying)
+
+
 def test_rows_in_a_list_are_matched_by_name_and_series_are_columns():
     rows = [pd.Series({"a": 1, "b": 2}), pd.Series({"b": 4, "a": 3})]
     assert_same(read(rows), [[1, 2, 3, 4]])

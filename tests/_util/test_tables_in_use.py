@@ -137,7 +137,6 @@ def test_pieces_and_forecasts_follow_on_from_the_data():
     assert ahead.states.mean[0] == approx(0.5 * middle.mean[-1] + PUSH.iloc[5], abs=0.04)
     for call, message in [
         (lambda: online.extend(middle, None, TABLE[4:7], inputs=WEATHER), "ends at 2022-05-06"),
-        (lambda: online.extend(second, None, TABLE[3:6], inputs=WEATHER), "uneven gap"),
         (lambda: online.step(last, None, table.iloc[0], inputs=rows[0]), "order of time"),
         (lambda: online.step(first, None, table.iloc[1], inputs=rows[2]), "same row"),
         (lambda: jsmc.forecast(KEY, RIVER, None, middle, inputs=WEATHER[:3]), "come later"),
