@@ -26,6 +26,9 @@ __all__ = [
     "simplex",
 ]
 
+# With bounds this near to zero, float32 resolves the values about zero to 5e-5 or better.
+_FAR = 100.0
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Constraint:
@@ -46,20 +49,60 @@ class Constraint:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Bounds(Constraint):
+    """The free number is the log of the distance from `low`, less that from `high`.
+
+    Attributes:
+        is_from_zero: Whether the free number is shifted to be zero at zero. A value far inside
+            the bounds is otherwise held in the last digits of a logarithm.
+    """
+
     low: float
     high: float
+    is_from_zero: bool = False
+
+    @property
+    def _keeps_zero(self) -> bool:
+        return self.is_from_zero or self.low == -self.high
+
+    @property
+    def offset(self) -> float:
+        """What has been taken from the free numbers to make them zero at zero."""
+        if not self.is_from_zero:
+            return 0.0
+        below, above = (0.0 if math.isinf(x) else math.log(x) for x in (-self.low, self.high))
+        return below - above
+
+    def _from_zero(self, free: jax.Array) -> jax.Array:
+        below, above = -self.low, self.high
+        if math.isinf(above):
+            return below * jnp.expm1(free)
+        if math.isinf(below):
+            return -above * jnp.expm1(-free)
+        is_upper, nearer = jax.lax.stop_gradient(free) > 0, min(below, above)
+        falling = jnp.where(is_upper, -free, free)
+        ahead = jnp.where(is_upper, nearer / above, nearer / below)
+        behind = jnp.where(is_upper, nearer / below, nearer / above)
+        share = jnp.expm1(falling) / (ahead + behind * jnp.exp(falling))
+        return nearer * jnp.where(is_upper, -share, share)
+
+    def _from_ends(self, free: jax.Array) -> jax.Array:
+        if math.isinf(self.high):
+            return self.low + jnp.exp(free)
+        if math.isinf(self.low):
+            return self.high - jnp.exp(-free)
+        # Measuring from the nearer end keeps the digits of a value close to it.
+        width, upper = self.high - self.low, jax.lax.stop_gradient(free) > 0
+        near_high = self.high - width * jax.nn.sigmoid(-free)
+        return jnp.where(upper, near_high, self.low + width * jax.nn.sigmoid(free))
 
     def constrain(self, free: Any) -> jax.Array:
         free = as_float(free)
-        if math.isinf(self.high):
-            value = self.low + jnp.exp(free)
-        elif math.isinf(self.low):
-            value = self.high - jnp.exp(-free)
-        else:
-            # Measuring from the nearer end keeps the digits of a value close to it.
-            width, upper = self.high - self.low, jax.lax.stop_gradient(free) > 0
-            near_high = self.high - width * jax.nn.sigmoid(-free)
-            value = jnp.where(upper, near_high, self.low + width * jax.nn.sigmoid(free))
+        value = self._from_ends(free + self.offset)
+        if self._keeps_zero:
+            # Each formula keeps the digits of the values near where it measures from.
+            frozen = jax.lax.stop_gradient(value)
+            is_central = (frozen > self.low / 2) & (frozen < self.high / 2)
+            value = jnp.where(is_central, self._from_zero(jnp.where(is_central, free, 0)), value)
         low, high = np.array([self.low, self.high], free.dtype)
         tiny = np.finfo(free.dtype).tiny
         inside = max(np.nextafter(low, high), low + tiny), min(np.nextafter(high, low), high - tiny)
@@ -67,15 +110,27 @@ class Bounds(Constraint):
 
     def unconstrain(self, value: Any) -> jax.Array:
         value = as_float(value)
-        above = 0.0 if math.isinf(self.low) else jnp.log(value - self.low)
-        below = 0.0 if math.isinf(self.high) else jnp.log(self.high - value)
-        return jnp.asarray(above - below)
+        return _log_distance(value, self.low, self._keeps_zero) - _log_distance(
+            -value, -self.high, self._keeps_zero
+        )
+
+
+def _log_distance(value: jax.Array, low: float, is_relative: bool) -> jax.Array:
+    """The log of the distance above `low`, over that of zero if `is_relative`."""
+    if math.isinf(low):
+        return jnp.zeros_like(value)
+    if not is_relative:
+        return jnp.log(value - low)
+    is_near_low = jax.lax.stop_gradient(value) < low / 2
+    from_zero = jnp.log1p(jnp.where(is_near_low, 0, value) / -low)
+    return jnp.where(is_near_low, jnp.log(value - low) - math.log(-low), from_zero)
 
 
 class _Simplex(Constraint):
     def constrain(self, free: Any) -> jax.Array:
         free = as_float(free)
-        return jax.nn.softmax(jnp.concatenate([free, jnp.zeros((*free.shape[:-1], 1))], axis=-1))
+        logits = jnp.concatenate([free, jnp.zeros((*free.shape[:-1], 1), free.dtype)], axis=-1)
+        return jnp.maximum(jax.nn.softmax(logits), np.finfo(free.dtype).tiny)
 
     def unconstrain(self, value: Any) -> jax.Array:
         value = as_float(value)
@@ -110,14 +165,18 @@ class _PositiveDefinite(Constraint):
         log_scales = jnp.log(jnp.diagonal(value, axis1=-2, axis2=-1)) / 2
         lower = jnp.where(jnp.eye(value.shape[-1], dtype=bool), log_scales[..., None], unit)
         free = lower[(..., *np.tril_indices(value.shape[-1]))]
-        return jnp.where(jnp.allclose(value, value.mT, rtol=1e-4), free, jnp.nan)
+        scales = jnp.exp(log_scales)
+        asymmetry = jnp.abs(value - value.mT) / scales[..., None] / scales[..., None, :]
+        return jnp.where((asymmetry < 1e-4).all(), free, jnp.nan)
 
 
 def _bounds(name: str, low: float, high: float) -> Constraint:
     low, high = number_between(low, "low", -math.inf), number_between(high, "high", -math.inf)
     if not low < high:
         raise ValueError(f"{name} is empty. Give a low that is below its high.")
-    return real if math.isinf(low) and math.isinf(high) else Bounds(name, low, high)
+    if math.isinf(low) and math.isinf(high):
+        return real
+    return Bounds(name, low, high, is_from_zero=min(-low, high) > _FAR and low != -high)
 
 
 def interval(low: float, high: float) -> Constraint:

@@ -1,7 +1,11 @@
+import pickle
+
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import special
 
 from jsmc import constraints
 
@@ -31,3 +35,56 @@ def test_rounding_never_reaches_a_bound(constraint, is_inside, precision):
 def test_an_empty_interval_is_refused():
     with pytest.raises(ValueError, match="empty"):
         constraints.interval(1, 1)
+
+
+FAR = [
+    constraints.interval(-1e6, 1e6),
+    constraints.interval(-1e4, 3e9),
+    constraints.interval(-1e30, 1e30),
+    constraints.greater_than(-1e6),
+    constraints.less_than(500),
+]
+
+
+@pytest.mark.parametrize("constraint", [*FAR, constraints.interval(-1, 1)], ids=str)
+def test_far_bounds_cost_a_value_no_digits(constraint, precision):
+    sizes = np.outer([-1, 1], np.geomspace(1e-6, 1e31, 200)).ravel()
+    near_ends = np.outer([constraint.low, constraint.high], [0.499, 0.501, 0.9, 1 - 1e-6]).ravel()
+    values = np.concatenate([[0], sizes, near_ends]).astype(precision)
+    values = values[(values > constraint.low) & (values < constraint.high)]
+
+    def there_and_back(value):
+        return constraint.constrain(constraint.unconstrain(value))
+
+    found, slopes = jax.jit(jax.vmap(jax.value_and_grad(there_and_back)))(values)
+    np.testing.assert_allclose(found, values, rtol=100 * np.finfo(precision).eps)
+    np.testing.assert_allclose(slopes, 1, rtol=1e-4)
+    extremes = np.asarray(constraint.constrain(np.array([-800.0, -30, 30, 800])), float)
+    assert ((extremes > constraint.low) & (extremes < constraint.high)).all()
+
+
+@pytest.mark.parametrize("low, high", [(0, 1), (-1, 1), (-3, 100), (1e3, 2e3), (-1e6, 1e6)])
+def test_an_interval_is_a_logistic_curve(low, high):
+    free = np.linspace(-80, 80, 641)
+    expected = low + (high - low) * special.expit(free)
+    found = constraints.interval(low, high).constrain(free)
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-7 * abs(low))
+
+
+def test_stored_far_bounds_keep_the_meaning_of_their_free_numbers():
+    stored = constraints.greater_than(-1000)
+    del vars(stored)["is_from_zero"]  # as the first release had no such field
+    assert pickle.loads(pickle.dumps(stored)).constrain(np.log(1500.0)) == pytest.approx(500, 1e-5)
+
+
+def test_a_share_never_underflows_to_zero():
+    assert (constraints.simplex.constrain(np.array([-200.0, 200.0])) > 0).all()
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1.0, 1e15])
+def test_a_covariance_in_any_units(unit):
+    value = unit * np.array([[1e-6, -0.5], [-0.5, 1e6]])
+    free = constraints.positive_definite.unconstrain(value)
+    np.testing.assert_allclose(constraints.positive_definite.constrain(free), value, rtol=1e-5)
+    value[0, 1] = 0.0
+    assert np.isnan(constraints.positive_definite.unconstrain(value)).all()
