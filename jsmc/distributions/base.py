@@ -1,5 +1,6 @@
 """What jsmc asks of a distribution."""
 
+import functools
 from typing import Any, ClassVar
 
 import jax
@@ -51,10 +52,18 @@ class Distribution:
         """The log-density, summed over components. Invalid parameters give NaN."""
         raise self._lacks("density (no log_prob method)")
 
+    def log_prob_of_draw(self, value: PyTree) -> jax.Array:
+        """`log_prob` of a value that `sample` drew.
+
+        A draw that is too near a bound for its type is clipped, and stands for all such values.
+        It counts with their total probability, and not with the density where it lies.
+        """
+        return self.log_prob(value)
+
     def marginal_log_prob(self, value: PyTree) -> jax.Array:
         """The log-density of the components that are not NaN; NaN if that is unknown."""
         return lax.cond(
-            jnp.isnan(flatten(value)).all(),
+            jnp.isnan(flatten(lax.stop_gradient(value))).all(),
             lambda: jnp.zeros((), float),
             lambda: self.log_prob(value).astype(float),
         )
@@ -74,7 +83,7 @@ class Distribution:
         unless the support itself moves. Returns it and the log-density of the moving value,
         Jacobian included. Only the derivatives of the two are meaningful.
         """
-        return value, self.log_prob(value)
+        return value, self.log_prob_of_draw(value)
 
     def bounds(self) -> tuple[PyTree, PyTree]:
         """Each component's lowest and highest value, as far as they are known."""
@@ -104,6 +113,8 @@ class Elementwise(Distribution):
     # Valid parameters, then a value, that stand in at missing components.
     _stand_ins: ClassVar[tuple[float, ...]]
     _support: tuple[Any, Any] = (-jnp.inf, jnp.inf)
+    # The positive parameters, by position, that leave no density as they underflow or overflow.
+    _vanishing: ClassVar[tuple[int, ...]] = ()
 
     def __init__(self, *parameters: Any) -> None:
         self._parameters = tuple(map(as_float, parameters))
@@ -131,7 +142,15 @@ class Elementwise(Distribution):
         return jnp.where(valid, values, jnp.nan)
 
     def _checked_log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
-        return self._checked(self._log_density(value, *parameters), *parameters)
+        safe, vanishes = list(parameters), []
+        for position in self._vanishing:
+            frozen = lax.stop_gradient(parameters[position])
+            vanishes.append((frozen == 0) | (frozen == jnp.inf))
+            safe[position] = jnp.where(vanishes[-1], 1, parameters[position])
+        terms = self._log_density(value, *safe)
+        if vanishes:
+            terms = jnp.where(functools.reduce(jnp.logical_or, vanishes), -jnp.inf, terms)
+        return self._checked(terms, *safe)
 
     def _spread(self, values: Any) -> jax.Array:
         return jnp.broadcast_to(self._checked(values), self._shape)
@@ -144,7 +163,7 @@ class Elementwise(Distribution):
 
     def marginal_log_prob(self, value: Any) -> jax.Array:
         # Masking the arguments, not just the result, keeps NaN out of the derivatives.
-        missing = jnp.isnan(value)
+        missing = jnp.isnan(lax.stop_gradient(value))
         *parameters, value = (
             jnp.where(missing, stand_in, argument)
             for stand_in, argument in zip(self._stand_ins, (*self._parameters, value), strict=True)

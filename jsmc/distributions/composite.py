@@ -14,15 +14,12 @@ from jsmc._util.checks import positive_integer, settled_template
 from jsmc._util.trees import PyTree, cast_like, flatten, unflattener
 from jsmc.distributions.base import Distribution, Invertible
 from jsmc.distributions.foreign import as_distribution
+from jsmc.distributions.libraries import is_law
 from jsmc.distributions.multivariate import MultivariateNormal
 
 
 def _arrays(tree: PyTree) -> PyTree:
     return jax.tree.map(jnp.asarray, tree)
-
-
-def _is_law(node: Any) -> bool:
-    return hasattr(node, "sample") or hasattr(node, "log_prob")
 
 
 class Deterministic(Distribution):
@@ -63,7 +60,7 @@ class Joint(Distribution):
     """Independent `distributions`, in any pytree; values have the same structure."""
 
     def __init__(self, distributions: PyTree) -> None:
-        paths, self._structure = jax.tree.flatten_with_path(distributions, is_leaf=_is_law)
+        paths, self._structure = jax.tree.flatten_with_path(distributions, is_leaf=is_law)
         self._parts = [
             as_distribution(law, f"The entry {jax.tree_util.keystr(path)} of Joint")
             for path, law in paths
@@ -109,6 +106,9 @@ class Joint(Distribution):
 
     def log_prob(self, value: PyTree) -> jax.Array:
         return jnp.asarray(sum(part.log_prob(entry) for part, entry in self._paired(value)))
+
+    def log_prob_of_draw(self, value: PyTree) -> jax.Array:
+        return jnp.asarray(sum(part.log_prob_of_draw(v) for part, v in self._paired(value)))
 
     def marginal_log_prob(self, value: PyTree) -> jax.Array:
         return jnp.asarray(sum(part.marginal_log_prob(v) for part, v in self._paired(value)))

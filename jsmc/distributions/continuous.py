@@ -1,5 +1,6 @@
 """Continuous laws with independent components."""
 
+import math
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jax.scipy.special import log_ndtr, ndtr
 
 from jsmc._fast import random
 from jsmc._tracing.dependence import boundary, smooth, unseen
-from jsmc._util.trees import PyTree
+from jsmc._util.trees import PyTree, as_float
 from jsmc.distributions import densities
 from jsmc.distributions.base import Elementwise, Invertible
 from jsmc.distributions.draws import log_gamma_draw
@@ -31,7 +32,7 @@ def _follow_location_scale(
     value: jax.Array, fraction: Any, loc: Any, scale: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The moving value, its standardised form, and the log-Jacobian less the log-scale."""
-    point_mass = scale == 0
+    point_mass = lax.stop_gradient(scale) == 0
     safe_scale = jnp.where(point_mass, 1, scale)
     inverse = lax.stop_gradient(jnp.where(point_mass, 0, 1 / safe_scale))
     noise = lax.stop_gradient(value - loc) * inverse
@@ -68,10 +69,10 @@ class Normal(Invertible):
 
     def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
         loc, scale = parameters
-        log_scale = jnp.log(scale)
-        regular = -0.5 * ((value - loc) / scale) ** 2 - log_scale - densities.LOG_TWO_PI / 2
-        elsewhere = jnp.abs(lax.stop_gradient(value - loc)) > 0
-        return jnp.where((lax.stop_gradient(log_scale) == -jnp.inf) & elsewhere, -jnp.inf, regular)
+        squared = densities.held_if_huge((value - loc) / scale, power=2) ** 2
+        regular = -0.5 * squared - jnp.log(scale) - densities.LOG_TWO_PI / 2
+        is_lost = (lax.stop_gradient(squared) == jnp.inf) | jnp.isinf(lax.stop_gradient(loc))
+        return jnp.where(is_lost, -jnp.inf, regular)
 
     def _checked_log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
         # A negative scale's log is NaN already. A scale of exp(x) is then never computed.
@@ -125,6 +126,7 @@ class StudentT(Elementwise):
     """Student's t with `df` degrees of freedom, shifted by `loc` and stretched by `scale`."""
 
     _stand_ins = (3.0, 0.0, 1.0, 0.0)
+    _vanishing = (2,)
 
     def __init__(self, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> None:
         super().__init__(df, loc, scale)
@@ -134,29 +136,25 @@ class StudentT(Elementwise):
         return (parameters[0] > 0) & (parameters[2] > 0)
 
     def sample(self, key: jax.Array) -> jax.Array:
-        half = jnp.broadcast_to(self.df / 2, self._shape).astype(self._dtype)
+        half = jnp.broadcast_to(densities.finite_size(self.df) / 2, self._shape).astype(self._dtype)
         log_precision = log_gamma_draw(random.substream(key, 0), half) - jnp.log(half)
         z = random.normal(key, self._shape, self._dtype)
         return self._checked(self.loc + self.scale * z * jnp.exp(-log_precision / 2))
 
-    @staticmethod
-    def _standard_log_density(z: jax.Array, df: jax.Array) -> jax.Array:
-        return densities.student_t_constant(df) - (df + 1) / 2 * jnp.log1p(z**2 / df)
-
     def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
         df, loc, scale = parameters
-        return self._standard_log_density((value - loc) / scale, df) - jnp.log(scale)
+        return densities.student_t_term((value - loc) / scale, df) - jnp.log(scale)
 
     def follow(self, value: PyTree, fraction: PyTree | None) -> tuple[PyTree, jax.Array]:
         moved, z, log_stretch = _follow_location_scale(value, fraction, self.loc, self.scale)
-        return moved, jnp.sum(log_stretch + self._standard_log_density(z, self.df))
+        return moved, jnp.sum(log_stretch + densities.student_t_term(z, self.df))
 
     def center(self) -> jax.Array:
         return self._spread(self.loc)
 
     def _variance(self) -> jax.Array:
         # Gaussian approximations need a finite spread even where the variance is infinite.
-        return self.scale**2 * self.df / jnp.maximum(self.df - 2, self.df / 10)
+        return self.scale**2 / jnp.maximum(1 - 2 / self.df, 0.1)
 
 
 @boundary
@@ -165,6 +163,7 @@ def _is_outside(value: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
 
 
 _normal_cdf = smooth(lambda z: ndtr(z))
+_log_normal_cdf = smooth(lambda z: log_ndtr(z))
 
 
 class Uniform(Invertible):
@@ -192,7 +191,7 @@ class Uniform(Invertible):
 
     def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
         low, high = parameters
-        inside = jnp.where(jnp.isnan(value), jnp.nan, -jnp.log(high - low))
+        inside = jnp.where(jnp.isnan(lax.stop_gradient(value)), jnp.nan, -jnp.log(high - low))
         return jnp.where(_is_outside(value, low, high), -jnp.inf, inside)
 
     def follow(self, value: PyTree, fraction: PyTree | None) -> tuple[PyTree, jax.Array]:
@@ -207,11 +206,17 @@ class Uniform(Invertible):
         return (self.high - self.low) ** 2 / 12
 
 
+def _log_width_of_end(edge: Any, shape: jax.Array) -> jax.Array:
+    """The log of the mass within `edge` of a bound over the density there, which is a power."""
+    return math.log(edge) - jnp.log(shape)
+
+
 class Gamma(Elementwise):
     """Gamma with mean ``shape / rate``."""
 
     _stand_ins = (1.0, 1.0, 1.0)
     _support = (0.0, jnp.inf)
+    _vanishing = (0, 1)
 
     def __init__(self, shape: Any, rate: Any) -> None:
         super().__init__(shape, rate)
@@ -229,12 +234,22 @@ class Gamma(Elementwise):
     def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
         return densities.gamma_term(value, *parameters)
 
+    def _log_prob_of_draw(self, value: jax.Array, rate: jax.Array) -> jax.Array:
+        tiny = jnp.finfo(self._dtype).tiny
+        terms = self._checked_log_density(value, self.shape, rate)
+        is_clipped = lax.stop_gradient(value) == tiny
+        return jnp.sum(terms + jnp.where(is_clipped, _log_width_of_end(tiny, self.shape), 0))
+
+    def log_prob_of_draw(self, value: Any) -> jax.Array:
+        return self._log_prob_of_draw(as_float(value), self.rate)
+
     def follow(self, value: PyTree, fraction: PyTree | None) -> tuple[PyTree, jax.Array]:
         if fraction is None:
             return super().follow(value, fraction)
-        log_stretch = partly_moved(jnp.zeros_like(value), jnp.log(self.shape / self.rate), fraction)
-        moved = value * jnp.exp(log_stretch)
-        return moved, self.log_prob(moved) + log_stretch.sum()
+        log_mean = jnp.log(self.shape) - jnp.log(self.rate)
+        stretch = jnp.exp(partly_moved(jnp.zeros_like(value), log_mean, fraction))
+        # Stretching the rate instead comes to the same, where a tiny value's slope underflows.
+        return value * stretch, self._log_prob_of_draw(value, self.rate * stretch)
 
     def center(self) -> jax.Array:
         return self._spread(self.shape / self.rate)
@@ -254,7 +269,15 @@ class Exponential(Gamma, Invertible):
         return self._checked(-jnp.log(tail) / self.rate)
 
     def _quantile(self, noise: jax.Array) -> jax.Array:
-        return -log_ndtr(-noise) / self.rate
+        return -_log_normal_cdf(-noise) / self.rate
+
+
+@smooth
+def _share(log_odds: jax.Array) -> jax.Array:
+    """The logistic function, measured from the nearer end so that it rounds correctly near 1."""
+    is_upper = log_odds > 0
+    smaller = jax.nn.sigmoid(jnp.where(is_upper, -log_odds, log_odds))
+    return jnp.where(is_upper, 1 - smaller, smaller)
 
 
 class Beta(Elementwise):
@@ -262,6 +285,7 @@ class Beta(Elementwise):
 
     _stand_ins = (1.0, 1.0, 0.5)
     _support = (0.0, 1.0)
+    _vanishing = (0, 1)
 
     def __init__(self, alpha: Any, beta: Any) -> None:
         super().__init__(alpha, beta)
@@ -274,7 +298,7 @@ class Beta(Elementwise):
         shapes = jnp.stack(jnp.broadcast_arrays(self.alpha, self.beta))
         logs = log_gamma_draw(key, shapes)
         limits = jnp.finfo(self._dtype)
-        return jnp.clip(jax.nn.sigmoid(logs[0] - logs[1]), limits.tiny, 1 - limits.epsneg)
+        return jnp.clip(_share(logs[0] - logs[1]), limits.tiny, 1 - limits.epsneg)
 
     def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
         alpha, beta = parameters
@@ -284,6 +308,21 @@ class Beta(Elementwise):
             + densities.gamma_term(1 - value, beta, total)
             - densities.gamma_term(jnp.ones_like(total), total, total)
         )
+
+    def log_prob_of_draw(self, value: Any) -> jax.Array:
+        value, limits = as_float(value), jnp.finfo(self._dtype)
+        frozen = lax.stop_gradient(value)
+        # All that is within one and a half steps of 1 is rounded or clipped to the step below it.
+        step, edge = float(limits.epsneg), 1.5 * float(limits.epsneg)
+        alpha, beta = self._parameters
+        # Across that width the other factor of the density is not quite constant.
+        tilt = (alpha - 1) * (step - edge * beta / (beta + 1))
+        at_one = _log_width_of_end(step, beta) + beta * math.log(edge / step) + tilt
+        at_zero = _log_width_of_end(limits.tiny, alpha)
+        log_width = jnp.where(
+            frozen == 1 - step, at_one, jnp.where(frozen == limits.tiny, at_zero, 0)
+        )
+        return self.log_prob(value) + log_width.sum()
 
     def center(self) -> jax.Array:
         return self._spread(self.alpha / (self.alpha + self.beta))

@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy.special import ndtr
 
 from jsmc._fast import random
-from jsmc._tracing.dependence import jumping, opaque
+from jsmc._tracing.dependence import jumping, opaque, smooth
 from jsmc._util.trees import INVALID_INTEGER, PyTree, as_float
 from jsmc.distributions import densities, draws
 from jsmc.distributions.base import Distribution, Elementwise, Invertible
@@ -28,6 +28,18 @@ class Discrete(Distribution):
 
 def _is_count(n: jax.Array) -> jax.Array:
     return (n >= 0) & (n == jnp.floor(n)) & jnp.isfinite(n)
+
+
+_first = smooth(lambda value, *others: value)
+
+
+def _given_trials(log_probability: jax.Array, n: jax.Array) -> jax.Array:
+    """`log_probability`, shown to the search for discontinuities as a step function of `n`.
+
+    The jump is not marked as certain. That search cannot tell the components of an array apart, so
+    a drawn count that shares one with a continuous state would be refused.
+    """
+    return _first(log_probability, jnp.floor(n))
 
 
 class _Count(Discrete, Invertible):
@@ -61,6 +73,11 @@ class Poisson(_Count):
     def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
         return densities.on_integers(value, densities.poisson_term(value, *parameters))
 
+    def _checked_log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
+        # An infinite rate cannot be drawn from, but it has a density of zero.
+        is_valid = lax.stop_gradient(parameters[0]) >= 0
+        return jnp.where(is_valid, self._log_density(value, *parameters), jnp.nan)
+
     def center(self) -> jax.Array:
         return self._spread(self.rate)
 
@@ -86,12 +103,14 @@ class Binomial(_Count):
 
     def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
         n, p = parameters
-        return densities.on_integers(value, densities.binomial_term(value, n - value, p, 1 - p))
+        terms = densities.binomial_term(value, n - value, p, 1 - p)
+        return _given_trials(densities.on_integers(value, terms), n)
 
     def sample_scored(self, key: jax.Array) -> tuple[PyTree, Any]:
         value = opaque(self.sample(key))
         score = densities.count_score(value, self.p)
-        return value, jnp.sum(score + densities.count_score(self.n - value, 1 - self.p))
+        score += densities.count_score(self.n - value, 1 - self.p)
+        return value, _given_trials(score.sum(), self.n)
 
     def center(self) -> jax.Array:
         # Not checked: along a path of means, n is no longer a whole number.
@@ -125,24 +144,33 @@ class NegativeBinomial(Discrete, Elementwise):
 
     def _valid(self, *parameters: jax.Array) -> jax.Array:
         mean, size = parameters
-        return (mean >= 0) & (size > 0) & jnp.isfinite(mean + size)
+        return (mean >= 0) & (size > 0)
 
     def sample(self, key: jax.Array) -> jax.Array:
         mean, size = lax.stop_gradient(jnp.broadcast_arrays(self.mean, self.size))
+        size = densities.finite_size(size)
         log_factor = draws.log_gamma_draw(random.substream(key, 0), size) - jnp.log(size)
         count = Poisson(mean * jnp.exp(log_factor)).sample(key)
         return jumping(self._checked(count), self._parameters)
 
     def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
+        return densities.on_integers(value, densities.negative_binomial_term(value, *parameters))
+
+    def _checked_log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
         mean, size = parameters
-        split = densities.binomial_term(size, value, size / (size + mean), mean / (size + mean))
-        return densities.on_integers(value, split - jnp.log1p(jnp.maximum(value, 0) / size))
+        # As the size underflows, all the mass goes to zero.
+        underflowed = lax.stop_gradient(size) == 0
+        mean = jnp.where(underflowed & (lax.stop_gradient(mean) > 0), 0, mean)
+        return super()._checked_log_density(value, mean, jnp.where(underflowed, 1, size))
 
     def center(self) -> jax.Array:
         return self._spread(self.mean)
 
     def _variance(self) -> jax.Array:
         return self.mean + self.mean**2 / self.size
+
+
+_log_total = smooth(lambda logits: jax.nn.logsumexp(logits, axis=-1))
 
 
 class Categorical(Discrete):
@@ -180,16 +208,17 @@ class Categorical(Discrete):
         return jumping(self._at(shares), noise, self.logits)
 
     def _terms(self, value: Any, logits: jax.Array) -> jax.Array:
-        matches = jnp.asarray(value)[..., None] == jnp.arange(logits.shape[-1])
+        value = lax.stop_gradient(jnp.asarray(value))
+        matches = value[..., None] == jnp.arange(logits.shape[-1])
         chosen = jnp.where(matches, logits, 0).sum(axis=-1)
         outside = jnp.where(jnp.isnan(value), jnp.nan, -jnp.inf)
-        return jnp.where(matches.any(axis=-1), chosen, outside) - jax.nn.logsumexp(logits, axis=-1)
+        return jnp.where(matches.any(axis=-1), chosen, outside) - _log_total(logits)
 
     def log_prob(self, value: Any) -> jax.Array:
         return self._terms(value, self.logits).sum()
 
     def marginal_log_prob(self, value: Any) -> jax.Array:
-        missing = jnp.isnan(value)
+        missing = jnp.isnan(lax.stop_gradient(value))
         logits = jnp.where(missing[..., None], 0, self.logits)
         return jnp.where(missing, 0, self._terms(jnp.where(missing, 0, value), logits)).sum()
 
@@ -235,14 +264,14 @@ class Multinomial(Discrete):
         terms = densities.on_integers(value, densities.poisson_term(value, n[..., None] * p))
         rest = densities.poisson_term(n - value.sum(axis=-1), n * leftover)
         total = terms.sum(axis=-1) + rest - densities.poisson_term(n, n)
-        return jnp.where(self._valid(), total, jnp.nan).sum()
+        return _given_trials(jnp.where(self._valid(), total, jnp.nan).sum(), n)
 
     def log_prob(self, value: Any) -> jax.Array:
         return self._log_prob(as_float(value), self.p, self._leftover)
 
     def marginal_log_prob(self, value: Any) -> jax.Array:
         # Missing classes merge into one, whose count is what the others leave.
-        missing = jnp.isnan(value)
+        missing = jnp.isnan(lax.stop_gradient(value))
         leftover = self._leftover + jnp.where(missing, self.p, 0).sum(axis=-1)
         return self._log_prob(jnp.where(missing, 0, value), jnp.where(missing, 0, self.p), leftover)
 
@@ -256,6 +285,20 @@ class Multinomial(Discrete):
         return jax.scipy.linalg.block_diag(*blocks)
 
 
+@smooth
+def _shares_of_routes(hazards: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The probabilities of leaving by each route, and that of staying."""
+    # Everyone leaves long before a hazard overflows, so only the ratios of huge ones matter.
+    largest = densities.nearly_overflowing(hazards.dtype)
+    hazards = jnp.where(hazards > largest, largest, hazards)
+    hazards = hazards * lax.stop_gradient(1e4 / jnp.maximum(hazards.sum(-1, keepdims=True), 1e4))
+    total = hazards.sum(axis=-1)
+    is_slight = jnp.abs(total) < jnp.finfo(total.dtype).eps
+    safe = jnp.where(is_slight, 1, total)
+    per_hazard = jnp.where(is_slight, 1 - total / 2, -jnp.expm1(-safe) / safe)
+    return hazards * per_hazard[..., None], jnp.exp(-total)
+
+
 class EulerMultinomial(Multinomial):
     """How many of `n` individuals leave by each route within a time `dt`.
 
@@ -266,9 +309,7 @@ class EulerMultinomial(Multinomial):
         rates, dt = as_float(rates), as_float(dt)
         if rates.ndim == 0:
             raise ValueError("rates is a scalar. Give EulerMultinomial one rate for each route.")
-        hazards = rates * dt[..., None]
-        total = hazards.sum(axis=-1)
-        per_hazard = jnp.where(total == 0, 1, -jnp.expm1(-total) / jnp.where(total == 0, 1, total))
         backwards = lax.stop_gradient(dt) < 0
-        super().__init__(n, hazards * jnp.where(backwards, jnp.nan, per_hazard)[..., None])
-        self._leftover = jnp.exp(-total)
+        shares, staying = _shares_of_routes(rates * jnp.where(backwards, jnp.nan, dt)[..., None])
+        super().__init__(n, shares)
+        self._leftover = staying

@@ -153,4 +153,5 @@ def _log_gamma_draw_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Arr
         (jax.scipy.special.digamma(shape + 1) - log_draw) / shape,
         lax.random_gamma_grad(jnp.where(tiny, 1, shape), draw) / draw,
     )
-    return log_draw, slope * tangents[1]
+    # A slope that overflows is that of a draw which is zero in any precision.
+    return log_draw, jnp.where(jnp.isinf(slope), 0, slope) * tangents[1]
