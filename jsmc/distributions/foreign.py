@@ -1,15 +1,17 @@
 """The adapter for distributions written elsewhere."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jsmc._tracing.dependence import opaque
-from jsmc._util.trees import PyTree, flatten, is_float
-from jsmc.distributions import libraries
+from jsmc._tracing.dependence import jumping, opaque, smooth
+from jsmc._util.trees import PyTree, cast_like
+from jsmc.distributions import foreign_moments, libraries
 from jsmc.distributions.base import Distribution
+from jsmc.distributions.foreign_densities import log_terms
 
 
 class Foreign(Distribution):
@@ -30,47 +32,58 @@ class Foreign(Distribution):
 
     @property
     def has_density(self) -> bool:
-        return hasattr(self._law, "log_prob")
+        # Under a mask or censoring, log_prob is not the density of what sample draws.
+        is_partial = libraries.contains(self._law, libraries.MASKED, *libraries.CENSORED)
+        return hasattr(self._law, "log_prob") and not is_partial
 
     @property
     def is_discrete(self) -> bool:
         return libraries.has_atoms(self._law)
 
-    def _comes_from(self, *packages: str) -> bool:
-        return any(base.__module__.split(".")[0] in packages for base in type(self._law).__mro__)
-
     def sample(self, key: jax.Array) -> PyTree:
         if not hasattr(self._law, "sample"):
             return super().sample(key)
-        if self._comes_from("distrax", "tensorflow_probability"):
-            return self._law.sample(seed=key)
-        return jax.tree.map(jnp.asarray, self._law.sample(key))
+        with self._needing("sample(key) method"):
+            if libraries.acts_as(self._law, *libraries.TRUNCATED):
+                return smooth(lambda key: libraries.draw(self._law, key))(key)
+            return libraries.draw(self._law, key)
+
+    def template(self) -> PyTree:
+        if (drawn := libraries.template(self._law)) is None:
+            raise self._lacks("sample(key) method")
+        if libraries.is_a(self._law, libraries.INTERVAL_CENSORED):
+            return jax.ShapeDtypeStruct((*drawn.shape, 2), drawn.dtype)
+        return drawn
 
     def sample_scored(self, key: jax.Array) -> tuple[PyTree, Any]:
-        value = self.sample(key)
-        if not self.has_density or not libraries.needs_score(self._law):
-            return value, 0.0
-        value = opaque(value)
-        return value, self.log_prob(value)
+        law = libraries.unwrapped(self._law, libraries.MASKED, *libraries.INDEPENDENT)
+        if not hasattr(law, "log_prob") or not libraries.needs_score(law):
+            return self.sample(key), 0.0
+        if libraries.acts_as(law, *libraries.TRANSFORMED):
+            value, score = Foreign(libraries.base(law)).sample_scored(key)
+            return libraries.forward(law)(value), score
+        value = opaque(self.sample(key))
+        if not Foreign(law).has_density:
+            return jumping(value, jax.tree.leaves(law)), 0.0
+        return value, Foreign(law).log_prob(value)
+
+    def follow(self, value: PyTree, fraction: PyTree | None) -> tuple[PyTree, jax.Array]:
+        if libraries.is_point_mass(self._law):
+            return cast_like(self.sample(jax.random.key(0)), value), jnp.zeros(())
+        return super().follow(value, fraction)
+
+    @contextlib.contextmanager
+    def _needing(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except NotImplementedError:
+            raise self._lacks(what) from None
 
     def _terms(self, value: PyTree) -> jax.Array:
-        if not self.has_density:
+        if not hasattr(self._law, "log_prob"):
             return super().log_prob(value)
-        given = value
-        if hasattr(self._law, "sample"):
-            # Data arrive as floats, so that they can be missing; discrete laws want integers.
-            value = jax.tree.map(
-                lambda leaf, like: leaf if is_float(like) else jnp.asarray(leaf).astype(like.dtype),
-                value,
-                self.template(),
-            )
-        terms = jnp.asarray(self._law.log_prob(value))
-        if self._comes_from("numpyro"):
-            # Unless asked to, NumPyro does not check the support.
-            terms = jnp.where(self._law.support(given), terms, -jnp.inf)
-        change = flatten(lax.stop_gradient(given)) - flatten(lax.stop_gradient(value))
-        rounded = jnp.abs(jnp.where(jnp.isinf(flatten(given)), 0, change)).sum()
-        return jnp.where(rounded > 0, -jnp.inf, terms + 0 * rounded)
+        with self._needing("density (no log_prob method)"):
+            return log_terms(libraries.unwrapped(self._law, *libraries.INDEPENDENT), value)
 
     def log_prob(self, value: PyTree) -> jax.Array:
         return self._terms(value).sum()
@@ -80,29 +93,28 @@ class Foreign(Distribution):
             return jnp.sum(self._law.marginal_log_prob(value))
         if not self._is_elementwise(value):
             return super().marginal_log_prob(value)
-        missing = jnp.isnan(value)
-        in_support = self.sample(jax.random.key(0)) if hasattr(self._law, "sample") else 1.0
-        filled = jnp.where(missing, opaque(in_support), value)
+        missing = jnp.isnan(jax.lax.stop_gradient(value))
+        filled = jnp.where(missing, opaque(self._possible_value()), value)
         return jnp.where(missing, 0, self._terms(filled)).sum()
+
+    def _possible_value(self) -> Any:
+        law = libraries.unwrapped(self._law, *libraries.WRAPPERS)
+        if libraries.acts_as(law, *libraries.BINOMIALS):
+            return 0
+        return 1.0 if libraries.template(law) is None else self.sample(jax.random.key(0))
 
     def _is_elementwise(self, value: PyTree) -> bool:
         return hasattr(value, "shape") and jax.eval_shape(self._terms, value).shape == value.shape
 
-    def _moment(self, name: str) -> Any:
-        moment = getattr(self._law, name, None)
-        if moment is None:
-            raise self._lacks(name)
-        return moment() if callable(moment) else moment
-
     def center(self) -> PyTree:
-        return self._moment("mean")
+        with self._needing("mean"):
+            return foreign_moments.mean(self._law)
 
     def covariance(self) -> jax.Array:
-        if hasattr(self._law, "covariance_matrix"):
-            return self._moment("covariance_matrix")
-        if getattr(self._law, "event_shape", ()) and hasattr(self._law, "covariance"):
-            return self._moment("covariance")
-        return jnp.diag(flatten(self._moment("variance")))
+        if libraries.contains(self._law, libraries.MASKED):
+            raise self._lacks("covariance under a mask (mark missing data with NaN instead)")
+        with self._needing("covariance that jsmc can rely on"):
+            return foreign_moments.covariance(self._law)
 
 
 def as_distribution(law: Any, source: str) -> Distribution:

@@ -11,12 +11,22 @@ from jsmc._util.trees import PyTree, is_float
 _LIBRARIES = ("numpyro", "distrax", "tensorflow_probability")
 INDEPENDENT = ("numpyro.Independent", "distrax.Independent")
 EXPANDED, MASKED = "numpyro.ExpandedDistribution", "numpyro.MaskedDistribution"
+# These leave the draws of the law that they wrap as they are.
+WRAPPERS = (*INDEPENDENT, EXPANDED, MASKED)
 TRANSFORMED = ("numpyro.TransformedDistribution", "distrax.Transformed")
 SAME_FAMILY = ("numpyro.MixtureSameFamily", "distrax.MixtureSameFamily")
 MIXTURES = (*SAME_FAMILY, "numpyro.MixtureGeneral", "distrax.MixtureOfTwo")
 POINT_MASSES = ("numpyro.Delta", "distrax.Deterministic")
 ZERO_GATED = ("numpyro.ZeroInflatedProbs", "numpyro.HurdleProbs")
-CENSORED = tuple(f"numpyro.{side}CensoredDistribution" for side in ("Left", "Right", "Interval"))
+INTERVAL_CENSORED = "numpyro.IntervalCensoredDistribution"
+CENSORED = (
+    "numpyro.LeftCensoredDistribution",
+    "numpyro.RightCensoredDistribution",
+    INTERVAL_CENSORED,
+)
+TRUNCATED = tuple(f"numpyro.{side}TruncatedDistribution" for side in ("Left", "Right", "TwoSided"))
+# They have a density for trials that are floats, as jsmc's counts are, but cannot draw from them.
+BINOMIALS = ("numpyro.BinomialProbs", "numpyro.BinomialLogits", "numpyro.BetaBinomial")
 JOINT = "distrax.Joint"
 # Distrax has no word for these, and they may draw floats.
 _DISCRETE = (
@@ -67,6 +77,8 @@ def template(law: Any) -> PyTree:
     """The shapes and types of a draw, or None if the law cannot be drawn from."""
     if not hasattr(law, "sample"):
         return None
+    if acts_as(unwrapped(law, *WRAPPERS), *BINOMIALS):
+        return jax.ShapeDtypeStruct(law.shape(), jnp.result_type(int))
     try:
         return jax.eval_shape(lambda: draw(law, jax.random.key(0)))
     except NotImplementedError:
@@ -106,7 +118,7 @@ def forward(law: Any) -> Callable[[jax.Array], jax.Array]:
 def components(law: Any) -> list[Any]:
     """A mixture's laws. One of a single family holds them all along its last batch axis."""
     if is_a(law, "distrax.MixtureOfTwo"):
-        return [law.component_a, law.component_b]
+        return [law._component_a, law._component_b]
     if is_a(law, "numpyro.MixtureGeneral"):
         return list(law.component_distributions)
     if comes_from(law, "numpyro"):
@@ -117,7 +129,7 @@ def components(law: Any) -> list[Any]:
 def log_shares(law: Any) -> jax.Array:
     """The logs of a mixture's probabilities, along the last axis."""
     if is_a(law, "distrax.MixtureOfTwo"):
-        return jnp.log(jnp.stack([law.prob_a, 1 - law.prob_a], axis=-1))
+        return jnp.log(jnp.stack([law._prob_a, 1 - law._prob_a], axis=-1))
     mixing = law.mixing_distribution if comes_from(law, "numpyro") else law.mixture_distribution
     return jax.nn.log_softmax(
         mixing.logits_parameter() if is_a(law, "distrax.MixtureSameFamily") else mixing.logits
@@ -130,7 +142,7 @@ def parts(law: Any) -> list[Any]:
         return components(law)
     if acts_as(law, JOINT):
         return jax.tree.leaves(law.distributions, is_leaf=is_law)
-    if acts_as(law, *INDEPENDENT, EXPANDED, MASKED, *TRANSFORMED, *CENSORED, *ZERO_GATED):
+    if acts_as(law, *WRAPPERS, *TRANSFORMED, *CENSORED, *ZERO_GATED):
         return [base(law)]
     return []
 
@@ -140,7 +152,7 @@ def contains(law: Any, *names: str) -> bool:
 
 
 def is_point_mass(law: Any) -> bool:
-    return acts_as(unwrapped(law, *INDEPENDENT, EXPANDED, MASKED, *TRANSFORMED), *POINT_MASSES)
+    return acts_as(unwrapped(law, *WRAPPERS, *TRANSFORMED), *POINT_MASSES)
 
 
 def is_counting(law: Any) -> bool:
