@@ -78,6 +78,10 @@ FORMS = {
     "data array": in_xarray,
     "time last": lambda s: in_xarray(s).expand_dims(site=["a"]),
     "dataset": lambda s: in_xarray(s.to_frame()),
+    "dict of columns": lambda s: dict(s.reset_index()),
+    "dict of arrays": lambda s: {"day": s.index.to_numpy(), "value": s.to_numpy()},
+    "dict of lists": lambda s: from_csv(s).to_dict("list"),
+    "polars dict": lambda s: in_polars(s.reset_index()).to_dict(),
     "records": lambda s: s.reset_index().to_dict("records"),
     "series rows": lambda s: [row for _, row in s.to_frame().iterrows()],
     "named rows": lambda s: list(s.to_frame().itertuples()),
@@ -151,10 +155,12 @@ def test_doubtful_labels_are_mentioned_and_leave_the_rows_alone():
     assert_same(read(numbered, pd.Series(RAIN)[::-1], "another order"), [FLOW, RAIN[::-1]])
     years = numbered.set_axis(range(2001, 1989, -1))
     assert_same(read(years, saying="from 2001 to 2000"), [FLOW])
+    read(years.rename_axis("Year").reset_index(), saying="from 2001 to 2000")
     stacked = pd.concat([Y, Y])
     assert_same(read(stacked, saying="Panel"), [np.tile(FLOW, 2)])
     read(stacked, np.arange(24) % 12 == 0)  # an input restarts the model
     read(pd.concat([Y, pd.Series([np.nan], [pd.NaT])]), saying="no time at row 12")
+    read(pd.read_csv(io.StringIO(Y.to_csv() + "Total,3"), index_col=0), saying="no time at row 12")
     read(pd.concat([pd.Series([np.nan], [pd.NaT]), Y]))  # a state before the first observation
 
 
@@ -250,6 +256,15 @@ def test_uneven_times_are_mentioned_unless_an_input_follows_them():
 def test_a_piece_must_start_where_the_last_one_ended(start, inputs, saying):
     _, said = said_by(lambda: convert.read_series(Y[start:], inputs, after=DAYS[:4]))
     assert [saying in text for text in said] == [True] * bool(saying)
+
+
+def test_one_row_gives_its_names_and_its_date():
+    frame = pd.DataFrame({"flow": Y, "rain": U})
+    table = in_polars(frame.reset_index())
+    rows = frame.iloc[2], frame.reset_index().iloc[2], table[2], table.row(2, named=True)
+    for row in (*rows, in_xarray(frame).isel(day=2)):
+        y, _, labels = convert.read_step(row, None)
+        assert (y["flow"], y["rain"], labels.show(0)) == (FLOW[2], RAIN[2], "2021-03-03")
 
 
 def test_rows_in_a_list_are_matched_by_name_and_series_are_columns():

@@ -127,13 +127,15 @@ def _note_steps(lead: Part, inputs: Sequence[Part], notes: Notes) -> None:
     if labels.is_missing[1:].any():
         notes["undated"] = (
             f"The index of {lead.name} has no time at row {labels.is_missing[1:].argmax() + 1}, so "
-            "the order of the rows is unchecked, and each counts as a step. Drop the empty rows."
+            "the order of the rows is unchecked, and each counts as a step. Drop or date such rows."
         )
         return
     if labels.is_missing[:1].any():  # a row for the state before the first observation
         labels, inputs = labels.take(slice(1, None)), [p.take(slice(1, None)) for p in inputs]
     steps = spacing.steps_of(labels.keys)
-    if ((steps > 0).all() and _is_even(labels)) or _are_told(steps, inputs):
+    if (steps > 0).all() and _is_even(labels):
+        return
+    if not (steps < 0).all() and _are_told(steps, inputs):
         return
 
     def between(row: Any) -> str:

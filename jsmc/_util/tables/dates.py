@@ -38,7 +38,7 @@ def _under(formats: tuple[str, ...], texts: list[str]) -> list[Reading]:
 def readings(texts: list[str]) -> tuple[list[Reading], bool]:
     """Each way to read all of `texts` as dates, and whether the first is beyond doubt."""
     texts = [text.strip() for text in texts]
-    if spells_number(texts[0]) or not re.search(r"\d", texts[0]):
+    if spells_number(texts[0]):
         return [], False
     try:
         return [[datetime.datetime.fromisoformat(text) for text in texts]], True

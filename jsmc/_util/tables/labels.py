@@ -74,8 +74,9 @@ class Labels:
 
 
 def _is_blank(entry: Any) -> bool:
+    """Whether it gives no time, as an empty cell or a footer's "Total" does not."""
     if isinstance(entry, str):
-        return not entry.strip()
+        return not any(map(str.isdigit, entry))
     return is_gap(entry) or (isinstance(entry, float) and entry != entry)
 
 
@@ -172,7 +173,7 @@ def from_any_index(index: Any) -> Labels:
 
 def from_column(column: Any, label: Any, name: str) -> Labels | None:
     """The labels that a column gives, if it holds dates."""
-    if is_pandas(column):
+    if is_pandas(column) and hasattr(column, "iloc"):
         if column.dtype.kind in "biufcm":
             return None
         if typed := _from_typed_index(column.to_frame(0).set_index(0).index.rename(label)):

@@ -58,6 +58,15 @@ def _without_blank_rows(part: Part) -> Part:
     return part.take(~is_undated) if is_undated.any() else part
 
 
+def _falling_times(columns: Columns, numbers: list[Any]) -> Labels | None:
+    """A column such as ``year`` stays among the values, but shows when the newest is first."""
+    for (label, _), column in zip(columns, numbers, strict=True):
+        is_time = str(label).lower() in ("year", "date", "time", "day", "week")
+        if is_time and len(column) > 2 and (column[1:] < column[:-1]).all():
+            return Labels(Kind.NUMBERS, column.astype(np.result_type(column, int)), name=label)
+    return None
+
+
 def _from_columns(columns: Columns, index: Labels | None, name: str) -> Part:
     """A lone column of dates beside the values labels the rows, in place of `index`."""
     found = [labels.from_column(entries, label, name) for label, entries in columns]
@@ -77,13 +86,15 @@ def _from_columns(columns: Columns, index: Labels | None, name: str) -> Part:
     values = np.stack(numbers, axis=1)
     if values.ndim != 2:
         return Part(name, values, None, dates or index)
+    if not dates and (index is None or index.kind is Kind.ROWS):
+        index = _falling_times(columns, numbers) or index
     header = _header([label for label, _ in columns], [_kind(c, values.dtype) for c in numbers])
     part = Part(name, values, header, dates or index)
     return _without_blank_rows(part) if dates else part
 
 
 def is_plain_array(data: Any) -> bool:
-    return (type(data) is np.ndarray and not data.dtype.names) or isinstance(data, jax.Array)
+    return isinstance(data, jax.Array) or (type(data) is np.ndarray and data.dtype.kind in "biuf")
 
 
 def _is_xarray(data: Any) -> bool:
@@ -223,6 +234,33 @@ def _is_records(node: Any) -> bool:
     return type(node) is list and all(isinstance(row, dict) and _cells(row) for row in node)
 
 
+def _dates_among(entries: dict[Any, Any], root: str, has_time_axis: bool) -> dict[Any, Labels]:
+    """The labels that each entry of dates gives, as one of ``dict(frame)`` may."""
+    found = {}
+    for key, entry in entries.items():
+        if has_time_axis:
+            is_column = type(entry) is list or len(getattr(entry, "shape", ())) == 1
+            column = entry if is_column and not isinstance(entry, jax.Array) else None
+        else:
+            column = [entry] if arrays.is_date(entry) or isinstance(entry, str) else None
+        if column is not None and (dates := labels.from_column(column, key, root)):
+            found[key] = dates
+    return found
+
+
+def _read_dated(
+    entries: dict[Any, Any], dates: Labels, root: str, has_time_axis: bool
+) -> tuple[list[Part], Any]:
+    def dated(part: Part) -> Part:
+        if has_time_axis and part.values.shape[:1] != dates.keys.shape:
+            raise ValueError(f"{part.name} needs a row for each of the {len(dates.keys)} dates.")
+        has_own = part.labels is not None and part.labels.kind is Kind.DATES
+        return part if has_own else part._replace(labels=dates)
+
+    parts, structure = read_tree(entries, root, has_time_axis)
+    return list(map(dated, parts)), structure
+
+
 def read_tree(tree: PyTree, root: str, has_time_axis: bool = True) -> tuple[list[Part], Any]:
     """The parts of a pytree of data, and the structure that holds them."""
 
@@ -240,7 +278,12 @@ def read_tree(tree: PyTree, root: str, has_time_axis: bool = True) -> tuple[list
         return [], _NOTHING
     if is_plain_array(tree):
         return [Part(root, to_array(tree, root))], _ONE_LEAF  # the usual call, kept quick
-    if type(tree) is dict and all(map(is_plain_array, tree.values())):
+    if type(tree) is dict and not all(map(is_plain_array, tree.values())):
+        dated = _dates_among(tree, root, has_time_axis)
+        if len(dated) == 1 < len(tree):
+            rest = {key: entry for key, entry in tree.items() if key not in dated}
+            return _read_dated(rest, dated.popitem()[1], root, has_time_axis)
+    elif type(tree) is dict:
         names = {f"{root}[{key!r}]": tree[key] for key in sorted(tree)}
         return [Part(n, to_array(x, n)) for n, x in names.items()], jax.tree.structure(tree)
     found, structure = jax.tree.flatten_with_path(tree, is_leaf=is_leaf)
