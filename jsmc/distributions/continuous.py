@@ -69,10 +69,13 @@ class Normal(Invertible):
 
     def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
         loc, scale = parameters
-        squared = densities.held_if_huge((value - loc) / scale, power=2) ** 2
-        regular = -0.5 * squared - jnp.log(scale) - densities.LOG_TWO_PI / 2
-        is_lost = (lax.stop_gradient(squared) == jnp.inf) | jnp.isinf(lax.stop_gradient(loc))
-        return jnp.where(is_lost, -jnp.inf, regular)
+        z, log_scale = (value - loc) / scale, jnp.log(scale)
+        regular = -0.5 * z**2 - log_scale - densities.LOG_TWO_PI / 2
+        elsewhere = jnp.abs(lax.stop_gradient(value - loc)) > 0
+        is_lost = jnp.isinf(lax.stop_gradient(log_scale)) & elsewhere
+        # That far out a derivative may overflow. The value is kept, and so costs no more.
+        is_far = lax.stop_gradient(z**2) > densities.nearly_overflowing(z.dtype)
+        return jnp.where(is_lost, -jnp.inf, jnp.where(is_far, lax.stop_gradient(regular), regular))
 
     def _checked_log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
         # A negative scale's log is NaN already. A scale of exp(x) is then never computed.

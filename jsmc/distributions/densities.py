@@ -23,13 +23,13 @@ def nearly_overflowing(dtype: Any) -> float:
     return float(jnp.finfo(dtype).max) * 1e-8
 
 
-def held_if_huge(x: jax.Array, power: int = 1) -> jax.Array:
-    """`x`, with no derivative where its `power` nearly overflows.
+def held_if_huge(x: jax.Array) -> jax.Array:
+    """`x`, with no derivative where it nearly overflows.
 
     The particle's weight is zero there, which would turn an infinite derivative into NaN.
     """
     frozen = lax.stop_gradient(x)
-    return jnp.where(jnp.abs(frozen) > nearly_overflowing(x.dtype) ** (1 / power), frozen, x)
+    return jnp.where(jnp.abs(frozen) > nearly_overflowing(x.dtype), frozen, x)
 
 
 def finite_size(size: jax.Array) -> jax.Array:
