@@ -39,7 +39,8 @@ class ReplicateResult:
 
     Attributes:
         log_likelihood: The log of their mean likelihood.
-        log_likelihood_error: Its standard error, by the jackknife.
+        log_likelihood_error: Its standard error, by the jackknife. Where `is_reliable` is false, a
+            rough guess that includes how far too low the estimate may be.
         mean: The filtered mean, as an estimate with `.value` and `.error`.
         variance: Likewise.
         quantiles: Likewise, on request.
@@ -55,10 +56,30 @@ class ReplicateResult:
     summary: Estimate | None
     runs: FilterResult
 
+    @property
+    def is_reliable(self) -> jax.Array:
+        """Whether the filters agree well enough for the errors to be trusted."""
+        return can_be_averaged(self.runs.log_likelihood) & jnp.isfinite(self.log_likelihood_error)
+
+
+@jax.jit
+def can_be_averaged(log_values: jax.Array) -> jax.Array:
+    """Whether these are enough values, along the last axis, to show the mean of their exponentials.
+
+    Beyond a variance of 2 log(count), that mean comes from values too rare to have been drawn.
+    """
+    is_finite = jnp.isfinite(log_values)
+    variance = jnp.where(is_finite, log_values, 0).var(axis=-1, ddof=1, where=is_finite)
+    return variance <= 2 * max(math.log(log_values.shape[-1]), 2)
+
 
 @jax.jit
 def log_mean_and_error(log_values: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The log of the mean, and its jackknife error, which sees a single dominant value."""
+    """The log of the mean, and its jackknife error, which sees a single dominant value.
+
+    It cannot see values that were not drawn. Where those matter, the error is at least what the
+    mean would lack if the logs were normal.
+    """
     count, log_mean = len(log_values), log_mean_exp(log_values)
     relative = jax.lax.stop_gradient(log_values - log_mean)
     before = jax.lax.cumlogsumexp(jnp.concatenate([jnp.full(1, -jnp.inf), relative[:-1]]))
@@ -66,6 +87,9 @@ def log_mean_and_error(log_values: jax.Array) -> tuple[jax.Array, jax.Array]:
         jnp.concatenate([relative[1:], jnp.full(1, -jnp.inf)]), reverse=True
     )
     error = jnp.sqrt((count - 1) * jnp.logaddexp(before, after).var())
+    median = jnp.median(relative)
+    lack = median + jnp.mean(jnp.maximum(relative - median, 0) ** 2)
+    error = jnp.where(~can_be_averaged(relative) & (lack > error), lack, error)
     return log_mean, jnp.where(jnp.isnan(error) & ~jnp.isnan(log_mean), jnp.inf, error)
 
 
@@ -109,6 +133,13 @@ def replicate(
     """Run `particle_filter` several times, for estimates with their Monte Carlo errors.
 
     Here `mesh` deals the replicates, not the particles, out to its devices.
+
+    Args:
+        num_replicates: How many filters to run. The other options are those of `particle_filter`.
+
+    Returns:
+        The averages and their errors. If the filters are too noisy for those errors to be trusted,
+        `is_reliable` is false, and outside `jit` a warning says so.
     """
     count = checks.positive_integer(num_replicates, "num_replicates", minimum=2)
     settings = Settings(**filter_options)
@@ -123,6 +154,13 @@ def replicate(
             np.asarray(outcome.runs.nan_step),
         )
         checks.warn_of_failure(impossible.min(), nan.max())
+        is_possible = np.isfinite(outcome.log_likelihood) and impossible.min() < 0
+        if is_possible and not outcome.is_reliable:
+            checks.warn(
+                f"The {count} filters disagree too much to be averaged, so the errors cannot be "
+                "trusted and the log-likelihood is probably too low. Use more particles or a "
+                "proposal."
+            )
     return outcome
 
 
