@@ -1,5 +1,7 @@
 """How well, and how fast, the fitting methods find a maximum."""
 
+import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +28,18 @@ AUTOREGRESSION = jsmc.StateSpaceModel(
     lambda z, x, u: dist.Normal(z[0] * x, jnp.exp(z[1])),
     lambda z, x, u: dist.Normal(x, jnp.exp(z[2])),
 )
+LOCAL_LEVEL = jsmc.StateSpaceModel(
+    lambda sds, u: dist.Normal(0.0, 1.0),
+    lambda sds, x, u: dist.Normal(x, sds[0]),
+    lambda sds, x, u: dist.Normal(x, sds[1]),
+)
+# The standard deviations that make the series, and the number of particles.
+LOCAL_LEVELS = {
+    "ordinary": (1.0, 1.5, 200),
+    "few particles": (1.0, 1.5, 30),
+    "sharp observations": (1.0, 0.6, 200),
+    "exact observations": (1.0, 0.0, 200),
+}
 
 
 def _pound_dollar(quick: bool) -> list[Row]:
@@ -84,6 +98,79 @@ def _coverage(quick: bool) -> list[Row]:
     return [
         summary | dict(zip(("coverage", "Kalman's coverage", "converged"), shares, strict=True))
     ]
+
+
+def _local_level(sds: np.ndarray, data: np.ndarray) -> float:
+    mean, variance, total = 0.0, 1.0, 0.0
+    step, noise = (np.asarray(sds, float) ** 2).tolist()
+    for value in data.tolist():
+        spread = variance + noise
+        total -= (math.log(2 * math.pi * spread) + (value - mean) ** 2 / spread) / 2
+        mean, variance = mean + variance / spread * (value - mean), variance * noise / spread + step
+    return total
+
+
+def _verdict(seed: int, step: float, noise: float, num_particles: int) -> tuple[float, ...]:
+    rng = np.random.default_rng(seed)
+    data = np.cumsum(step * rng.normal(size=40)) + noise * rng.normal(size=40)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jsmc.InferenceWarning)
+        fitted = jsmc.fit(
+            jax.random.key(seed),
+            LOCAL_LEVEL,
+            np.array([1.5, 1.0]),
+            data,
+            constraints=constraints.positive,
+            num_particles=num_particles,
+        )
+
+    def loss(sds: np.ndarray) -> float:
+        return -_local_level(sds, data)
+
+    best = optimize.minimize(loss, [1.0, 0.5], method="Nelder-Mead")
+    shifts = 1e-3 * np.eye(2)
+    hessian = [
+        [
+            sum(s * t * loss(best.x + s * a + t * b) for s in (-1, 1) for t in (-1, 1))
+            for a in shifts
+        ]
+        for b in shifts
+    ]
+    errors = np.sqrt(np.abs(np.diag(np.linalg.inv(np.array(hessian) / 4e-6))))
+    return (
+        fitted.converged,
+        loss(fitted.params) - best.fun,
+        np.abs(np.log(fitted.standard_errors / errors)).max(),
+        "cannot be trusted" in fitted.message,
+        fitted.log_likelihood + loss(fitted.params),
+        fitted.log_likelihood_error,
+    )
+
+
+def _verdicts(quick: bool) -> list[Row]:
+    """Each key has its own series, so the maxima range from well inside to zero noise."""
+    rows = []
+    for name, setting in LOCAL_LEVELS.items():
+        found = np.array(
+            [_verdict(seed, *setting) for seed in range(1000, 1001 if quick else 1050)]
+        )
+        claimed, gaps, log_ratios, is_doubted, misses, errors = found.T
+        rows.append(
+            {
+                "problem": name,
+                "fits": len(found),
+                "converged": int(claimed.sum()),
+                "of those, over 0.1 below": int(claimed @ (gaps > 0.1)),
+                "over 0.2 below": int(claimed @ (gaps > 0.2)),
+                "a standard error off by 1.5": int(claimed @ (log_ratios > np.log(1.5))),
+                "without saying so": int((claimed * (1 - is_doubted)) @ (log_ratios > np.log(1.5))),
+                "errors doubted": int(claimed @ is_doubted),
+                "real over reported error": float(np.linalg.norm(misses) / np.linalg.norm(errors)),
+            }
+        )
+        if quick:
+            break
+    return rows
 
 
 def _influenza(quick: bool) -> list[Row]:
@@ -167,6 +254,7 @@ def run(folder: Path, quick: bool, only: list[str]) -> None:
     tables = {
         "pound-dollar": lambda: _pound_dollar(quick),
         "coverage": lambda: _coverage(quick),
+        "verdicts": lambda: _verdicts(quick),
         "influenza": lambda: _influenza(quick),
         "iterated filtering (s)": lambda: _iterated_filtering(quick),
     }

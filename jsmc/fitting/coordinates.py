@@ -12,6 +12,7 @@ from jsmc import constraints
 from jsmc._util import convert, results
 from jsmc._util.trees import PyTree, is_float, is_traced
 from jsmc.constraints import Constraint
+from jsmc.fitting import far_bounds
 
 
 def _steps(path: Any) -> tuple[Any, ...]:
@@ -57,6 +58,22 @@ class Coordinates:
     @property
     def is_constrained(self) -> np.ndarray:
         return self.spread([constraint != constraints.real for constraint in self.constraints])
+
+    @property
+    def as_chosen(self) -> "Coordinates":
+        """With each constraint as the user gave it, as results of the first release have them."""
+        return Coordinates(tuple(map(far_bounds.uncentered, self.constraints)), self.free_shapes)
+
+    def shrinkage_by_far_bounds(self, params: PyTree) -> np.ndarray:
+        """Each coordinate's scale, as a share of the 1 that suits a logarithm."""
+        triples = zip(jax.tree.leaves(params), self.constraints, self.sizes, strict=True)
+        return np.concatenate(
+            [
+                np.broadcast_to(far_bounds.scale(rule, leaf), size)
+                for leaf, rule, size in triples
+                if size
+            ]
+        )
 
     def constrain(self, free: jax.Array, template: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(template)
@@ -117,7 +134,7 @@ def coordinates_for(params: PyTree, chosen: PyTree) -> tuple[Coordinates, PyTree
                 f"{rule}. Start inside it, or hold the value with constraints.fixed."
             )
         shapes.append(free.shape)
-    coordinates = Coordinates(tuple(rules), tuple(shapes))
+    coordinates = Coordinates(tuple(map(far_bounds.centered, rules)), tuple(shapes))
     if not sum(coordinates.sizes):
         raise ValueError("params has no free numbers: it is empty, or constraints fixes them all.")
     return coordinates, params

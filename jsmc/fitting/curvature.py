@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jsmc.fitting import shortfall
+
 # Constrained parameters have logarithmic coordinates, in which these sizes mean something.
 _WIDEST_CONSTRAINED_PROBE = 0.5
 _BOUNDARY_STANDARD_ERROR = 4.0
@@ -22,6 +24,11 @@ _ROUNDING = 1e-13
 _MOST_SKEW = 0.1
 # Fewer points than this tell neither a covariance nor its error.
 FEWEST_FOR_BIAS = 28
+# A covariance is the first term of the bias. The rest is about this share of it, for each unit of
+# noise in the log-likelihood.
+_HIGHER_TERMS = 0.2
+# An unconstrained value beyond this is not a logarithm.
+_LARGEST_LOGARITHM = 20.0
 
 
 def _own_precisions(directions: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
@@ -43,6 +50,9 @@ class Quadratic(NamedTuple):
     is_flat: np.ndarray
     num_points: int
     bias_loss: float = 0.0  # how much the gradient's zero is expected to miss the peak by
+    is_false: bool = False  # whether the filter's noise may have made the peak, or moved it far
+    is_in_doubt: bool = False  # whether more points could change that verdict
+    may_be_too_narrow: bool = False  # whether that noise may add much to the curvature
 
     @property
     def is_peak(self) -> bool:
@@ -129,32 +139,65 @@ def _features(offsets: np.ndarray) -> np.ndarray:
     return np.column_stack([np.ones(len(offsets)), offsets, np.sum(offsets**2, axis=1)])
 
 
-def _checked_by_values(
-    shape: Quadratic, along: np.ndarray, values: np.ndarray, residuals: np.ndarray
+def _judged(
+    shape: Quadratic, found: shortfall.Shortfall, units: np.ndarray, residuals: np.ndarray | None
 ) -> Quadratic:
-    """`shape`, with its slopes drawn towards those of the values as far as they may be biased.
+    """`shape`, with the verdict on whether `found` makes its peak."""
+    scales = ~shape.is_flat / np.sqrt(np.abs(shape.curvatures) + 1e-300)
+    errors = np.linalg.norm(shape.directions * scales, axis=1)
+    profiles = (shape.directions * scales**2).T / (errors + 1e-300)
+    noise = np.full(len(errors), np.inf) if residuals is None else (residuals @ profiles).std(0)
+    is_false, is_in_doubt = found.along(profiles).judge(errors / units, noise)
+    return shape._replace(
+        is_false=is_false, is_in_doubt=is_in_doubt, may_be_too_narrow=found.may_narrow(noise)
+    )
 
-    A filter's gradient is unbiased only when weighted by its likelihood. So its bias is about
-    its covariance with the log-likelihood, which is too noisy to subtract but gives the size.
+
+def _debiased(
+    shape: Quadratic,
+    along: np.ndarray,
+    values: np.ndarray,
+    residuals: np.ndarray,
+    units: np.ndarray,
+    tolerance: float,
+    num_averaged: int,
+) -> Quadratic:
+    """`shape`, with its slopes mended if their bias would cost more than `tolerance`.
+
+    A small bias is added back. A large one is known only roughly, so the slopes then lean on the
+    values as far as they may be biased. Those fall short too, and the peak is not to be trusted.
     """
     features = _features(along)
     leverage, spare = np.linalg.inv(features.T @ features), len(features) - features.shape[1]
     heights = values + along**2 @ shape.curvatures / 2
-    coefficients = leverage @ features.T @ heights
-    surprises = heights - features @ coefficients
-    secants = coefficients[1:-1]
+    weights = features @ leverage
+    surprises = heights - features @ (heights @ weights)
+    secants = heights @ weights[:, 1:-1]
     secant_variances = surprises @ surprises / spare * np.diagonal(leverage)[1:-1]
-    products = surprises[:, None] * residuals
-    squares = np.maximum(products.mean(axis=0) ** 2 - 2 * products.var(axis=0) / spare, 0)
     # Lack of fit also makes residuals covary, but only noise shows at repeated points.
     value_noise = min(_replicate_noise(along, values[:, None])[0], shape.value_noise)
-    biases = np.minimum(np.sqrt(squares), value_noise * shape.gradient_noise)
-    square_errors = biases**2 + shape.slope_errors**2
-    shares = biases**2 / (square_errors + secant_variances + 1e-300)
+    found = shortfall.measure(weights[:, 1:-1], surprises, residuals, value_noise, num_averaged)
+    shape = _judged(shape, found, units, residuals if num_averaged == 1 else None)
+    means, errors = shortfall.mean_and_error(found.by_gradients)
+    most = max(num_averaged / 2, 1) * value_noise * shape.gradient_noise
+    biases = np.minimum(np.sqrt(np.maximum(means**2 - 2 * errors**2, 0)), most)
+    if (loss := shape._weighed(biases)) <= tolerance:
+        return shape
+    is_false = shape.is_false or (_HIGHER_TERMS * found.noise) ** 2 * loss > 4 * tolerance
+    if is_false:
+        slopes, square_errors = shape.slopes, biases**2 + shape.slope_errors**2
+        shares = biases**2 / (square_errors + secant_variances + 1e-300)
+    else:
+        slopes = shape.slopes + np.sign(means) * biases
+        square_errors = shape.slope_errors**2 + (biases > 0) * errors**2
+        rises, rise_errors = shortfall.mean_and_error(found.by_values)
+        secants, secant_variances = secants + rises, secant_variances + rise_errors**2
+        shares = square_errors / (square_errors + secant_variances + 1e-300)
     return shape._replace(
-        slopes=shape.slopes + shares * (secants - shape.slopes),
+        slopes=slopes + shares * (secants - slopes),
         slope_errors=np.sqrt((1 - shares) ** 2 * square_errors + shares**2 * secant_variances),
-        bias_loss=shape._weighed(biases),
+        bias_loss=loss,
+        is_false=is_false,
     )
 
 
@@ -176,8 +219,11 @@ class Survey:
         self.values.extend(values)
         self.gradients.extend(gradients)
 
-    def fit(self, center: np.ndarray, harmless_bias_loss: float) -> Quadratic | None:
-        """The quadratic about `center`, or None if the points near it are too few."""
+    def fit(self, center: np.ndarray, tolerance: float, num_averaged: int = 1) -> Quadratic | None:
+        """The quadratic about `center`, or None if the points near it are too few.
+
+        A bias that would cost more than `tolerance` is mended. None is looked for if that is inf.
+        """
         if not self.points:
             return None
         offsets = np.linalg.solve(self.axes, (np.array(self.points) - center).T).T
@@ -209,10 +255,13 @@ class Survey:
             is_flat=self._flat(directions, curvatures, np.abs(curvatures) + 2 * errors),
             num_points=len(features),
         )
-        if shape.num_points < FEWEST_FOR_BIAS:
+        if shape.num_points < FEWEST_FOR_BIAS or np.isinf(tolerance):
             return shape
-        checked = _checked_by_values(shape, along, values, residuals @ turn)
-        return checked if checked.bias_loss > harmless_bias_loss else shape
+        # What a standard error is relative to. An unconstrained value may be a logarithm or not.
+        sizes = np.abs(center) + 1e-300
+        units = np.where(sizes > _LARGEST_LOGARITHM, sizes, np.minimum(sizes, 1))
+        units = np.where(self.is_constrained, 1.0, units)
+        return _debiased(shape, along, values, residuals @ turn, units, tolerance, num_averaged)
 
     def _flat(self, directions: np.ndarray, curvatures: np.ndarray, most: np.ndarray) -> np.ndarray:
         least_errors = np.abs(directions) / np.sqrt(most + 1e-300)

@@ -20,6 +20,10 @@ from jsmc.model import StateSpaceModel
 _OFFSETS = np.array([-2, -1, 1, 2])
 _FOURTH_ORDER = np.array([1, -8, 8, -1]) / 12
 _SECOND_ORDER = np.array([0, -1, 1, 0]) / 2
+_INCONCLUSIVE = (
+    "The filter is too noisy to tell whether the gradient is right. Use more particles or "
+    "replicates."
+)
 
 
 @result
@@ -31,6 +35,7 @@ class GradientCheck:
         gradient: The mean gradient, with `gradient_error` its Monte Carlo error.
         difference: The finite difference, with `difference_error` its own. A bias below the
             two errors cannot be seen.
+        is_conclusive: Whether the errors are small enough for a wrong gradient to show.
     """
 
     names: tuple[str, ...] = static()
@@ -38,6 +43,7 @@ class GradientCheck:
     gradient_error: np.ndarray
     difference: np.ndarray
     difference_error: np.ndarray
+    is_conclusive: bool = static(True)
 
     @property
     def z_scores(self) -> np.ndarray:
@@ -45,9 +51,13 @@ class GradientCheck:
         return (self.gradient - self.difference) / (error + 1e-300)
 
     @property
+    def _differs(self) -> bool:
+        return not (np.isfinite(self.difference_error).all() and (np.abs(self.z_scores) < 4).all())
+
+    @property
     def agrees(self) -> bool:
-        """Whether the errors are finite and every difference lies within four of them."""
-        return bool(np.isfinite(self.difference_error).all() and (np.abs(self.z_scores) < 4).all())
+        """Whether the check is conclusive, and every difference lies within four errors."""
+        return self.is_conclusive and not self._differs
 
     def __repr__(self) -> str:
         width = max(map(len, self.names))
@@ -65,15 +75,19 @@ class GradientCheck:
             name.ljust(width) + "".join(f"{number:>12.4g}" for number in numbers)
             for name, numbers in zip(self.names, rows, strict=True)
         ]
-        return "\n".join(
-            [" " * width + titles, *lines, "They agree." if self.agrees else "They disagree."]
-        )
+        verdict = "They agree." if self.agrees else "They disagree."
+        if not self.is_conclusive and not self._differs:
+            verdict = _INCONCLUSIVE
+        return "\n".join([" " * width + titles, *lines, verdict])
 
 
 def _difference(
     objective: Objective, key: jax.Array, point: np.ndarray, step: np.ndarray, count: int
-) -> tuple[float, float]:
-    """The slope along `step`, which is first scaled to bend the likelihood by about a unit."""
+) -> tuple[float, float, float]:
+    """The slope along `step`, its error, and the step's length once it is scaled.
+
+    It is scaled to change the likelihood by about a unit. A start near zero is no guide to that.
+    """
 
     def heights(offsets: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
         found = [
@@ -82,15 +96,21 @@ def _difference(
         ]
         return np.array([[entry.log_likelihood, entry.standard_error] for entry in found]).T  # type: ignore[return-value]
 
-    for _ in range(12):
+    may_grow = not step[objective.coordinates.is_constrained].any()
+    longest = np.inf if may_grow else 2 * step.sum()
+    for _ in range(16):
         values, errors = heights([-2, 0, 2], 4)
-        if np.isfinite(values).all() and abs(values @ [1, -2, 1]) < 8 + 6 * np.median(errors):
+        noise = np.median(errors)
+        if not np.isfinite(values).all() or abs(values @ [1, -2, 1]) >= 8 + 6 * noise:
+            step, longest = step / 2, step.sum() / 2
+        elif np.ptp(values) < 0.5 + 3 * noise and 2 * step.sum() <= longest:
+            step = 2 * step
+        else:
             break
-        step = step / 2
     values, errors = heights(_OFFSETS, count)
     truncation = abs(values @ (_FOURTH_ORDER - _SECOND_ORDER)) / 4
     error = np.hypot(np.linalg.norm(_FOURTH_ORDER * errors), truncation + 1e-6 * abs(values).max())
-    return values @ _FOURTH_ORDER / step.sum(), error / step.sum()
+    return values @ _FOURTH_ORDER / step.sum(), error / step.sum(), step.sum()
 
 
 @forwarding(FILTER_OPTIONS)
@@ -109,6 +129,10 @@ def check_gradient(
 
     Derivatives are with respect to the unconstrained parameters. `filter_options` are those
     of `log_likelihood`, `gradient` among them.
+
+    Returns:
+        Both estimates with their errors. If those are too large for a wrong gradient to show,
+        `agrees` is false and a warning says so.
     """
     count = checks.positive_integer(num_replicates, "num_replicates", minimum=2)
     key, settings = random.as_key(key), Particles(**filter_options)
@@ -127,10 +151,18 @@ def check_gradient(
             for index, step in enumerate(steps)
         ]
     )
-    return GradientCheck(
+    gradient_errors = gradients.std(axis=0, ddof=1) / np.sqrt(count)
+    slopes, errors, lengths = differences.T
+    # What could hide in the errors must be a small part of the slope, or of a unit over a step.
+    hidden = 4 * np.hypot(gradient_errors, errors)
+    outcome = GradientCheck(
         names=coordinates.names(coordinates.as_tree(as_free(point), objective.params)),
         gradient=gradients.mean(axis=0),
-        gradient_error=gradients.std(axis=0, ddof=1) / np.sqrt(count),
-        difference=differences[:, 0],
-        difference_error=differences[:, 1],
+        gradient_error=gradient_errors,
+        difference=slopes,
+        difference_error=errors,
+        is_conclusive=bool(np.all((hidden < np.abs(slopes) / 2) | (hidden * lengths < 1))),
     )
+    if not outcome.is_conclusive and not outcome._differs:
+        checks.warn(_INCONCLUSIVE)
+    return outcome

@@ -1,6 +1,5 @@
 """Maximum likelihood by the gradient."""
 
-import copy
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -20,9 +19,10 @@ from jsmc._util.progress import progress_bar
 from jsmc._util.trees import PyTree, flatten
 from jsmc.filtering.settings import FILTER_OPTIONS
 from jsmc.fitting import objective as objectives
+from jsmc.fitting import optimizers, resuming, shortfall
 from jsmc.fitting.objective import Evaluation, Objective, as_free
 from jsmc.fitting.panel import Stacked
-from jsmc.fitting.results import FitResult, assemble
+from jsmc.fitting.results import FALSE_PEAK, ROUGH_ERRORS, FitResult, assemble
 from jsmc.fitting.search import Search, Steps, StuckError, Update
 from jsmc.gradients.protocol import Estimator
 from jsmc.likelihoods.particles import Particles
@@ -49,25 +49,29 @@ def optimizer_step(
 ) -> tuple[Any, jax.Array]:
     """One optax update on the negative log-likelihood, in the parameters' own structure."""
 
-    def as_tree(vector: jax.Array) -> PyTree:
-        return objective.coordinates.as_tree(vector, objective.params)
-
     def loss(tree: PyTree) -> jax.Array:
         return -objective.terms(key, flatten(tree), True)[0].sum()
 
-    params, descent = as_tree(point), as_tree(-gradient)
-    updates, state = optax.with_extra_args_support(optimizer).update(
-        descent, state, params, value=-value, grad=descent, value_fn=loss
-    )
-    return state, flatten(updates)
+    params, descent = objective.as_tree(point), objective.as_tree(-gradient)
+    return optimizers.step(optimizer, state, params, -value, descent, loss)
 
 
-def _updater(
-    optimizer: Any, objective: Objective, key: jax.Array, search: Search, scales: Any
-) -> Update:
+def _updater(chosen: Any, objective: Objective, key: jax.Array, search: Search) -> Update:
+    """Steps by `chosen`, which starts afresh unless it is the one that `search` last followed."""
+    optimizer, params = chosen or _DEFAULT_OPTIMIZER, objective.as_tree(as_free(search.point))
+    signature = np.asarray(optimizers.signature(chosen, params))
+    if not optimizers.goes_on(
+        optimizer, params, search.optimizer_state, search.optimizer_signature, signature
+    ):
+        search.forget_optimizer()
+    search.optimizer_signature = signature
+    if search.step_scales is None:
+        search.step_scales = np.ones_like(search.point) if chosen else _leaf_scales(objective)
+    scales = search.step_scales
+
     def update(state: Any, point: np.ndarray, value: float, gradient: np.ndarray) -> Any:
         if state is None:
-            state = optimizer.init(objective.coordinates.as_tree(as_free(point), objective.params))
+            state = optimizers.start(optimizer, objective.as_tree(as_free(point)))
         # A line search must see the same random numbers as the value that it compares with.
         same_key = random.fold(key, np.uint32(search.num_gradients - 1))
         numbers = map(as_free, (point, value, gradient))
@@ -82,7 +86,7 @@ def _leaf_scales(objective: Objective) -> np.ndarray:
     coordinates, start = objective.coordinates, objectives.start_of(objective)
     pieces = np.split(start, np.cumsum(coordinates.sizes)[:-1])
     sizes = coordinates.spread([np.sqrt(np.mean(p**2)) if p.any() else 1.0 for p in pieces])
-    return np.where(coordinates.is_constrained, 1.0, sizes)
+    return np.where(coordinates.is_constrained, objectives.first_scales(objective), sizes)
 
 
 @dataclasses.dataclass
@@ -97,6 +101,8 @@ class _Run:
     ending: str = "limit"
 
     def advance(self, reply: Any = None) -> None:
+        if reply is not None and self.search.witness is None:
+            self.search.witness = resuming.witness(self.objective, *self.arguments()[1:], *reply)
         try:
             self.request = self.steps.send(reply)
         except StopIteration:
@@ -117,8 +123,7 @@ def _begin(
     standard_errors: bool | None,
     resume: FitResult | None = None,
 ) -> _Run:
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer must be like optax.adam(0.05), but is {optimizer!r}.")
+    optimizers.check(optimizer)
     if not objective.likelihood.has_gradient:
         raise TypeError(
             f"likelihood={objective.likelihood} has no gradient, which fit needs. Use another "
@@ -128,25 +133,16 @@ def _begin(
     if resume is None:
         start, scales = objectives.start_of(objective), objectives.first_scales(objective)
         search = Search(start, scales, objective.coordinates.is_constrained, tolerance)
-    elif (
-        isinstance(getattr(resume, "state", None), Search)
-        and resume.coordinates == objective.coordinates
-    ):
-        search = dataclasses.replace(
-            copy.deepcopy(resume.state), tolerance=tolerance, failures_in_a_row=0
-        )
     else:
-        raise ValueError(
-            "resume must be what fit returned for the same parameters and constraints. "
-            "To start from another result's estimates, pass them as params."
-        )
+        objective, search = resuming.taken_up(key, objective, resume, tolerance)
     search.checks_bias = not objective.has_minibatches
     if standard_errors is None:
         standard_errors = len(search.point) <= thresholds.MOST_PARAMS_FOR_CURVATURE
     if optimizer is None and standard_errors:
+        if search.optimizer_state is not None:
+            search.forget_optimizer()
         return _Run(objective, key, search, search.by_newton())
-    scales = _leaf_scales(objective) if optimizer is None else np.ones_like(search.point)
-    update = _updater(optimizer or _DEFAULT_OPTIMIZER, objective, key, search, scales)
+    update = _updater(optimizer, objective, key, search)
     return _Run(objective, key, search, search.by_optimizer(update, standard_errors))
 
 
@@ -227,13 +223,15 @@ def _finish(run: _Run) -> FitResult:
                 " A few rare paths carry the likelihood here, which biases the gradient: use more "
                 "particles or a proposal."
             )
+    elif search.found_bias if shape is None else shape.is_false:
+        shape, is_maximum, message = None, False, FALSE_PEAK
     elif shape is None:
         message = f"The gradient averaged to zero after {count} steps; curvature was not measured."
     else:
         message = (
             f"Converged after {count} gradients; the standard errors have a Monte Carlo error of "
             f"{max(shape.relative_error, 0.01):.0%}."
-        )
+        ) + ROUGH_ERRORS * shape.may_be_too_narrow
     evaluation = Evaluation(search.path[-1][1] if search.path else np.nan, np.nan, 0.0, 0.0)
     try:
         if run.ending != "interrupted":
@@ -241,6 +239,10 @@ def _finish(run: _Run) -> FitResult:
             evaluation = objectives.evaluate(run.objective, key, search.best, _NUM_FINAL_FILTERS)
     except KeyboardInterrupt:
         message += " Interrupted while evaluating the final log-likelihood."
+    if shape is not None and run.objective.has_minibatches:
+        errors = np.sqrt(np.diagonal(shape.covariance()))[search.is_constrained]
+        if shortfall.may_make_a_peak(errors, evaluation.total_spread):
+            shape, is_maximum, message = None, False, FALSE_PEAK
     return assemble(
         run.objective,
         search.best,
@@ -289,7 +291,7 @@ def fit(
         constraints: A pytree that names only the constrained parts of `params`, with values
             from `jsmc.constraints`.
         likelihood: What to maximise, from `jsmc.likelihoods`, in place of the filter options.
-        optimizer: Any optax optimizer. It minimises the negative log-likelihood over the
+        optimizer: An optax optimizer. It minimises the negative log-likelihood over the
             unconstrained parameters, and its iterates are averaged. The default needs no
             tuning: it steps by the gradient's signs, then by Newton's method.
         mesh: Devices to split the particles over or, for a `Panel`, the series.
@@ -298,7 +300,9 @@ def fit(
         standard_errors: Whether to measure the curvature; by default, for up to 30 free
             parameters. Without it the default optimizer is Adam.
         progress: Whether to show a bar; by default, on a terminal or in a notebook.
-        resume: An earlier result of the same call, to go on from.
+        resume: An earlier fit with the same constraints, to go on from. Another optimizer starts
+            afresh at its estimates. So does the whole search, if the model, the data or the
+            filter differ.
     """
     particles = Particles(
         num_particles,

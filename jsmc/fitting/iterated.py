@@ -21,7 +21,7 @@ from jsmc.fitting.coordinates import assign
 from jsmc.fitting.objective import Evaluation, Objective, as_free
 from jsmc.fitting.panel import Panel
 from jsmc.fitting.polish import polish
-from jsmc.fitting.results import FitResult, assemble
+from jsmc.fitting.results import FALSE_PEAK, ROUGH_ERRORS, FitResult, assemble
 from jsmc.likelihoods.particles import Particles
 from jsmc.model import StateSpaceModel
 from jsmc.smc.engine import Engine
@@ -186,8 +186,10 @@ def iterated_filtering(
                 "Not shown to be a maximum. Use more particles or iterations, or go on from here."
                 if shape is None
                 else "Converged; the standard errors have a Monte Carlo error of "
-                f"{shape.relative_error:.0%}."
+                f"{shape.relative_error:.0%}." + ROUGH_ERRORS * shape.may_be_too_narrow
             )
+            if shape is not None and shape.is_false:
+                shape, message = None, FALSE_PEAK
     except KeyboardInterrupt:
         shape, message = (
             None,

@@ -13,7 +13,7 @@ from jsmc._fast import random
 from jsmc._util import convert
 from jsmc._util.results import result, static
 from jsmc._util.trees import PyTree, num_rows, row
-from jsmc.filtering.replicates import log_mean_and_error
+from jsmc.filtering.replicates import can_be_averaged, log_mean_and_error
 from jsmc.fitting.coordinates import Coordinates, coordinates_for
 from jsmc.fitting.panel import Panel, Stacked, stack
 from jsmc.likelihoods.particles import Particles, chosen_likelihood
@@ -37,6 +37,9 @@ class Objective:
 
     def constrain(self, free: jax.Array) -> PyTree:
         return self.coordinates.constrain(free, self.params)
+
+    def as_tree(self, free: Any) -> PyTree:
+        return self.coordinates.as_tree(free, self.params)
 
     def value(self, key: jax.Array, params: PyTree, data: Any) -> Value:
         return self.likelihood.evaluate(key, self.model, convert.as_params(params), *data)
@@ -106,8 +109,9 @@ def start_of(objective: Objective) -> np.ndarray:
 
 def first_scales(objective: Objective) -> np.ndarray:
     """A guess at each free coordinate's scale: its own size, unless it is a logarithm or zero."""
-    sizes = np.abs(start_of(objective))
-    return np.where(objective.coordinates.is_constrained | (sizes == 0), 1.0, sizes)
+    sizes, coordinates = np.abs(start_of(objective)), objective.coordinates
+    scales = np.where(coordinates.is_constrained | (sizes == 0), 1.0, sizes)
+    return scales * coordinates.shrinkage_by_far_bounds(objective.params)
 
 
 def as_free(point: Any) -> Any:
@@ -135,6 +139,8 @@ class Evaluation:
     standard_error: float
     spread: float  # of one filter's log-likelihood, in the worst series
     collapsed_share: float
+    has_sound_error: bool = True
+    total_spread: float = 0.0  # of the sum over the series
 
     @property
     def is_reliable(self) -> bool:
@@ -150,9 +156,16 @@ def evaluate(objective: Objective, key: jax.Array, point: np.ndarray, count: int
     values, collapsed = np.array([run(np.uint32(number)) for number in range(count)]).swapaxes(0, 1)
     means, errors = jax.vmap(log_mean_and_error, 1)(values)
     spread = values.std(axis=0).max() if np.isfinite(values).all() else np.inf
+    # The log of each series' mean is low by half its variance, and over a panel that adds up.
+    variances = np.asarray(errors, float) ** 2
+    with np.errstate(invalid="ignore"):
+        shared = np.nan_to_num(variances @ (variances.sum() - variances) / 4)
+        total_spread = np.sqrt(values.var(axis=0, ddof=1).sum())
     return Evaluation(
         float(means.sum()),
-        float(np.sqrt(np.sum(errors**2))),
+        float(np.sqrt(variances.sum() + shared)),
         float(spread),
         float(collapsed.mean()),
+        bool(can_be_averaged(values.T).all()),
+        float(total_spread),
     )

@@ -36,7 +36,9 @@ def polish(
         is_narrow = on_both_sides(point).mean(axis=0) > clearly_lower
         widths = np.where(is_narrow, np.clip(scales / 4, widths, 3 * widths), widths)
         survey.axes = np.diag(widths)
-    search = Search(point, widths, constrained, _TOLERANCE, survey=survey, checks_bias=False)
+    search = Search(
+        point, widths, constrained, _TOLERANCE, survey=survey, num_averaged=2 * len(point)
+    )
     steps = search.by_newton()
     try:
         request = next(steps)

@@ -16,11 +16,13 @@ from jsmc._util.results import result, static
 from jsmc._util.trees import PyTree
 from jsmc.fitting.coordinates import assign
 from jsmc.fitting.gradient_fit import fit
-from jsmc.fitting.results import FitResult
+from jsmc.fitting.results import FitResult, quietly
 from jsmc.model import StateSpaceModel
 
 # Each refit takes its start and its constraints from the fit that is profiled.
 _SET_BY_THE_PROFILE = {"params", "constraints", "resume"}
+# Monte Carlo errors of a log-likelihood, against the drop of about 2 that decides an interval.
+_SMALL_ERROR, _LARGEST_SOUND_ERROR = 0.4, 1.5
 
 
 @result
@@ -36,7 +38,8 @@ class ProfileResult:
         grid: Fine values, over the same range.
         smoothed: A polynomial through the maxima, on `grid`.
         level: The interval's confidence.
-        interval: ``(low, high)``; NaN for an end that lies beyond `values`.
+        interval: ``(low, high)``; NaN for an end that lies beyond `values`, or that the filter is
+            too noisy to place.
     """
 
     name: str = static()
@@ -140,7 +143,8 @@ def profile_likelihood(
     for side in (range(middle, len(points)), range(middle - 1, -1, -1)):
         start = leaves
         for number in side:
-            fits[number] = refit(number, start)
+            with quietly():
+                fits[number] = refit(number, start)
             start = jax.tree.leaves(convert.hide_static(fits[number].params))
     heights, errors, converged = (
         np.array([getattr(fits[number], field) for number in range(len(points))])
@@ -151,6 +155,10 @@ def profile_likelihood(
         raise ValueError(
             "Fewer than 5 values gave a finite likelihood. Choose values nearer the fit."
         )
+    # A log-likelihood with a large error is also far too low, and would drag the curve down.
+    is_sound = usable & (errors <= max(_LARGEST_SOUND_ERROR, 2 * np.median(errors[usable])))
+    is_dropped = usable & ~is_sound
+    usable = is_sound if is_sound.sum() >= 5 else usable
     # Noise and misfit both grow away from the top, where the interval is decided.
     weights = 1 / (
         np.median(errors[usable]) + 0.01 + 0.03 * (heights[usable].max() - heights[usable])
@@ -160,13 +168,33 @@ def profile_likelihood(
     )
     fine = np.linspace(free[usable][0], free[usable][-1], 1001)
     grid, smoothed = np.asarray(rule.constrain(fine), float), curve(fine)
-    inside = smoothed >= smoothed.max() - float(jax.scipy.special.ndtri(0.5 + level / 2)) ** 2 / 2
-    low = np.nan if inside[0] else float(grid[inside][0])
-    high = np.nan if inside[-1] else float(grid[inside][-1])
-    if inside[0] or inside[-1]:
-        checks.warn(
-            f"The interval for {label} reaches beyond values, so that end is NaN. Widen them."
+    cutoff = smoothed.max() - float(jax.scipy.special.ndtri(0.5 + level / 2)) ** 2 / 2
+    inside = smoothed >= cutoff
+    # Whether each value is known to lie outside the interval, if the curve says that it does.
+    is_telling = (errors < _SMALL_ERROR) | (heights + 2 * errors < cutoff)
+    ends, notes = [], []
+    for end, is_beyond in ((0, free < fine[inside][0]), (-1, free > fine[inside][-1])):
+        is_placed = not inside[end] and (is_beyond & is_telling).any()
+        ends.append(float(grid[inside][end]) if is_placed else np.nan)
+        if not is_placed and (not inside[end] or (is_beyond & is_dropped).any()):
+            notes.append(
+                f"The filter is too noisy to place an end of the interval for {label}, so that end "
+                "is NaN. Use more particles or a proposal."
+            )
+        elif not is_placed:
+            notes.append(
+                f"The interval for {label} reaches beyond values, so that end is NaN. Widen them."
+            )
+    if doubtful := [n for n in sorted(fits) if not fits[n].converged or fits[n].num_skipped]:
+        listed = ", ".join(f"{points[number]:.4g}" for number in doubtful)
+        notes.append(
+            f"The fits at {label} = {listed} need attention, as the profile may be too low there. "
+            f"The first says: {fits[doubtful[0]].message}"
         )
+    elif errors[usable].max() > _LARGEST_SOUND_ERROR:
+        notes.append("The filter is so noisy that the profile is rough. Use more particles.")
+    if notes:
+        checks.warn(" ".join(dict.fromkeys(notes)))
     return ProfileResult(
         name=label,
         values=points,
@@ -176,5 +204,5 @@ def profile_likelihood(
         grid=grid,
         smoothed=smoothed,
         level=level,
-        interval=(low, high),
+        interval=(ends[0], ends[1]),
     )

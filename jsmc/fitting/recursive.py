@@ -18,6 +18,7 @@ from jsmc._util.trees import PyTree, flatten, is_float
 from jsmc.filtering.assembly import build
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import FILTER_OPTIONS, Outputs, Settings
+from jsmc.fitting import far_bounds, optimizers
 from jsmc.fitting import objective as objectives
 from jsmc.fitting.objective import Objective, as_free
 from jsmc.fitting.results import Trace
@@ -39,6 +40,7 @@ class RecursiveState:
     slopes: PyTree
     optimizer: PyTree
     num_skipped: jax.Array
+    optimizer_signature: jax.Array | None = None
 
 
 @result
@@ -73,21 +75,67 @@ def _with_moving(state: State, parts: list[jax.Array]) -> State:
     return dataclasses.replace(state, particles=particles, relative_log_weights=log_weights)
 
 
-@functools.partial(jax.jit, static_argnames="optimizer")
-def _start(
-    objective: Objective, settings: Settings, key: jax.Array, scales: jax.Array, optimizer: Any
-) -> RecursiveState:
+@jax.jit
+def _start(objective: Objective, settings: Settings, key: jax.Array) -> RecursiveState:
+    """A state that has no optimizer yet."""
     free = objective.coordinates.unconstrain(objective.params)
     built = build(objective.model, convert.as_params(objective.params), objective.data, settings)
     state = built.engine.init(key)
     return RecursiveState(
         free=free,
         average=free,
-        scales=scales,
+        scales=jnp.ones_like(free),
         filter=state,
         slopes=trees.zeros(_moving(state), len(free)),
-        optimizer=optimizer.init(objective.coordinates.as_tree(free, objective.params)),
+        optimizer=None,
         num_skipped=jnp.int32(0),
+    )
+
+
+def _with_optimizer(state: RecursiveState, objective: Objective, chosen: Any) -> RecursiveState:
+    """`state` for `chosen`, which starts afresh unless it is the one that left `state`."""
+    optimizer, params = chosen or _DEFAULT_OPTIMIZER, objective.as_tree(state.free)
+    scales = as_free(np.ones(len(state.free)) if chosen else objectives.first_scales(objective))
+    earlier, signature = state.optimizer_signature, optimizers.signature(chosen, params)
+    goes_on = optimizers.goes_on(optimizer, params, state.optimizer, earlier, signature)
+    if earlier is None:
+        # In the first release, only the default optimizer had scales other than one.
+        goes_on &= bool(np.all(scales == 1) == np.all(state.scales == 1))
+    if not goes_on:
+        state = dataclasses.replace(
+            state, scales=jnp.asarray(scales), optimizer=optimizers.start(optimizer, params)
+        )
+    return dataclasses.replace(state, optimizer_signature=signature)
+
+
+def _in_coordinates_of(earlier: RecursiveResult, objective: Objective) -> Objective:
+    """`objective`, with the coordinates that turn the state of `earlier` into its estimates."""
+    for coordinates in (objective.coordinates, objective.coordinates.as_chosen):
+        layout = jax.tree.structure(coordinates.free_part(objective.params))
+        if layout != jax.tree.structure(earlier.trace.params):
+            break
+        if sum(coordinates.sizes) != len(earlier.state.free):
+            break
+        found, expected = (
+            flatten(coordinates.free_part(tree))
+            for tree in (
+                coordinates.constrain(earlier.state.average, objective.params),
+                convert.hide_static(earlier.params),
+            )
+        )
+        # The first release rounded a value to the precision of its bounds.
+        slack = (
+            0.0
+            if coordinates is objective.coordinates
+            else far_bounds.rounding(coordinates.constraints)
+        )
+        if found.shape == expected.shape and np.allclose(
+            found, expected, rtol=1e-4, atol=1e-7 + slack
+        ):
+            return dataclasses.replace(objective, coordinates=coordinates)
+    raise ValueError(
+        "resume was fitted with other parameters or constraints. Pass the same ones, or start a "
+        "new stream with its estimates as params."
     )
 
 
@@ -115,14 +163,16 @@ def _run(
         (value, _), (gradient, slopes), filtered = jax.vmap(along, out_axes=(None, 0, None))(
             jnp.eye(len(state.free)), state.slopes
         )
-        descent, free = (coordinates.as_tree(x, objective.params) for x in (-gradient, state.free))
-        updates, optimizer_state = optimizer.update(descent, state.optimizer, free)
-        is_finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        free = jnp.where(is_finite, state.free + state.scales * flatten(updates), state.free)
-        following = RecursiveState(
+        descent, params = objective.as_tree(-gradient), objective.as_tree(state.free)
+        optimizer_state, change = optimizers.step(
+            optimizer, state.optimizer, params, -value, descent, None
+        )
+        is_finite = jnp.isfinite(value) & jnp.isfinite(gradient).all() & jnp.isfinite(change).all()
+        free = jnp.where(is_finite, state.free + state.scales * change, state.free)
+        following = dataclasses.replace(
+            state,
             free=free,
             average=state.average + (free - state.average) * 3 / (filtered.num_steps + 2),
-            scales=state.scales,
             filter=filtered,
             slopes=[jnp.where(jnp.isfinite(slope), slope, 0) for slope in slopes],
             optimizer=trees.select(is_finite, optimizer_state, state.optimizer),
@@ -159,6 +209,19 @@ def recursive_fit(
     Each observation's predictive score drives one step of `optimizer` (Poyiadjis, Doucet and
     Singh 2011). To feed the stream in pieces, repeat the call with each new piece and the last
     result as `resume`; the key and the start of the first call then stay in force.
+
+    Args:
+        optimizer: An optax optimizer that needs only gradients and values. It minimises each
+            observation's negative log predictive density. If it is not the one that `resume` was
+            fitted with, it starts afresh from the last iterate.
+        resume: The last piece's result. The constraints and `num_particles` must not change.
+
+    Returns:
+        The estimates so far, and the iterates of this call.
+
+    Raises:
+        TypeError: If `optimizer` needs more than a stream can give, as a line search does.
+        ValueError: If `resume` has other parameters, constraints or numbers of particles.
     """
     settings = Particles(**filter_options)
     settings.require_one_device("recursive_fit")
@@ -168,16 +231,13 @@ def recursive_fit(
             f"resume must be what recursive_fit returned, but is a {type(resume).__name__}."
         )
     objective = objectives.objective_for(model, params, observations, inputs, constraints, settings)
-    scales = as_free(objectives.first_scales(objective))
-    if optimizer is not None:
-        scales = np.ones_like(scales)
-    optimizer = optimizer or _DEFAULT_OPTIMIZER
-    state = (
-        resume.state
-        if resume
-        else _start(objective, settings, random.as_key(key), scales, optimizer)
-    )
-    outcome = _run(objective, settings, state, optimizer)
+    optimizers.check(optimizer)
+    if resume is None:
+        state = _start(objective, settings, random.as_key(key))
+    else:
+        objective, state = _in_coordinates_of(resume, objective), resume.state
+    state = _with_optimizer(state, objective, optimizer)
+    outcome = _run(objective, settings, state, optimizer or _DEFAULT_OPTIMIZER)
     checks.warn_of_failure(outcome.state.filter.impossible_step, outcome.state.filter.nan_step)
     if skipped := int(outcome.num_skipped - state.num_skipped):
         checks.warn(f"Skipped {skipped} steps whose gradient was not finite.")

@@ -1,5 +1,8 @@
 """What a fit returns."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,6 +15,29 @@ from jsmc._util.results import result, static, untraced
 from jsmc._util.trees import PyTree, flatten
 from jsmc.fitting.coordinates import Coordinates
 from jsmc.fitting.objective import Evaluation, Objective, as_free
+
+FALSE_PEAK = (
+    "Not shown to be a maximum. The filter's noise changes fast with the parameters here, which "
+    "biases the gradient and the log-likelihood enough to make a false peak. The maximum may lie "
+    "where a noise in the model is smaller, or zero: use more particles or a proposal."
+)
+
+
+ROUGH_ERRORS = (
+    " But they cannot be trusted, as the filter's noise may have made them up to half too low: use "
+    "more particles or a proposal."
+)
+_IS_QUIET = contextvars.ContextVar("is_quiet", default=False)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Fits in this block do not warn, as the caller will warn once for all of them."""
+    token = _IS_QUIET.set(True)
+    try:
+        yield
+    finally:
+        _IS_QUIET.reset(token)
 
 
 @result
@@ -179,10 +205,16 @@ def assemble(
             f"{evaluation.spread:.1f}, and it collapsed at {evaluation.collapsed_share:.0%} of the "
             "steps): use more particles or a proposal."
         )
+    elif np.isfinite(evaluation.log_likelihood) and not evaluation.has_sound_error:
+        message += (
+            f" The filter's log-likelihood has standard deviation {evaluation.spread:.1f} here, so "
+            "the reported one is probably too low, and its error cannot be trusted."
+        )
     if counts["num_skipped"]:
         message += f" Skipped {counts['num_skipped']} steps that were not finite."
     converged = is_maximum and evaluation.is_reliable
-    if not converged or counts["num_skipped"]:
+    needs_attention = not converged or counts["num_skipped"] or not evaluation.has_sound_error
+    if needs_attention and not _IS_QUIET.get():
         checks.warn(message)
 
     leaves, structure = jax.tree.flatten(params)

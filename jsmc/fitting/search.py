@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from jsmc.fitting import shortfall
 from jsmc.fitting.curvature import FEWEST_FOR_BIAS, Quadratic, Survey
 
 # Yields a point, and is sent the log-likelihood and the gradient there.
@@ -37,6 +38,11 @@ class Search:
         shape: The quadratic about the estimate, once it has been shown to be a maximum.
         checks_bias: Whether each value and gradient share no noise but that of one filter.
         found_bias: Whether, when last measured, the gradient's zero lay too far from the maximum.
+        optimizer_signature: What tells the optimizer that left `optimizer_state` from another.
+        step_scales: What that optimizer's updates are multiplied by.
+        witness: One evaluation, which tells this likelihood from another.
+        num_averaged: How many filters each value averages, where gradients are their differences.
+        num_earlier: How many of the gradients were those of another likelihood.
     """
 
     point: np.ndarray
@@ -55,6 +61,11 @@ class Search:
     failures_in_a_row: int = 0
     checks_bias: bool = True
     found_bias: bool = False
+    optimizer_signature: np.ndarray | None = None
+    step_scales: np.ndarray | None = None
+    witness: Any = None
+    num_earlier: int = 0
+    num_averaged: int = 1
 
     @property
     def best(self) -> np.ndarray:
@@ -62,9 +73,21 @@ class Search:
             return self.estimate
         return self.path[-1][0] if self.path else self.point
 
+    def forget_optimizer(self) -> None:
+        """Leave the next optimizer nothing but the best point."""
+        self.point, self.slopes = self.best, []
+        self.optimizer_state = self.optimizer_signature = self.step_scales = self.shape = None
+
+    def forget_likelihood(self) -> None:
+        """Keep only the best point and the record of the steps."""
+        self.forget_optimizer()
+        self.survey = self.witness = None
+        self.found_bias, self.num_earlier = False, self.num_gradients
+
     def _fit(self, center: np.ndarray) -> Quadratic | None:
         assert self.survey is not None
-        shape = self.survey.fit(center, self.tolerance if self.checks_bias else np.inf)
+        tolerance = self.tolerance if self.checks_bias else np.inf
+        shape = self.survey.fit(center, tolerance, self.num_averaged)
         if shape is not None and shape.num_points >= FEWEST_FOR_BIAS:
             self.found_bias = shape.bias_loss > 0
         return shape
@@ -124,6 +147,7 @@ class Search:
         for _ in range(80):
             skipped = self.num_skipped
             _, gradient = yield from self._step()
+            self.estimate = None
             agreement = signs * (signs := np.sign(gradient))
             turns += (agreement < 0) | (gradient == 0)
             sizes *= np.select([agreement > 0, agreement < 0], [1.4, 0.6], 1.0)
@@ -149,6 +173,7 @@ class Search:
         return bool(
             shape.num_points >= max(10 * len(self.point), 28)
             and shape.is_peak
+            and not shape.is_in_doubt
             and shape.gain <= allowed_gain
             and shape.noise_loss <= self.tolerance
             and not (shape.is_flat & shape.is_sloped(self.tolerance)).any()
@@ -159,6 +184,9 @@ class Search:
         self.shape = None
         if not self._is_settled(shape, allowed_gain):
             return False
+        if shape.is_false:
+            self.shape = shape
+            return True
         if not self.ridge_was_tested and not shape.is_flat.any():
             ridge, self.ridge_was_tested = (yield from self._find_ridge(shape)), True
             if ridge is not None:
@@ -167,7 +195,7 @@ class Search:
         self.shape = shape
         # Precise standard errors are worth about 40 gradients a parameter, and rough ones any
         # number.
-        is_spent = self.num_gradients >= 42 * max(len(self.point), 3)
+        is_spent = self.num_gradients - self.num_earlier >= 42 * max(len(self.point), 3)
         return shape.relative_error <= (0.07 if is_spent else 0.02)
 
     def _find_ridge(self, shape: Quadratic) -> Steps:
@@ -214,10 +242,16 @@ class Search:
                 continue
             window = self.path[-(count // 2) :]
             points, values = (np.array(column) for column in zip(*window, strict=True))
-            if not _is_stationary(points, values, np.array(self.slopes[-len(window) :])):
+            gradients = np.array(self.slopes[-len(window) :])
+            # An exact gradient shrinks without ever averaging to zero.
+            is_level = measure_curvature and np.ptp(values) < self.tolerance / 10
+            if not is_level and not _is_stationary(points, values, gradients):
                 continue
             self.estimate = points.mean(axis=0)
-            if not measure_curvature or (yield from self._confirm(points.std(axis=0))):
+            if not measure_curvature:
+                self.found_bias = self.checks_bias and shortfall.biases_a_walk(values, gradients)
+                return
+            if (yield from self._confirm(points.std(axis=0))):
                 return
             next_test = count + count // 2
 
