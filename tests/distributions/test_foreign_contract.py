@@ -289,3 +289,22 @@ def test_ordinary_laws_are_differentiated_without_a_warning(transition, observat
 def test_an_edge_that_a_parameter_moves_is_refused(observation):
     with pytest.raises(ValueError, match="params"):
         trace_gradient(lambda p, x: nd.Normal(x), observation)
+
+
+def test_any_object_may_declare_that_it_is_discrete():
+    class Coin:
+        is_discrete = True
+
+        def __init__(self, p):
+            self.p = p
+
+        def sample(self, key):
+            return jnp.where(jax.random.uniform(key) < self.p, 1.0, 0.0)
+
+        def log_prob(self, value):
+            return value * jnp.log(self.p) + (1 - value) * jnp.log1p(-self.p)
+
+    assert Foreign(Coin(1.0)).is_discrete
+    assert jax.jit(jax.grad(lambda p: Foreign(Coin(p)).sample_scored(KEY)[1]))(0.999) == approx(
+        1 / 0.999
+    )
