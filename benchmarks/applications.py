@@ -117,6 +117,7 @@ def _lod_summary(runs: list[Any]) -> Row:
         "LOD": float(np.mean([run.lod for run in runs])),
         "its sd over keys": float(np.std([run.lod for run in runs], ddof=1)),
         "its reported error": float(np.mean([run.lod_error for run in runs])),
+        "runs called reliable": sum(run.reliable for run in runs),
     }
 
 

@@ -22,8 +22,10 @@ from jsmc.smc.engine import Engine
 from jsmc.smc.general import trace_back
 from jsmc.smc.specification import FeynmanKac
 
-# With fewer effective lines of descent than this, their spread says little about the error.
-_FEWEST_LINES = 20
+# A run that has missed its rare heavy weights looks more precise than one that has met them. It
+# takes this many effective lines of descent to rule that out; fewer will do if they are a good
+# share of the particles, whose weights then have no heavy tail.
+_ENOUGH_LINES, _FEWEST_LINES, _GOOD_SHARE = 100, 20, 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +73,8 @@ class LinkageResult:
         positions: Where the disease locus was scored.
         lod: The log10 likelihood ratio there against no linkage, with `lod_error` its Monte
             Carlo error.
+        reliable: Whether every estimate rests on enough independent particles for its error to
+            be trusted. If not, the errors may be several times too small.
     """
 
     log_likelihood: float
@@ -83,6 +87,7 @@ class LinkageResult:
     positions: np.ndarray | None
     lod: np.ndarray | None
     lod_error: np.ndarray | None
+    reliable: bool | None = None  # results stored in format 1 lack it
 
     def to_dataframe(self) -> Any:
         """The LOD curve, by position."""
@@ -402,7 +407,8 @@ def linkage(
                     error,
                 )
         lod, lod_error = curve.T / np.log(10)
-    if concentration > 1 / _FEWEST_LINES:
+    reliable = bool(1 / concentration >= np.clip(_GOOD_SHARE * size, _FEWEST_LINES, _ENOUGH_LINES))
+    if not reliable:
         checks.warn(
             f"An estimate rests on only about {1 / concentration:.0f} independent particles, so it "
             "may be off by far more than its error says. Use more particles, or fewer markers."
@@ -421,4 +427,5 @@ def linkage(
         positions=places,
         lod=lod,
         lod_error=lod_error,
+        reliable=reliable,
     )

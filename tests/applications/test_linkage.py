@@ -7,7 +7,7 @@ import pytest
 
 from jsmc import resampling
 from jsmc._fast import thresholds
-from jsmc.applications import Disease, Marker, linkage
+from jsmc.applications import Disease, Marker, linkage, multilocus
 from tests.support import KEY, assert_mean
 
 # The first person is a grandchild, so that peeling runs towards children and both parents.
@@ -93,7 +93,7 @@ def test_likelihood_and_lod_match_enumeration_with_honest_errors(options):
     assert_mean([run.log_likelihood for run in runs], np.log(plain), within=0.03, bias=0.001)
     assert_mean([run.lod for run in runs], exact, within=0.03, bias=0.001)
     scores = np.array([(run.lod - exact) / run.lod_error for run in runs])
-    assert 0.55 < scores.std() < 1.5
+    assert 0.55 < scores.std() < 1.5 and all(run.reliable for run in runs)
 
 
 @pytest.mark.slow
@@ -114,7 +114,21 @@ def test_more_particles_than_memory_holds_are_refused():
 
 def test_too_few_particles_for_an_honest_error_are_warned_of():
     with pytest.warns(UserWarning, match="rests on only about"):
-        linkage(KEY, PEOPLE, MARKERS[:1], num_particles=10)
+        assert not linkage(KEY, PEOPLE, MARKERS[:1], num_particles=10).reliable
+
+
+def test_heavy_tailed_weights_need_more_lines_of_descent(monkeypatch):
+    """Fifty even lines vouch for a run of 200 particles, but not for one of 1,000."""
+
+    def with_fifty_lines(key, pedigree, loci, rule, size):
+        log_weights = np.where(np.arange(size) < 50, -np.log(50), -np.inf)
+        blank = np.zeros((size, 1, len(PEOPLE), 2))
+        return multilocus._Sample(0.0, log_weights, np.arange(size), blank, blank, np.ones(1))
+
+    monkeypatch.setattr(multilocus, "_sample", with_fifty_lines)
+    assert linkage(KEY, PEOPLE, MARKERS[:1], num_particles=200).reliable
+    with pytest.warns(UserWarning, match="rests on only about 50 "):
+        assert not linkage(KEY, PEOPLE, MARKERS[:1], num_particles=1000).reliable
 
 
 def test_haplotypes_fit_the_data_and_the_meioses():
