@@ -1,5 +1,8 @@
-"""PMMH and tempered SMC against their peers."""
+"""PMMH and tempered SMC against their peers, and the samplers' verdicts against the truth."""
 
+import functools
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -102,16 +105,21 @@ def _blackjax_evidence(
     )[2]
 
 
-def _tempering(quick: bool) -> list[Row]:
-    rng, size, repeats = np.random.default_rng(0), 2 if quick else 20, 2 if quick else 20
+def _regression(size: int) -> tuple[Any, Callable[[jax.Array], jax.Array], float]:
+    """A prior, a log-likelihood and the exact log evidence."""
+    rng = np.random.default_rng(0)
     design = rng.normal(size=(60, size)) + 0.5
     response = design @ np.linspace(-1, 1, size) + rng.normal(size=60)
-    exact = stats.multivariate_normal(cov=design @ design.T + np.eye(60)).logpdf(response)
-    prior, keys = dist.Normal(jnp.zeros(size), 1.0), harness.keys()
+    return (
+        dist.Normal(jnp.zeros(size), 1.0),
+        lambda beta: dist.Normal(design @ beta, 1.0).log_prob(response),
+        stats.multivariate_normal(cov=design @ design.T + np.eye(60)).logpdf(response),
+    )
 
-    def log_likelihood(beta: jax.Array) -> jax.Array:
-        return dist.Normal(design @ beta, 1.0).log_prob(response)
 
+def _tempering(quick: bool) -> list[Row]:
+    size, repeats, keys = 2 if quick else 20, 2 if quick else 20, harness.keys()
+    prior, log_likelihood, exact = _regression(size)
     contestants = {
         "jsmc": lambda seed: jsmc.tempered_smc(keys[seed], prior, log_likelihood).log_evidence
     }
@@ -134,6 +142,49 @@ def _tempering(quick: bool) -> list[Row]:
     return rows
 
 
+def _verdict_row(name: str, sampler: Callable[[jax.Array], Any], exact: float, count: int) -> Row:
+    with warnings.catch_warnings(action="ignore", category=jsmc.InferenceWarning):
+        runs = [sampler(key) for key in harness.keys(count)]
+    errors = np.array([run.log_evidence - exact for run in runs])
+    reported = np.array([run.log_evidence_error for run in runs])
+    trusted = np.array([run.reliable for run in runs])
+    return {
+        "problem": name,
+        "runs": count,
+        "bias": float(errors.mean()),
+        "RMSE": float(np.sqrt(np.mean(errors**2))),
+        "reported error": float(np.sqrt(np.mean(reported**2))),
+        "reliable": int(trusted.sum()),
+        "of those, beyond 3 errors": int((trusted & (np.abs(errors) > 3 * reported)).sum()),
+    }
+
+
+def _verdicts(quick: bool) -> list[Row]:
+    """The log evidence's error, real and reported, from ample particles and from too few."""
+
+    def tail(size: int, **options: Any) -> tuple[Any, float]:
+        prior, threshold = dist.Normal(jnp.zeros(size), 1.0), size**0.5 * stats.norm.isf(1e-12)
+        options |= {"prior": prior, "score_fn": jnp.sum, "threshold": threshold}
+        return functools.partial(jsmc.rare_event, **options), np.log(1e-12)
+
+    def regression(**options: Any) -> tuple[Any, float]:
+        prior, log_likelihood, exact = _regression(20)
+        return lambda key: jsmc.tempered_smc(key, prior, log_likelihood, **options), exact
+
+    problems = [
+        ("tail in 4 dimensions, N = 2,000", *tail(4, num_particles=2000), 100),
+        ("tail in 50 dimensions", *tail(50), 20),
+        ("tail in 50 dimensions, 1 move", *tail(50, num_moves=1), 30),
+        ("regression, N = 1,000", *regression(num_particles=1000), 100),
+        ("regression, N = 2,000, 1 move", *regression(num_particles=2000, num_moves=1), 100),
+    ]
+    return [] if quick else [_verdict_row(*problem) for problem in problems]
+
+
 def run(folder: Path, quick: bool, only: list[str]) -> None:
-    tables = {"pmmh": lambda: _pmmh(quick), "tempering": lambda: _tempering(quick)}
+    tables = {
+        "pmmh": lambda: _pmmh(quick),
+        "tempering": lambda: _tempering(quick),
+        "verdicts": lambda: _verdicts(quick),
+    }
     harness.write_chosen(folder, "bayes", tables, only)

@@ -17,15 +17,18 @@ from jsmc._util import checks, convert, results, trees
 from jsmc._util.progress import progress_bar
 from jsmc._util.results import result, static
 from jsmc._util.trees import PyTree
+from jsmc.bayes import mixing
 from jsmc.bayes.priors import FreePrior
 from jsmc.filtering.assembly import Filter, build
 from jsmc.filtering.settings import Settings
 from jsmc.likelihoods.protocol import Likelihood
 from jsmc.model import StateSpaceModel
+from jsmc.samplers.moves import NEGLIGIBLE_LOG_PRIOR
 from jsmc.smc.sharding import map_over
 
 _NUM_TRIAL_STARTS = 20
 _HEAVY_TAILS = 5
+_NUM_CHECKED_STEPS = 10
 
 
 @result
@@ -55,6 +58,8 @@ class Chain:
     covariance: jax.Array
     path: PyTree
     num_nan: jax.Array
+    # Which coordinates `free` is in. Chains stored in format 1 lack the field.
+    format: int = static(default=1)
 
     def adapted(self, step: jax.Array, is_warmup: jax.Array) -> "Chain":
         """Haario's adaptive Metropolis, forgetting the start; a stuck chain's steps shrink."""
@@ -96,7 +101,10 @@ def metropolis(
 ) -> tuple[Chain, jax.Array]:
     free, log_ratio = chain.propose(random.fold(key, 0), may_leap)
     log_prior = prior.log_prob(free)
-    log_likelihood = jnp.where(log_prior > -jnp.inf, log_likelihood_fn(free), -jnp.inf)
+    log_likelihood = log_likelihood_fn(free)
+    is_remote = ~(log_prior > prior.log_prob(chain.free) - NEGLIGIBLE_LOG_PRIOR)
+    is_void = (log_prior == -jnp.inf) | (is_remote & jnp.isnan(log_likelihood))
+    log_likelihood = jnp.where(is_void, -jnp.inf, log_likelihood)
     log_ratio += log_prior - prior.log_prob(chain.free) + (log_likelihood - chain.log_likelihood)
     accept = jnp.log(random.uniform(random.fold(key, 1))) < log_ratio
     chain = dataclasses.replace(chain, num_nan=chain.num_nan + jnp.isnan(log_likelihood))
@@ -127,22 +135,37 @@ class ChainResult:
 
     @property
     def r_hat(self) -> PyTree:
-        """The split R-hat of each component; above 1.05, the chains have not mixed."""
+        """Each component's rank-normalised, folded, split R-hat, as ArviZ computes it.
 
-        def of_leaf(draws: np.ndarray) -> np.ndarray:
-            half = draws.shape[1] // 2
-            if half < 2:
-                return np.full(draws.shape[2:], np.nan)
-            halves = np.concatenate([draws[:, :half], draws[:, -half:]]).astype(float)
-            within, between = (
-                halves.var(axis=1, ddof=1).mean(axis=0),
-                halves.mean(axis=1).var(axis=0, ddof=1),
-            )
-            return np.sqrt(
-                (half - 1) / half + np.where(within > 0, between / (within + 1e-300), np.inf)
-            )
+        Above 1.05, draw more. It is NaN for an entry that the prior's support fixes, and
+        infinite if no chain ever moved.
+        """
+        is_stuck = self._is_stuck()
+        return jax.tree.map(
+            lambda draws: np.where(is_stuck, np.inf, mixing.r_hat(draws))[()], self.samples
+        )
 
-        return jax.tree.map(of_leaf, self.samples)
+    @property
+    def reliable(self) -> bool:
+        """Whether the chains have mixed: every R-hat is at most 1.1, from 40 effective draws.
+
+        It covers some steps of the path too, and cannot vouch for a mode that no chain found.
+        """
+        return self.accepted.shape[1] >= 4 and not self._unmixed()
+
+    def _is_stuck(self) -> bool:
+        leaves = jax.tree.leaves(self.samples)
+        return self.accepted.shape[1] >= 4 and all((x == x[:1, :1]).all() for x in leaves)
+
+    def _unmixed(self) -> list[str]:
+        is_stuck = self._is_stuck()
+        flags = jax.tree.map(lambda draws: mixing.is_unmixed(draws) | is_stuck, self.samples)
+        names = [name or "params" for name, flag in results.columns(flags, "", 0).items() if flag]
+        for name, paths in trees.named_leaves(self.states, "states"):
+            steps = np.unique(np.linspace(0, paths.shape[2] - 1, _NUM_CHECKED_STEPS).astype(int))
+            if mixing.is_unmixed(paths[:, :, steps]).any():
+                names.append(results.tidy(name))
+        return names
 
     def to_dataframe(self) -> Any:
         """One row for each chain and draw."""
@@ -150,27 +173,54 @@ class ChainResult:
         index = pandas.MultiIndex.from_product(
             map(range, self.accepted.shape), names=["chain", "draw"]
         )
-        table = results.columns(self.samples, "", 2)
-        return pandas.DataFrame(
-            {name or "params": x.ravel() for name, x in table.items()}, index=index
-        )
+        table = {
+            column: values.ravel()
+            for name, leaf in _named_apart(trees.named_leaves(self.samples, ""), set()).items()
+            for column, values in results.columns(leaf, name, 2).items()
+        }
+        return pandas.DataFrame(table, index=index)
 
     def to_arviz(self) -> Any:
-        """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x."""
+        """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
+
+        A name that is taken gains an underscore: a parameter `chain` or `draw`, which are
+        ArviZ's axes, or the path's `states` if a parameter is called that.
+        """
         arviz = results.require("arviz", "arviz")
         leaves = [
             *trees.named_leaves(self.samples, ""),
             *trees.named_leaves(self.states, "states"),
         ]
+        is_old = arviz.__version__.startswith("0.")
+        if not is_old:
+            # A DataTree reads a slash as a path.
+            leaves = [(name.replace("/", "_"), leaf) for name, leaf in leaves]
         groups = {
-            "posterior": {results.tidy(name) or "params": leaf for name, leaf in leaves},
+            "posterior": _named_apart(leaves, {"chain", "draw"}),
             "sample_stats": {"acceptance_rate": self.accepted},
         }
-        return (
-            arviz.from_dict(**groups)
-            if arviz.__version__.startswith("0.")
-            else arviz.from_dict(groups)
-        )
+        return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
+
+
+def _named_apart(leaves: list[tuple[str, Any]], reserved: set[str]) -> dict[str, Any]:
+    """Each leaf under a name that is no other's, nor that of another's axis in ArviZ."""
+    named, taken = {}, set(reserved)
+    wanted = [results.tidy(name) or "params" for name, _ in leaves]
+    for own, (_, leaf) in zip(wanted, leaves, strict=True):
+        name, endings = own, ["", *(f"_dim_{axis}" for axis in range(leaf.ndim - 2))]
+        while any(name + end in taken for end in endings) or (name != own and name in wanted):
+            name += "_"
+        named[name] = leaf
+        taken.update(name + end for end in endings)
+    return named
+
+
+def _first_covariance(prior: FreePrior, draws: jax.Array) -> jax.Array:
+    """Steps of a tenth of the prior's spread, where its values can be told apart."""
+    resolved = jax.vmap(prior.resolved)(draws)
+    resolved = jnp.where(jnp.isfinite(resolved).sum(axis=0) >= 4, resolved, draws)
+    quartiles = jnp.nanquantile(resolved, jnp.array([0.25, 0.75]), axis=0)
+    return jnp.diag((0.1 * (quartiles[1] - quartiles[0])) ** 2)
 
 
 @functools.partial(jax.jit, static_argnames=("num_chains", "mesh"))
@@ -182,26 +232,63 @@ def start_chains(
     def begin(number: jax.Array) -> Chain:
         own = random.fold(key, number)
         draws = problem.prior.samples(random.fold(own, 0), 128)
-        trials = draws[:_NUM_TRIAL_STARTS]
+        # Where a vague prior's draws underflow, the likelihood is flat and gives no direction.
+        num_lost = jnp.isnan(jax.vmap(problem.prior.resolved)(draws)).sum(axis=1)
+        trials = draws[jnp.argsort(num_lost)[:_NUM_TRIAL_STARTS]]
         if start is not None:
             trials = jnp.broadcast_to(problem.prior.unconstrain(start), trials.shape)
         values = lax.map(lambda trial: problem.log_likelihood(random.fold(own, 1), trial), trials)
         best = jnp.nan_to_num(
             values + jax.vmap(problem.prior.log_prob)(trials), nan=-jnp.inf
         ).argmax()
-        quartiles = jnp.quantile(draws, jnp.array([0.25, 0.75]), axis=0)
         is_inside = problem.prior.log_prob(trials[best]) > -jnp.inf
         return Chain(
             key_data=jax.random.key_data(random.fold(own, 2)),
             free=trials[best],
             log_likelihood=jnp.where(is_inside, values[best], -jnp.inf),
             mean=trials[best],
-            covariance=jnp.diag((0.1 * (quartiles[1] - quartiles[0])) ** 2),
+            covariance=_first_covariance(problem.prior, draws),
             path=None,
             num_nan=jnp.int32(0),
+            format=2,
         )
 
     return map_over(begin, jnp.arange(num_chains), mesh)
+
+
+@jax.jit
+def _from_format_1(prior: FreePrior, chains: Chain) -> Chain:
+    """The same chains in today's coordinates, with their proposals carried over to first order."""
+
+    def renewed(free: jax.Array) -> jax.Array:
+        return prior.unconstrain(prior.constrain_format_1(free))
+
+    def convert(chain: Chain) -> Chain:
+        free, mean = renewed(chain.free), renewed(chain.mean)
+        covariance = linalg.sandwich(jax.jacfwd(renewed)(chain.mean), chain.covariance)
+        # On a simplex or the like, those chains could not move, and so have learned nothing.
+        is_tuned = (len(free) == len(chain.free)) & jnp.isfinite(mean + covariance).all()
+        draws = prior.samples(random.fold(random.from_words(chain.key_data), 2**32 - 2), 128)
+        return dataclasses.replace(
+            chain,
+            free=free,
+            mean=jnp.where(is_tuned, mean, free),
+            covariance=jnp.where(is_tuned, covariance, _first_covariance(prior, draws)),
+            format=2,
+        )
+
+    return jax.vmap(convert)(chains)
+
+
+def _resumed(prior: FreePrior, chains: Chain) -> Chain:
+    if chains.format == 1:
+        chains = _from_format_1(prior, chains)
+        if not np.isfinite(chains.free).all():
+            raise ValueError(
+                "resume holds a chain that is outside prior's support, so its draws are not of "
+                "this posterior. Give the prior that it was run with, or start again."
+            )
+    return chains
 
 
 @functools.partial(jax.jit, static_argnames=("transition", "mesh"))
@@ -268,7 +355,8 @@ def run_chains(
         chains, done, pieces = begin(), 0, []
         num_warmup = checks.positive_integer(num_warmup, "num_warmup", minimum=0)
     elif isinstance(resume, ChainResult):
-        chains, done, num_warmup = resume.state, resume.num_steps, resume.num_warmup
+        chains = _resumed(problem.prior, resume.state)
+        done, num_warmup = resume.num_steps, resume.num_warmup
         pieces = [(resume.samples, resume.states, resume.log_likelihood, resume.accepted)]
     else:
         raise TypeError(
@@ -310,12 +398,10 @@ def run_chains(
             f"The model gave NaN at {num_nan} proposals, which were rejected. Check "
             "prior's support."
         )
-    r_hats = results.columns(outcome.r_hat, "", 0)
-    if done == end and (
-        unmixed := [name or "params" for name, value in r_hats.items() if value > 1.1]
-    ):
+    if done == end and (unmixed := outcome._unmixed()):
         checks.warn(
-            f"The chains have not mixed in {', '.join(unmixed)}: R-hat is above 1.1. Draw more "
-            "samples, or use more particles."
+            f"The chains have not mixed in {', '.join(unmixed)}: R-hat is above "
+            f"{mixing.MOST_R_HAT}, or there are fewer than {mixing.FEWEST_EFFECTIVE_DRAWS} "
+            "effective draws. Draw more samples, or use more particles."
         )
     return outcome

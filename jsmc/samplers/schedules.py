@@ -7,10 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+# With the weight in fewer lines of descent, their spread understates the evidence's error.
+_FEWEST_LINEAGES = 6.0
+
 
 class Schedule(Protocol):
     @property
     def start(self) -> float: ...
+
+    @property
+    def fewest_lineages(self) -> float:
+        """How many lines of descent must survive for the result to be trusted."""
 
     def log_factor(self, statistic: jax.Array, level: jax.Array) -> jax.Array:
         """The target's log-density over the prior's."""
@@ -52,6 +59,7 @@ class Tempering:
 
     num_batches: int
     start = 0.0
+    fewest_lineages = _FEWEST_LINEAGES
 
     def _exponents(self, level: jax.Array) -> jax.Array:
         return jnp.clip(level - jnp.arange(self.num_batches), 0, 1)
@@ -81,6 +89,8 @@ class Annealing:
 
     tolerance: float
     start = 0.0
+    # Independent lines that reach the same height confirm each other.
+    fewest_lineages = 2.0
 
     def log_factor(self, statistic: jax.Array, level: jax.Array) -> jax.Array:
         return _scaled(level, statistic)
@@ -105,6 +115,7 @@ class NestedSets:
 
     threshold: jax.Array
     start = -float("inf")
+    fewest_lineages = _FEWEST_LINEAGES
 
     def log_factor(self, statistic: jax.Array, level: jax.Array) -> jax.Array:
         return jnp.where(

@@ -16,11 +16,13 @@ from jsmc._fast import random
 from jsmc._tracing.derivatives import refuse_derivatives
 from jsmc._util import checks, results, trees
 from jsmc._util.results import result
-from jsmc._util.trees import PyTree, is_float, is_traced
-from jsmc.distributions.composite import as_prior
-from jsmc.model import needed_by
-from jsmc.samplers import moves
+from jsmc._util.trees import PyTree, is_traced
+from jsmc.distributions.base import Distribution
+from jsmc.distributions.free import FreeLaw, free_law, kernel_law
+from jsmc.samplers import kernels, moves
+from jsmc.samplers.lineages import Lineages, first_lineages
 from jsmc.samplers.moves import Point, Target
+from jsmc.samplers.priors import checked_prior, prior_with_density
 from jsmc.samplers.schedules import Schedule
 from jsmc.smc.engine import Engine
 from jsmc.smc.specification import FeynmanKac
@@ -40,7 +42,10 @@ class SamplerResult:
         mean: Each component's mean.
         variance: Each component's variance.
         log_evidence: The log of the normalising constant; NaN unless `completed`.
+        log_evidence_error: Its Monte Carlo standard error, from this one run.
         completed: Whether the schedule reached its end.
+        reliable: Whether it did, and enough lines of descent survive for the sample and the
+            error to be trusted. It cannot vouch for a mode that no particle found.
         best: The particle with the highest log-likelihood, value or score at any stage.
         best_value: That value.
         num_steps: How many stages ran.
@@ -61,6 +66,9 @@ class SamplerResult:
     levels: jax.Array
     log_evidences: jax.Array
     ess: jax.Array
+    # Results stored in format 1 have neither.
+    log_evidence_error: jax.Array | None = None
+    reliable: jax.Array | None = None
 
     def to_dataframe(self) -> Any:
         """One row per particle."""
@@ -109,26 +117,48 @@ class _Progress(NamedTuple):
     is_stuck: jax.Array
     best: Point
     rows: jax.Array
+    lineages: Lineages
+
+
+def _evaluated(prior: FreeLaw, function: Any, batches: PyTree, position: PyTree) -> Point:
+    params = prior.constrain(position)
+    if batches is None:
+        statistic = jnp.asarray(function(params), float)[None]
+    else:
+        statistic = jax.vmap(lambda batch: jnp.asarray(function(params, batch), float))(batches)
+    with checks.refusing(
+        f"The function must return a scalar, not shape {statistic.shape[1:]}. Sum it."
+    ):
+        chex.assert_rank(statistic, 1)
+    log_prior = prior.log_prob(position).astype(float)
+    # A NaN is from outside the support, and an infinite density from its very edge.
+    return Point(position, jnp.where(jnp.isfinite(log_prior), log_prior, -jnp.inf), statistic)
 
 
 def _engines(
-    prior: Any, evaluate: Callable[[PyTree], Point], schedule: Schedule, options: Options
+    prior: FreeLaw, evaluate: Callable[..., Point], schedule: Schedule, options: Options
 ) -> tuple[Engine, Engine]:
     """One that reweights from a level to the next, and one that resamples and moves."""
-    template = jax.eval_shape(lambda: evaluate(prior.sample(jax.random.key(0))))
-    if options.kernel is None and not all(map(is_float, jax.tree.leaves(template.position))):
-        raise TypeError("prior draws integers, which the default moves cannot make. Give kernel.")
+    template = jax.eval_shape(lambda: evaluate(prior, prior.sample(jax.random.key(0))))
 
     def select(key: jax.Array, _: None, cloud: Cloud, levels: Any) -> tuple[Cloud, jax.Array]:
         def log_density(point: Point) -> jax.Array:
             total = point.log_prior + schedule.log_factor(point.statistic, levels[0])
             return jnp.where(point.log_prior == -jnp.inf, -jnp.inf, total)
 
-        target, tuning_key = Target(evaluate, log_density), random.fold(key, 2**31)
+        def target(prior: FreeLaw) -> Target:
+            return Target(functools.partial(evaluate, prior), log_density)
+
+        tuning_key, num_moves = random.fold(key, 2**31), jnp.int32(1)
         if options.kernel is None:
-            move, num_moves = moves.self_tuning_move(tuning_key, cloud, target)
+            move, num_moves = moves.self_tuning_move(tuning_key, cloud, target(prior))
+        elif prior.is_thin:
+            of_values = target(kernel_law(prior.law, frees_thin_parts=False))
+            move = kernels.external_move_on_thin_support(
+                options.kernel, tuning_key, cloud, prior, target(prior), of_values
+            )
         else:
-            move, num_moves = moves.external_move(options.kernel, cloud, target, tuning_key), 1  # type: ignore[assignment]
+            move = kernels.external_move(options.kernel, tuning_key, cloud, target(prior))
         return moves.waste_free(
             key, cloud, move, options.num_moves or num_moves, options.chain_length
         )
@@ -141,33 +171,38 @@ def _engines(
     return weigher, dataclasses.replace(weigher, rule=resampling.always, select=select)
 
 
-@functools.partial(jax.jit, static_argnames=("prior", "function"))
-def _sample(
-    key: jax.Array, prior: Any, function: Any, batches: PyTree, schedule: Schedule, options: Options
-) -> tuple[SamplerResult, jax.Array]:
-    def evaluate(position: PyTree) -> Point:
-        if batches is None:
-            statistic = jnp.asarray(function(position), float)[None]
-        else:
-            statistic = jax.vmap(lambda batch: jnp.asarray(function(position, batch), float))(
-                batches
-            )
-        with checks.refusing(
-            f"The function must return a scalar, not shape {statistic.shape[1:]}. Sum it."
-        ):
-            chex.assert_rank(statistic, 1)
-        return Point(position, prior.log_prob(position).astype(float), statistic)
+class _Causes(NamedTuple):
+    """What the warnings need to know beyond the result."""
 
-    with needed_by("An SMC sampler", "prior", "Give it sample and log_prob."):
-        weigher, mover = _engines(prior, evaluate, schedule, options)
+    is_prior_invalid: jax.Array
+    saw_nan: jax.Array
+    num_lineages: jax.Array
+
+
+@functools.partial(jax.jit, static_argnames=("law", "function"))
+def _sample(
+    key: jax.Array,
+    law: Distribution,
+    function: Any,
+    batches: PyTree,
+    schedule: Schedule,
+    options: Options,
+) -> tuple[SamplerResult, _Causes]:
+    prior = free_law(law) if options.kernel is None else kernel_law(law, frees_thin_parts=True)
+
+    def evaluate(prior: FreeLaw, position: PyTree) -> Point:
+        return _evaluated(prior, function, batches, position)
+
+    weigher, mover = _engines(prior, evaluate, schedule, options)
     keys = random.particle_keys(random.fold(key, 0), jnp.arange(options.num_particles))
-    points = jax.vmap(lambda key: evaluate(prior.sample(key)))(keys)
+    points = jax.vmap(lambda key: evaluate(prior, prior.sample(key)))(keys)
+    is_prior_invalid = jnp.mean(points.log_prior == -jnp.inf) > 0.5
 
     def best_of(points: Point) -> Point:
         return trees.row(points, jnp.nanargmax(points.statistic.sum(axis=1)))
 
     def goes_on(now: _Progress) -> jax.Array:
-        is_sound = jnp.isfinite(now.state.log_normalizer) & ~now.is_stuck
+        is_sound = jnp.isfinite(now.state.log_normalizer) & ~now.is_stuck & ~is_prior_invalid
         is_finished = schedule.is_finished(now.state.particles.statistic, now.level)
         return is_sound & ~is_finished & (now.num_stages < options.max_steps)
 
@@ -176,10 +211,14 @@ def _sample(
         level = schedule.next_level(statistics, now.level, options.ess_fraction).astype(float)
         state, info = weigher.step(now.state, None, (now.level, level))
         row = jnp.stack([level, state.log_normalizer, info.ess])
-        state = lax.cond(
-            jnp.isfinite(state.log_normalizer),
-            lambda: mover.step(state, None, (level, level))[0],
-            lambda: state,
+        lineages = now.lineages.reweighted(jnp.exp(state.log_weights))
+
+        def moved() -> tuple[State, Lineages]:
+            following, info = mover.step(state, None, (level, level))
+            return following, lineages.resampled(info.ancestors)
+
+        state, lineages = lax.cond(
+            jnp.isfinite(state.log_normalizer), moved, lambda: (state, lineages)
         )
         rivals = jax.tree.map(lambda a, b: jnp.stack([a, b]), now.best, best_of(state.particles))
         return _Progress(
@@ -189,6 +228,7 @@ def _sample(
             level <= now.level,
             best_of(rivals),
             now.rows.at[now.num_stages].set(row),
+            lineages,
         )
 
     start = _Progress(
@@ -198,21 +238,25 @@ def _sample(
         jnp.asarray(False),
         best_of(points),
         jnp.full((options.max_steps, 3), jnp.nan),
+        first_lineages(options.num_particles),
     )
-    state, level, count, _, best, rows = lax.while_loop(goes_on, stage, start)
+    state, level, count, _, best, rows, lineages = lax.while_loop(goes_on, stage, start)
     completed = schedule.is_finished(state.particles.statistic, level) & jnp.isfinite(
         state.log_normalizer
     )
     completed &= ~jnp.isnan(state.particles.statistic).any()
-    mean, variance = moments(state.particles.position, jnp.exp(state.log_weights))
+    particles = jax.vmap(prior.constrain)(state.particles.position)
+    mean, variance = moments(particles, jnp.exp(state.log_weights))
     outcome = SamplerResult(
-        particles=state.particles.position,
+        particles=particles,
         log_weights=state.log_weights,
         mean=mean,
         variance=variance,
         log_evidence=jnp.where(completed, state.log_normalizer, jnp.nan),
+        log_evidence_error=jnp.where(completed, lineages.error, jnp.nan),
         completed=completed,
-        best=best.position,
+        reliable=completed & lineages.are_enough(schedule.fewest_lineages),
+        best=prior.constrain(best.position),
         best_value=best.statistic.sum(),
         num_steps=count,
         levels=rows[:, 0],
@@ -220,7 +264,8 @@ def _sample(
         ess=rows[:, 2],
     )
     saw_nan = jnp.isnan(state.log_normalizer) | jnp.isnan(state.particles.statistic).any()
-    return refuse_derivatives(outcome, "tempered_smc"), saw_nan
+    causes = _Causes(is_prior_invalid, saw_nan, lineages.count)
+    return refuse_derivatives(outcome, "tempered_smc"), causes
 
 
 def sample(
@@ -233,20 +278,33 @@ def sample(
     options: Options,
 ) -> SamplerResult:
     checks.function(function, name, "of the parameters")
-    outcome, saw_nan = _sample(
-        random.as_key(key), as_prior(prior), function, batches, schedule, options
-    )
+    if options.kernel is None:
+        law = checked_prior(prior, "An SMC sampler", "Give a kernel that can move it.")
+    else:
+        law = prior_with_density(prior, "An SMC sampler")
+    outcome, causes = _sample(random.as_key(key), law, function, batches, schedule, options)
     if is_traced(outcome.completed):
         return outcome
+    if causes.is_prior_invalid:
+        raise ValueError(
+            "prior has no finite density at its own draws. Look for an invalid parameter or a "
+            "singular covariance."
+        )
     rows = {
         field: getattr(outcome, field)[: int(outcome.num_steps)]
         for field in ("levels", "log_evidences", "ess")
     }
     outcome = dataclasses.replace(outcome, **rows)
     if outcome.completed:
+        if not outcome.reliable:
+            checks.warn(
+                f"The result rests on only about {causes.num_lineages:.1f} independent lines of "
+                "descent, so it may be far off, whatever its error says. Use more particles "
+                "or a larger num_moves" + (", or tune kernel." if options.kernel else ".")
+            )
         return outcome
     level = f"level {outcome.levels[-1]:g}"
-    if saw_nan:
+    if causes.saw_nan:
         checks.warn(
             f"{name} gave NaN or +inf inside the prior's support, so the run stopped at {level}."
         )

@@ -35,7 +35,9 @@ def tempered_smc(
         batches: Data with a batch on each row of its first axis, to be added one by one.
             Level k is then the posterior given the first k.
         kernel: ``(log_density, particles)`` gives a sampler with BlackJAX's interface, tuned
-            on the equally weighted particles. The default move tunes itself.
+            on the equally weighted particles. Both are on the parameters' own scale, except
+            that a simplex or the like is unconstrained for a kernel that would leave it. The
+            default move tunes itself.
         num_moves: Moves between kept states; by default tuned, or 1 with `kernel`.
         chain_length: States kept from each resampled particle; 1 is ordinary resampling. By
             default as many as leave 200 chains, up to 20.

@@ -57,6 +57,7 @@ def test_a_blackjax_kernel():
         lambda key: jsmc.tempered_smc(key, prior, regression, kernel=kernel, num_particles=2000), 20
     )
     assert_mean(runs.log_evidence, regression_truth(columns=3)[0], within=0.2, bias=0.01)
+    assert 1 / 1.5 < runs.log_evidence.std(ddof=1) / runs.log_evidence_error.mean() < 1.5
 
 
 @pytest.mark.slow
@@ -119,12 +120,22 @@ def test_a_tail_in_one_direction_of_many():
     assert_mean(runs.log_evidence, np.log(1e-12), within=0.6, bias=0.1)
 
 
+@pytest.mark.slow
+def test_a_tail_in_fifty_dimensions_is_unbiased_with_an_honest_error():
+    """Moves fitted to the very particles that they move put this one 0.4 too high."""
+    prior, threshold = standard(50), np.sqrt(50) * stats.norm.isf(1e-8)
+    runs = over_keys(lambda key: jsmc.rare_event(key, prior, jnp.sum, threshold=threshold), 6)
+    assert runs.reliable.all() and runs.log_evidence_error.max() < 0.12
+    scores = (runs.log_evidence - np.log(1e-8)) / runs.log_evidence_error
+    assert abs(scores.mean()) < 4.5 / np.sqrt(6)
+
+
 def test_annealing_finds_the_highest_of_many_peaks():
     def rastrigin(x):
         return -jnp.sum((x - 1.3) ** 2 + 10 - 10 * jnp.cos(2 * jnp.pi * (x - 1.3)))
 
     found = jsmc.anneal(KEY, dist.Uniform(jnp.full(4, -5), 5), rastrigin, num_particles=4000)
-    assert found.completed and found.best_value > -1e-4
+    assert found.completed and found.reliable and found.best_value > -1e-4
     np.testing.assert_allclose(found.best, 1.3, atol=2e-3)
 
 
