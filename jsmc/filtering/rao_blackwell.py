@@ -13,7 +13,7 @@ from jsmc._util import checks
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree, cast_like, flatten, size, unflattener
 from jsmc.distributions.base import Distribution
-from jsmc.gaussian import algebra, missing
+from jsmc.gaussian import algebra, covariance, missing, rounding
 from jsmc.gaussian.algebra import Gaussian
 from jsmc.model import Row, StateSpaceModel, inspect_law, law_from
 from jsmc.smc.specification import FeynmanKac
@@ -48,6 +48,9 @@ class ConditionallyLinearModel(StateSpaceModel):
 
     Filters sample only `s`, and give each particle a Kalman filter for `z` (Chen and Liu
     2000). Everywhere else it is a `StateSpaceModel` of ``{"sampled": s, "linear": z}``.
+
+    Those Kalman filters hold covariances, so the first `z` cannot be diffuse. A start so wide
+    that rounding swamps a variance gives NaN: in float32, from a million times the noise's.
 
     Args:
         initial: ``(params, u)`` gives the law of the first `s`.
@@ -135,9 +138,10 @@ class Marginalized:
                     f"{reason}. Move the offending components into s."
                 )
         if parent is None:
-            belief = algebra.moments_of(move(origin))
+            belief = covariance.start(algebra.moments_of(move(origin)), size(y))
         else:
-            belief = algebra.predict(parent[1], algebra.taylor(move, parent[1].mean))
+            belief = covariance.start(parent[1], size(y))
+            belief, _ = covariance.predict(belief, algebra.taylor(move, belief.mean))
         value = flatten(y)
         view = missing.observed_part(
             lambda u: algebra.taylor(lambda z: observe(z, u), belief.mean),
@@ -146,8 +150,14 @@ class Marginalized:
             missing.stand_ins(jax.tree.map(lambda leaf: leaf[None], u)) if len(value) > 1 else None,
             len(origin),
         )
-        belief, log_weight = algebra.condition(belief, view, value)
-        return (sampled, belief), log_weight if score is None else log_weight + derivative_of(score)
+        updated, scores, _ = covariance.condition(belief, view, missing.as_zero(value, value))
+        log_weight = missing.as_zero(value, scores.log_density).sum()
+        if len(origin) > 1:
+            is_lost = rounding.is_lost(updated.loss, belief.scales(), view)
+            log_weight = jnp.where(is_lost, jnp.nan, log_weight)
+        if score is not None:
+            log_weight += derivative_of(score)
+        return (sampled, updated.moments()), log_weight
 
     def feynman_kac(self) -> FeynmanKac:
         return FeynmanKac(

@@ -1,17 +1,28 @@
 """Gaussian filters and smoothers, on the same models as the particle methods."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 
 from jsmc._util import checks, convert, results
 from jsmc._util.options import entry_point
 from jsmc._util.results import result, untraced
 from jsmc._util.trees import PyTree, any_nan, flatten, is_float, is_traced, row, size, unflattener
-from jsmc.gaussian import algebra, missing, rounding, scalar, sigma_points, smoother, square_root
+from jsmc.gaussian import (
+    algebra,
+    covariance,
+    missing,
+    rounding,
+    scalar,
+    sigma_points,
+    smoother,
+    square_root,
+)
 from jsmc.gaussian.algebra import LawOf, Linearization
 from jsmc.model import (
     StateSpaceModel,
@@ -39,7 +50,7 @@ class KalmanResult:
         impossible_step: The first step whose observation has density zero, or -1.
         nan_step: The first step at which the model gave NaN, or -1.
         imprecise_step: The first step at which rounding errors are not small beside the
-            prediction's standard deviation, or -1.
+            prediction's standard deviation, or -1. It is None in results stored without it.
     """
 
     log_likelihood: jax.Array
@@ -78,7 +89,7 @@ def _require_linear(model: StateSpaceModel, params: PyTree, template: PyTree, u:
             )
 
 
-@functools.partial(jax.jit, static_argnames=("unscented", "exact", "smooth"))
+@functools.partial(jax.jit, static_argnames=("unscented", "exact", "smooth", "form"))
 def _kalman(
     model: StateSpaceModel,
     params: PyTree,
@@ -87,7 +98,9 @@ def _kalman(
     unscented: bool,
     exact: bool,
     smooth: bool,
-) -> KalmanResult:
+    form: Any,
+) -> tuple[KalmanResult, jax.Array | None]:
+    """The result in one form of the filter, and whether it will do if that can be in doubt."""
     first_input = row(inputs, 0)
     template = state_template(model, params, first_input)
     if not all(map(is_float, jax.tree.leaves(template))):
@@ -98,7 +111,8 @@ def _kalman(
     unflatten, dimension = unflattener(template), size(template)
     width = size(row(observations, 0))
     stand_ins = missing.stand_ins(inputs) if width > 1 else None
-    form: Any = scalar if dimension == width == 1 and not smooth else square_root
+    if form is covariance and dimension == width == 1:
+        form = scalar
 
     def expand(law_of: LawOf, belief: Any) -> Linearization:
         if unscented:
@@ -122,13 +136,11 @@ def _kalman(
         transition = lax.cond(step == 0, lambda: stay, lambda: move(belief, u))
         predicted, prediction = form.predict(belief, transition)
         observation = view(predicted, y, u)
-        belief, scores, updates = form.condition(
-            predicted, observation, jnp.where(jnp.isnan(y), 0, y)
-        )
-        increment = jnp.where(jnp.isnan(y), 0, scores.log_density).sum()
+        belief, scores, updates = form.condition(predicted, observation, missing.as_zero(y, y))
+        increment = missing.as_zero(y, scores.log_density).sum()
         increment = jnp.where(any_nan(belief), jnp.nan, increment)
         sizes = rounding.Sizes(
-            predicted.mean, predicted.scales(), transition.noise, observation.slope, scores
+            predicted.mean, predicted.scales(), transition.noise, observation, scores
         )
         history = (prediction, updates) if smooth else None
         return (belief, add_compensated(log_likelihood, increment)), (
@@ -142,25 +154,62 @@ def _kalman(
         start = initial_law(model, params, first_input)
         moments = sigma_points.moments_of(start) if unscented else algebra.moments_of(start)
     values = jax.vmap(flatten)(observations).astype(float)
-    (_, log_likelihood), (beliefs, increments, sizes, history) = lax.scan(
+    (last, log_likelihood), (beliefs, increments, sizes, history) = lax.scan(
         advance,
         (form.start(moments, width), jnp.zeros(2)),
         (jnp.arange(len(values)), values, inputs),
     )
     if smooth:
-        mean, covariance = smoother.smooth(beliefs, *history)
+        mean, spread = smoother.smooth(beliefs, *history)
     else:
-        mean, covariance = jax.vmap(lambda belief: belief.moments())(beliefs)
-    return KalmanResult(
+        mean, spread = jax.vmap(lambda belief: belief.moments())(beliefs)
+    outcome = KalmanResult(
         log_likelihood=log_likelihood[0],
         log_likelihood_increments=increments,
         mean=unflatten(mean),
-        variance=unflatten(jnp.diagonal(covariance, axis1=1, axis2=2)),
-        covariance=covariance,
+        variance=unflatten(jnp.diagonal(spread, axis1=1, axis2=2)),
+        covariance=spread,
         impossible_step=first_true(increments == -jnp.inf),
         nan_step=first_true(jnp.isnan(increments)),
         imprecise_step=first_true(rounding.is_imprecise(sizes, values)),
     )
+    if form is not covariance:
+        return outcome, None
+    is_sound = rounding.suits_covariance_form(last.loss, sizes)
+    # The NaN of a failed trial would otherwise stop a run under jax_debug_nans.
+    return jax.tree.map(lambda leaf: jnp.where(is_sound, leaf, 0), outcome), is_sound
+
+
+@custom_vmap
+def _throughout(flag: jax.Array) -> jax.Array:
+    """`flag`, or under `vmap` whether it holds for the whole batch, so that one branch runs."""
+    return flag
+
+
+@_throughout.def_vmap
+def _throughout_batch(size: int, is_batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return _throughout(flags.all()), False
+
+
+def _in_a_sound_form(
+    model: StateSpaceModel, *arrays: PyTree, smooth: bool, **options: bool
+) -> KalmanResult:
+    """The result in covariance form if that loses next to nothing, else in square-root form."""
+    run = functools.partial(_kalman, model, smooth=smooth, **options)
+
+    def in_form(form: Any) -> Callable[[], KalmanResult]:
+        return lambda: run(*arrays, form=form)[0]
+
+    if smooth:
+        return in_form(square_root)()
+    # A trial that fails must not reach the derivatives.
+    has_tracers = is_traced(arrays)
+    trial, is_sound = run(*(lax.stop_gradient(arrays) if has_tracers else arrays), form=covariance)
+    if is_traced(is_sound):
+        return lax.cond(_throughout(is_sound), in_form(covariance), in_form(square_root))
+    if is_sound is not None and not is_sound:
+        return in_form(square_root)()
+    return in_form(covariance)() if has_tracers else trial
 
 
 def _warn(outcome: KalmanResult, unscented: bool) -> None:
@@ -186,7 +235,10 @@ def _run(
 ) -> KalmanResult:
     check_model(model)
     series = convert.as_series(observations, inputs)
-    outcome = _kalman(model, convert.as_params(params), *series, unscented, exact, smooth)
+    params = convert.as_params(params)
+    outcome = _in_a_sound_form(
+        model, params, *series, unscented=unscented, exact=exact, smooth=smooth
+    )
     _warn(outcome, unscented)
     return results.with_index(outcome, observations)
 
@@ -198,6 +250,20 @@ def kalman_filter(
     """The exact filter of a linear-Gaussian model (Kalman 1960); other models are refused.
 
     The matrices are read off the model's functions, so they vary in time through `inputs`.
+    An infinite variance in the initial law gives that component an exact diffuse start, under
+    which the likelihood is integrated over it with a density of one.
+
+    Args:
+        model: A `StateSpaceModel` whose state is made of floats.
+        params: Its parameters.
+        observations: One row for each step. NaN marks what is missing.
+        inputs: One row for each step, or None.
+
+    Returns:
+        A `KalmanResult` with each state's law given the observations up to its step.
+
+    Raises:
+        ValueError: If the model is not linear and Gaussian.
     """
     return _run(model, params, observations, inputs, exact=True)
 
@@ -206,7 +272,20 @@ def kalman_filter(
 def kalman_smoother(
     model: StateSpaceModel, params: PyTree, observations: PyTree, *, inputs: PyTree = None
 ) -> KalmanResult:
-    """As `kalman_filter`, but each state's law is given all the observations."""
+    """As `kalman_filter`, but each state's law is given all the observations.
+
+    Args:
+        model: A `StateSpaceModel` whose state is made of floats.
+        params: Its parameters.
+        observations: One row for each step. NaN marks what is missing.
+        inputs: One row for each step, or None.
+
+    Returns:
+        A `KalmanResult` with each state's law given the whole series.
+
+    Raises:
+        ValueError: If the model is not linear and Gaussian.
+    """
     return _run(model, params, observations, inputs, exact=True, smooth=True)
 
 
@@ -214,7 +293,20 @@ def kalman_smoother(
 def extended_kalman_filter(
     model: StateSpaceModel, params: PyTree, observations: PyTree, *, inputs: PyTree = None
 ) -> KalmanResult:
-    """An approximate filter that expands each law to first order about the current mean."""
+    """An approximate filter that expands each law to first order about the current mean.
+
+    Args:
+        model: A `StateSpaceModel` whose state is made of floats.
+        params: Its parameters.
+        observations: One row for each step. NaN marks what is missing.
+        inputs: One row for each step, or None.
+
+    Returns:
+        A `KalmanResult` with each state's law given the observations up to its step.
+
+    Raises:
+        TypeError: If one of the model's laws has no mean or no covariance.
+    """
     return _run(model, params, observations, inputs)
 
 
@@ -222,5 +314,18 @@ def extended_kalman_filter(
 def unscented_kalman_filter(
     model: StateSpaceModel, params: PyTree, observations: PyTree, *, inputs: PyTree = None
 ) -> KalmanResult:
-    """An approximate filter by the unscented transform (Julier and Uhlmann 1997)."""
+    """An approximate filter by the unscented transform (Julier and Uhlmann 1997).
+
+    Args:
+        model: A `StateSpaceModel` whose state is made of floats.
+        params: Its parameters.
+        observations: One row for each step. NaN marks what is missing.
+        inputs: One row for each step, or None.
+
+    Returns:
+        A `KalmanResult` with each state's law given the observations up to its step.
+
+    Raises:
+        TypeError: If one of the model's laws has no mean or no covariance.
+    """
     return _run(model, params, observations, inputs, unscented=True)

@@ -23,6 +23,11 @@ def stand_ins(inputs: PyTree) -> PyTree:
     return jax.tree.map(first_given, lax.stop_gradient(inputs))
 
 
+def as_zero(value: jax.Array, terms: jax.Array) -> jax.Array:
+    """`terms`, with zero wherever `value` is missing."""
+    return jnp.where(jnp.isnan(value), 0, terms)
+
+
 def _masked(linear: Linearization, missing: jax.Array) -> Linearization:
     return Linearization(
         jnp.where(missing, 0, linear.center),

@@ -6,10 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jsmc.gaussian.algebra import Scores
+from jsmc._fast import linalg
+from jsmc.gaussian.algebra import Linearization, Scores
 
 # The largest rounding error that passes, in standard deviations of the prediction.
 _TOLERANCE = 0.03
+# The largest share of a variance that the covariance form may lose, as a power of the epsilon.
+_LOSS_EXPONENT = 2 / 3
 
 
 class Sizes(NamedTuple):
@@ -18,7 +21,7 @@ class Sizes(NamedTuple):
     mean: jax.Array  # of the predicted state
     scales: jax.Array  # the standard deviations that the update subtracts from
     process_noise: jax.Array
-    slope: jax.Array  # of the observation
+    observation: Linearization
     scores: Scores
 
 
@@ -27,7 +30,7 @@ def is_imprecise(sizes: Sizes, values: jax.Array) -> jax.Array:
     sizes, values = lax.stop_gradient((sizes, values))
 
     def seen(magnitudes: jax.Array) -> jax.Array:
-        return (jnp.abs(sizes.slope) * magnitudes[:, None]).sum(axis=-1)
+        return (jnp.abs(sizes.observation.slope) * magnitudes[:, None]).sum(axis=-1)
 
     # An update leaves errors in proportion to the spread before it, which the next one meets.
     steps = jnp.arange(len(values))
@@ -39,6 +42,27 @@ def is_imprecise(sizes: Sizes, values: jax.Array) -> jax.Array:
     spread = jnp.where(sizes.scores.variance == 0, fresh, jnp.sqrt(sizes.scores.variance))
     error = jnp.finfo(values.dtype).eps * jnp.maximum(terms, jnp.abs(values))
     return ((spread > 0) & (error > _TOLERANCE * spread)).any(axis=1)
+
+
+def suits_covariance_form(loss: jax.Array, sizes: Sizes) -> jax.Array:
+    """Whether a run in that form lost little, and met nothing that only the other form can do."""
+    noises, variances = lax.stop_gradient((sizes.observation.noise, sizes.scores.variance))
+    is_sound = (loss <= jnp.finfo(loss.dtype).eps ** _LOSS_EXPONENT) & (variances > 0).all()
+    if noises.shape[-1] == 1:
+        return is_sound
+    # Making singular noise independent loses the derivatives of its covariances.
+    return is_sound & (jax.vmap(linalg.ldl)(noises)[1] > 0).all()
+
+
+def is_lost(loss: jax.Array, scales: jax.Array, observation: Linearization) -> jax.Array:
+    """Whether an update in covariance form left a variance with no correct digit.
+
+    A singular model's variances cancel to zero harmlessly, so the spread that was updated must
+    also dwarf the observation's noise.
+    """
+    slope, noise = lax.stop_gradient((observation.slope, jnp.diagonal(observation.noise)))
+    errors = jnp.finfo(loss.dtype).eps * linalg.matvec(jnp.abs(slope), scales) ** 2
+    return (loss > 0.5) & ((noise > 0) & (errors > 0.1 * noise)).any()
 
 
 def complaint(step: int, dtype: Any) -> str:

@@ -95,3 +95,21 @@ def test_a_nonlinear_linear_part_is_refused():
     )
     with pytest.raises(ValueError, match=r"linear_transition .* not linear"):
         jsmc.particle_filter(KEY, model, {}, [1.0, 2.0])
+
+
+@pytest.mark.slow
+def test_a_start_too_wide_for_float32_gives_nan_and_not_a_wrong_value():
+    drift, data = np.array([[1.0, 1], [0, 1]]), np.array([0.5, 1.1, 2.4, 2.9, 4.2])
+    unit = lambda *_: dist.Normal(0.0, 1.0)  # noqa: E731
+    model = jsmc.ConditionallyLinearModel(
+        unit,
+        unit,
+        lambda variance, s, u: dist.Normal(jnp.zeros(2), jnp.sqrt(variance)),
+        lambda p, s, z, u: dist.Normal(drift @ z, 0.1),
+        lambda p, s, z, u: dist.Normal(z[0], 1.0),
+    )
+    at = jax.jit(lambda p: jsmc.particle_filter(KEY, model, p, data, num_particles=4))
+    steps = [(drift, 0, 0.01 * np.eye(2), np.eye(2)[:1], np.eye(1))] * len(data)
+    exact = truth.joint_gaussian([0, 0], 1e4 * np.eye(2), steps, data)[0]
+    assert at(1e4).log_likelihood == pytest.approx(exact, abs=2e-3)
+    assert at(1e8).nan_step == 1

@@ -140,10 +140,8 @@ def test_the_unscented_gradient_of_a_nonlinear_model_at_a_variance_of_zero():
         lambda v, x, u: dist.Normal(x[0] + jnp.exp(x[1]), jnp.cosh(x[1])),
     )
     with jax.enable_x64():
-        at = jax.jit(
-            jax.value_and_grad(
-                lambda v: jsmc.unscented_kalman_filter(model, v, PAIRS[:, 1]).log_likelihood
-            )
+        at = jax.value_and_grad(
+            lambda v: jsmc.unscented_kalman_filter(model, v, PAIRS[:, 1]).log_likelihood
         )
         (value, slope), (nearby, _) = at(0.0), at(1e-7)
         assert slope == approx((nearby - value) / 1e-7, rel=1e-4)
@@ -196,7 +194,7 @@ def by_rao_blackwell(p):
     "method", [by_kalman, pytest.param(by_rao_blackwell, marks=pytest.mark.slow)]
 )
 def test_covariates_that_are_missing_with_their_observations(method):
-    value, slope = jax.jit(jax.value_and_grad(method))(0.4)
+    value, slope = jax.value_and_grad(method)(0.4)
     assert value == approx(covariate_likelihood(0.4), rel=1e-5)
     assert slope == approx(truth.gradient(covariate_likelihood, [0.4])[0], rel=1e-4)
 

@@ -1,5 +1,6 @@
 """Wide, diffuse and singular models, against statsmodels and a dense regression."""
 
+import pickle
 import warnings
 
 import jax
@@ -9,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jsmc
+from jsmc import distributions as dist
 from jsmc import models
 from tests.gaussian import systems
 from tests.gaussian.systems import arima, peer, regression, run, series, structural, system
@@ -70,6 +72,41 @@ def test_the_filter_is_infinite_exactly_while_statsmodels_is_diffuse():
     )
 
 
+@pytest.mark.slow
+def test_a_traced_filter_chooses_its_form_by_the_whole_batch():
+    def filtered(start, data):
+        params = SERIES["seasonal"](1.0) | {"initial_cov": start * np.eye(SIZE)}
+        return run(jsmc.kalman_filter, params, data).log_likelihood
+
+    batched = jax.jit(jax.vmap(filtered, (0, None)))
+    data = series(SERIES["seasonal"](1.0), LENGTH, GAPS)
+    for starts in ([1.0, 3.0], [1.0, 1e7]):
+        exact = [regression(SERIES["seasonal"](start), data)[0] for start in starts]
+        np.testing.assert_allclose(batched(np.array(starts), data), exact, atol=2e-4)
+
+
+@pytest.mark.parametrize("name", ["seasonal", "fixed trend", "arima"])
+def test_the_filter_is_accurate_on_both_sides_of_its_change_of_form(name):
+    for start in 10.0 ** np.arange(-2, 8):
+        params = SERIES[name](start)
+        data = series(params, LENGTH, GAPS)
+        found, (exact, mean, covariance) = (
+            run(jsmc.kalman_filter, params, data),
+            regression(params, data),
+        )
+        assert found.log_likelihood == approx(exact, abs=1e-3, rel=1e-5)
+        np.testing.assert_allclose(found.mean[-1], mean[-1], atol=1e-4)
+        np.testing.assert_allclose(found.variance[-1], np.diag(covariance[-1]), 1e-3, 1e-7)
+
+
+def test_a_result_stored_without_the_field_for_rounding_opens():
+    found = run(jsmc.kalman_filter, SERIES["seasonal"](1.0), np.ones((LENGTH, 1)))
+    del vars(found)["imprecise_step"]
+    opened = pickle.loads(pickle.dumps(found))
+    assert jax.tree.map(np.asarray, opened).imprecise_step is None
+    assert len(opened.to_dataframe()) == LENGTH
+
+
 def test_what_the_data_never_reach_stays_diffuse():
     params = SERIES["seasonal"](np.inf)
     data = series(params, LENGTH, [t for t in range(LENGTH) if t % 4])
@@ -81,6 +118,7 @@ def test_what_the_data_never_reach_stays_diffuse():
     np.testing.assert_allclose(found.variance[:, 1], wide[2][:, 1, 1], rtol=1e-4)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 2**32), start=st.sampled_from([1.0, 1e7, np.inf]))
 def test_random_models_of_any_rank_with_partly_missing_rows(seed, start):
     random = np.random.default_rng(seed)
@@ -122,6 +160,23 @@ def test_the_nile_from_a_diffuse_start(method):
     kind = "filtered" if method is jsmc.kalman_filter else "smoothed"
     np.testing.assert_allclose(found.mean, getattr(exact, f"{kind}_state")[0], rtol=1e-5)
     np.testing.assert_allclose(found.variance, getattr(exact, f"{kind}_state_cov")[0, 0], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_approximate_filters_from_a_diffuse_start():
+    def model(seen):
+        return jsmc.StateSpaceModel(
+            lambda p, u: dist.Normal(0.0, np.inf),
+            lambda p, x, u: dist.Normal(x, 1.0),
+            lambda p, x, u: dist.Normal(seen(x), 0.5),
+        )
+
+    data = np.array([[0.3], [np.nan], [1.0], [0.2]])
+    exact = regression(system([[np.inf]], [[1]], [[1]], 2, 0.25), data)[0]
+    for method in (jsmc.extended_kalman_filter, jsmc.unscented_kalman_filter):
+        assert method(model(lambda x: 2 * x), None, data).log_likelihood == approx(exact, abs=1e-5)
+    with pytest.warns(jsmc.InferenceWarning, match="cannot take an infinite variance"):
+        jsmc.unscented_kalman_filter(model(jax.numpy.sinh), None, data)
 
 
 def test_rounding_is_reported_once_and_in_a_field():
