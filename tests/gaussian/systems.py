@@ -91,11 +91,12 @@ def peer(params, data):
 def regression(params, data):
     """The log-likelihood and the smoothed moments, by generalised least squares on the start.
 
-    Initial variances above 50 enter by their precisions, so they may be infinite. Other
+    Independent starts enter by their precisions, so they may be infinite. Other
     variances may be slightly negative, which lets central differences straddle zero.
     """
     start, drift = params["initial_cov"], params["transition_matrix"]
-    size, length, is_wide = len(start), len(data), np.diag(start) > 50
+    size, length = len(start), len(data)
+    is_wide = (np.diag(start) > 0) & (np.count_nonzero(start, axis=0) == 1)
     powers = [np.linalg.matrix_power(drift, t) for t in range(length)]
     loading = np.block([[powers[t - s] * (s <= t) for s in range(length)] for t in range(length)])
     narrow = np.where(is_wide[:, None] | is_wide, 0, start)

@@ -143,7 +143,7 @@ def test_what_is_known_exactly_adds_nothing_unless_it_disagrees():
     params = structural(4, 3.0, [0, 0, 0], 0)
     data = series(params, LENGTH)
     found = run(jsmc.kalman_filter, params, data)
-    assert found.log_likelihood == approx(regression(params, data[:SIZE])[0], abs=1e-4)
+    assert found.log_likelihood == approx(peer(params, data[:SIZE]).llf, abs=1e-4)
     data[20] += 0.1
     with pytest.warns(jsmc.InferenceWarning, match="step 20 is impossible"):
         run(jsmc.kalman_filter, params, data)
