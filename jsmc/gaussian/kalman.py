@@ -212,13 +212,13 @@ def _in_a_sound_form(
     return in_form(covariance)() if has_tracers else trial
 
 
-def _warn(outcome: KalmanResult, unscented: bool) -> None:
+def _warn(outcome: KalmanResult, observations: PyTree, unscented: bool) -> None:
     steps: Any = outcome.imprecise_step, outcome.impossible_step, outcome.nan_step
     if is_traced(steps):
         return
     imprecise, impossible, nan = map(int, steps)
     if imprecise >= 0 and not any(0 <= failure < imprecise for failure in (impossible, nan)):
-        checks.warn(rounding.complaint(imprecise, outcome.log_likelihood.dtype))
+        rounding.warn(imprecise, outcome.log_likelihood.dtype, observations)
     else:
         diffuse = " The unscented filter cannot take an infinite variance through a nonlinear law."
         checks.warn_of_failure(impossible, nan, diffuse if unscented and nan >= 0 else "")
@@ -239,7 +239,7 @@ def _run(
     outcome = _in_a_sound_form(
         model, params, *series, unscented=unscented, exact=exact, smooth=smooth
     )
-    _warn(outcome, unscented)
+    _warn(outcome, observations, unscented)
     return results.with_index(outcome, observations)
 
 

@@ -7,6 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jsmc._fast import linalg
+from jsmc._util import checks
+from jsmc._util.tables import origin
+from jsmc._util.tables.reading import read_tree
+from jsmc._util.trees import PyTree
 from jsmc.gaussian.algebra import Linearization, Scores
 
 # The largest rounding error that passes, in standard deviations of the prediction.
@@ -65,9 +69,12 @@ def is_lost(loss: jax.Array, scales: jax.Array, observation: Linearization) -> j
     return (loss > 0.5) & ((noise > 0) & (errors > 0.1 * noise)).any()
 
 
-def complaint(step: int, dtype: Any) -> str:
+def warn(step: int, dtype: Any, observations: PyTree) -> None:
+    parts, _ = read_tree(observations, "observations")
+    if dtype == jnp.float32 and any(origin.complaint(part, is_input=False) for part in parts):
+        return  # reading the data has said so already
     wider = ', or call jax.config.update("jax_enable_x64", True)' if dtype == jnp.float32 else ""
-    return (
+    checks.warn(
         f"{dtype} is too short for this model: at step {step}, rounding errors are not small "
         "beside the prediction's standard deviation, so the results may be wrong. Make a very "
         f"wide initial variance infinite, or subtract a large origin from the data{wider}."

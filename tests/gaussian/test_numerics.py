@@ -179,16 +179,17 @@ def test_the_approximate_filters_from_a_diffuse_start():
         jsmc.unscented_kalman_filter(model(jax.numpy.sinh), None, data)
 
 
-def test_rounding_is_reported_once_and_in_a_field():
-    params = SERIES["smooth trend"](1e7)
-    data = series(params, LENGTH, GAPS)
-    assert run(jsmc.kalman_smoother, params, data).imprecise_step == -1
+@pytest.mark.parametrize("origin, burst", [(1e5, 0), (0, 1e12)], ids=["origin", "burst"])
+def test_rounding_is_reported_once_and_in_a_field(origin, burst):
+    """Data far from zero; and shocks that dwarf the noise, in a direction that is not seen."""
+    params = SERIES["smooth trend"](np.inf)
+    data = series(params, LENGTH, GAPS) + origin
+    params["transition_cov"] += burst * np.outer([1, 0, -1, 0, 0], [1, 0, -1, 0, 0])
+    params["transition_matrix"][2] = np.eye(SIZE)[2]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        params["initial_mean"] = np.array([0, 3e3, 0, 0, 0])
-        found = run(jsmc.kalman_smoother, params, data + 3e3 * np.arange(LENGTH)[:, None])
+        found = run(jsmc.kalman_smoother, params, data)
     assert found.imprecise_step > 0 and len(caught) == 1 and caught[0].filename == systems.__file__
-    assert "float32 is too short" in str(caught[0].message)
+    assert "jax_enable_x64" in str(caught[0].message)
     with jax.enable_x64():
-        far = run(jsmc.kalman_smoother, params, data + 3e3 * np.arange(LENGTH)[:, None])
-    assert far.imprecise_step == -1
+        assert run(jsmc.kalman_smoother, params, data).imprecise_step == -1
