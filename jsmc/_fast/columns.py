@@ -3,7 +3,8 @@
 XLA vectorises along an array's last axis, and hands small products and sums to libraries made
 for large ones. A cloud of shape (N, 4) therefore runs several times slower than four of shape
 (N,). This interpreter makes that change in a traced function, so models can be written with
-vectors and matrices. An operation with no rule here runs unchanged, on restacked operands.
+vectors and matrices. An operation with no rule here runs unchanged, on restacked operands, and
+so does one whose rule fails or gives another type.
 """
 
 import functools
@@ -151,14 +152,39 @@ class _Interpreter:
             return output.parts[0] if is_vector else output
 
         def run(equation: Any, values: list[Any]) -> Any:
-            outputs = self.apply(equation, values)
+            outputs = self.try_rule(equation, values)
             if outputs is None:
                 return bind(equation, [_whole(value) for value in values])
-            if equation.primitive.multiple_results:
-                return [simplest(output) for output in outputs]
-            return simplest(outputs)
+            outputs = [simplest(output) for output in outputs]
+            return outputs if equation.primitive.multiple_results else outputs[0]
 
         return evaluate(jaxpr, operands, run)
+
+    def try_rule(self, equation: Any, values: list[Any]) -> list[Any] | None:
+        """The outputs by a rule here; None if there is none, or it meets what it does not know."""
+        try:
+            outputs = self.apply(equation, values)
+        except Exception:  # the plain operation then raises whatever is not the rule's own fault
+            return None
+        if outputs is None:
+            return None
+        outputs = outputs if equation.primitive.multiple_results else [outputs]
+        is_sound = len(outputs) == len(equation.outvars) and all(
+            map(self.has_type, outputs, equation.outvars)
+        )
+        return outputs if is_sound else None
+
+    def has_type(self, value: Any, variable: Any) -> bool:
+        if not isinstance(value, _Columns):
+            return jnp.shape(value) == getattr(variable.aval, "shape", ())
+        kind = variable.aval
+        if isinstance(value, _Joined):
+            return True
+        return (
+            value.axis == self.axis_of(variable)
+            and value.parts.shape == _narrow(kind.shape, value.axis)
+            and all((x.shape, x.dtype) == ((self.length,), kind.dtype) for x in value.parts.flat)
+        )
 
     def apply(self, equation: Any, values: list[Any]) -> Any:
         """The equation's outputs, or None to run it unchanged."""

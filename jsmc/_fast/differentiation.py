@@ -12,6 +12,9 @@ from jax.custom_derivatives import SymbolicZero
 from jsmc._fast import thresholds
 from jsmc._fast.columns import by_columns, evaluate_by_columns
 from jsmc._tracing.derivatives import graft_tree, refuse_second_derivative, tripwire
+from jsmc._tracing.linear_maps import transposable_jvp
+from jsmc._tracing.primitives import REVERSE_ONLY, uses
+from jsmc._util.promotion import lenient
 from jsmc._util.trees import (
     PyTree,
     cast_like,
@@ -36,8 +39,8 @@ def _first_order_only(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 def _jvp_by_jacobian(
     function: Callable[[PyTree], PyTree], primal: PyTree, tangent: PyTree, num_particles: int
-) -> tuple[PyTree, PyTree]:
-    """`jax.jvp`, in a form whose transpose needs no stored trajectory."""
+) -> tuple[PyTree, list[jax.Array | None]]:
+    """As `transposable_jvp`, in a form whose transpose needs no stored trajectory."""
     direction, unflatten = flatten(tangent), unflattener(primal)
 
     def along(basis: jax.Array) -> tuple[PyTree, list[jax.Array | None]]:
@@ -48,14 +51,11 @@ def _jvp_by_jacobian(
 
     jacobian = by_columns(jax.vmap(along, out_axes=(None, 0)), num_particles, keep_rules=False)
     outputs, slopes = jacobian(jnp.eye(len(direction), dtype=direction.dtype))
-    direction *= 1 + tripwire(flatten(primal), refuse_second_derivative)
-    leaves, structure = jax.tree.flatten(outputs)
-    return outputs, structure.unflatten(
-        np.zeros(np.shape(leaf), jax.dtypes.float0)
-        if slope is None
-        else (per_row(direction, slope) * slope).sum(axis=0).astype(leaf.dtype)
-        for leaf, slope in zip(leaves, slopes, strict=True)
-    )
+    direction *= 1 + tripwire([flatten(primal)], refuse_second_derivative)
+    return outputs, [
+        None if x is None else (per_row(direction, x) * x).sum(axis=0).astype(x.dtype)
+        for x in slopes
+    ]
 
 
 def with_derivatives_from(
@@ -79,6 +79,7 @@ def with_derivatives_from(
         outputs = evaluate_by_columns(traced, leaves, num_particles, keep_rules=False)
         return jax.tree.structure(shapes).unflatten(outputs)
 
+    @lenient
     def rule(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
         active = {
             position: tangent
@@ -91,10 +92,17 @@ def with_derivatives_from(
             return differentiable(*structure.unflatten(merged), is_forward=is_forward)
 
         start = {position: primals[position] for position in active}
-        if 0 < size(start) <= thresholds.MOST_FORWARD_INPUTS:
+        if 0 < size(start) <= thresholds.MOST_FORWARD_INPUTS and not uses(traced, REVERSE_ONLY):
             forward = functools.partial(of_active, is_forward=True)
-            return _jvp_by_jacobian(forward, start, active, num_particles)
-        return jax.jvp(_first_order_only(by_columns(of_active, num_particles)), (start,), (active,))
+            outputs, slopes = _jvp_by_jacobian(forward, start, active, num_particles)
+        else:
+            reverse = _first_order_only(by_columns(of_active, num_particles))
+            outputs, slopes = transposable_jvp(reverse, start, active)
+        leaves, layout = jax.tree.flatten(outputs)
+        return outputs, layout.unflatten(
+            np.zeros(np.shape(leaf), jax.dtypes.float0) if slope is None else slope
+            for leaf, slope in zip(leaves, slopes, strict=True)
+        )
 
     call.defjvp(rule, symbolic_zeros=True)
     return call(*leaves)

@@ -12,6 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jsmc._fast import thresholds
+from jsmc._util.promotion import lenient
 
 KERNEL_END = "jsmc_kernel_end"
 
@@ -25,6 +26,7 @@ def _scatter_nothing(values: jax.Array) -> jax.Array:
     return lax.scatter(values, outside, jnp.array([1, 0], values.dtype), numbers, mode="drop")
 
 
+@lenient
 def _on_cpu(values: jax.Array, *, is_stored: bool, is_heavy: bool) -> jax.Array:
     if not jnp.issubdtype(values.dtype, jnp.number) or any(jax.typeof(values).sharding.spec):
         return values

@@ -22,6 +22,7 @@ from jax.extend.random import threefry_2x32
 from jsmc._fast import thresholds
 from jsmc._fast.fusion import stored, unshared
 from jsmc._fast.special import normal_quantile, ordinary_log, quarter_sine
+from jsmc._util.promotion import lenient
 
 _IMPL = "threefry2x32"
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -132,6 +133,7 @@ def _both_words(key_a: jax.Array, key_b: jax.Array, use: Any, counter: jax.Array
 
 
 @_both_words.def_vmap
+@lenient
 def _both_words_batch(size: int, is_batched: list[bool], *words: jax.Array) -> Any:
     rank = max(x.ndim - batched for x, batched in zip(words, is_batched, strict=True))
     aligned = (

@@ -1,212 +1,199 @@
-"""Read off a traced function which inputs reach its outputs, and whether through a jump.
+"""Read off a traced function where its outputs may jump as its inputs change.
 
-Automatic differentiation takes a comparison or a rounding for a constant. That is the
-usual way for a likelihood's gradient to be wrong without any sign of it.
+Autodiff takes a comparison or a rounding for a constant. That is the usual way for a likelihood's
+gradient to be wrong without any sign of it. So an operation counts as continuous only if it is
+listed as such, or is shown to choose between formulas that agree where the choice changes.
 """
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar, cast
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
+import numpy as np
 
-from jsmc._tracing.jaxprs import num_scan_operands
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-_COMPARISONS = {"lt", "le", "gt", "ge"}
-_COUNT_DRAWS = {"random_poisson", "random_binomial"}
-_DRAWS = _COUNT_DRAWS | {"random_bits", "random_gamma"}
-_JUMPS = _COMPARISONS | _COUNT_DRAWS | {"floor", "ceil", "round", "sign", "argmax", "argmin", "rem"}
-# These differ from a constant only on a set of measure zero, or by the user's own choice.
-_CONSTANT = {"eq", "ne", "is_finite", "stop_gradient"}
-_OWN_DERIVATIVE = {"custom_jvp_call", "custom_vjp_call"}
-_SMOOTH_NAME, _BOUNDARY_NAME, _UNSEEN_NAME = "jsmc_smooth", "jsmc_boundary", "jsmc_unseen"
-# Continuous functions that JAX writes with comparisons.
-_CONTINUOUS = {
-    _SMOOTH_NAME, "_interp", "leaky_relu", "elu", "celu", "selu", "hard_tanh", "sparse_plus",
-    "sparse_sigmoid", "hypot", "_lu_solve", "solve", "det", "slogdet", "inv", "expm", "_det",
-}  # fmt: skip
+from jsmc._tracing import flow, marks, primitives, sources
+from jsmc._tracing.flow import Path, Value
 
 
-def _named(name: str, function: Function) -> Function:
-    @functools.wraps(function)
-    def marked(*args: Any) -> Any:
-        return function(*args)
+class Jump(NamedTuple):
+    """A place where the outputs may be discontinuous.
 
-    marked.__name__ = name
-    return cast(Function, jax.jit(marked))
+    Attributes:
+        inputs: The positions of those that reach it.
+        is_certain: Whether it is a discrete draw or a support's edge, and so no mere kink.
+        operation: The primitive's name.
+        location: The line of the user's code, if it is known.
+    """
 
-
-def smooth(function: Function) -> Function:
-    """Declare that the function's comparisons only choose between equal formulas."""
-    return _named(_SMOOTH_NAME, function)
-
-
-def boundary(function: Function) -> Function:
-    """Declare that the function's comparisons are the edge of a support: a certain jump."""
-    return _named(_BOUNDARY_NAME, function)
+    inputs: frozenset[int]
+    is_certain: bool
+    operation: str
+    location: str | None
 
 
-# The identity in its first argument, a discrete value that jumps as the others change.
-jumping = boundary(lambda value, *origins: value)
-# The identity, at which `dependence` stops: what lies behind is accounted for elsewhere.
-unseen = _named(_UNSEEN_NAME, lambda tree: tree)
+class _Dependence(NamedTuple):
+    inputs: frozenset[int] = frozenset()  # those that reach the value continuously
+    draws: frozenset[Hashable] = frozenset()  # likewise
+    jumps: frozenset[Hashable] = frozenset()  # the places through which others reach it
+    has_plateaus: bool = False  # whether it may be constant over a region of those inputs
 
 
-def opaque(tree: Any) -> Any:
-    """A value with neither derivatives nor origins."""
-    return unseen(jax.lax.stop_gradient(tree))
+class _Place(NamedTuple):
+    path: Path
+    reached_by: _Dependence
+    is_marked: bool
 
 
-class Dependence(NamedTuple):
-    """The inputs, by position, that reach a value in each way."""
-
-    smoothly: frozenset[int] = frozenset()
-    by_branch: frozenset[int] = frozenset()  # through a comparison that may be only a kink
-    by_jump: frozenset[int] = frozenset()  # through a discrete draw or a support's edge
-    random: bool = False
-
-    @property
-    def inputs(self) -> frozenset[int]:
-        return self.smoothly | self.by_branch | self.by_jump
-
-
-def _union(parts: Sequence[Dependence]) -> Dependence:
-    empty: frozenset[int] = frozenset()
-    return Dependence(
-        empty.union(*(part.smoothly for part in parts)),
-        empty.union(*(part.by_branch for part in parts)),
-        empty.union(*(part.by_jump for part in parts)),
-        any(part.random for part in parts),
-    )
-
-
-def _after_jump(found: Dependence, certain: bool) -> Dependence:
-    if certain or found.random:
-        return found._replace(smoothly=frozenset(), by_jump=found.by_jump | found.smoothly)
-    return found._replace(smoothly=frozenset(), by_branch=found.by_branch | found.smoothly)
+def _identity(path: Path) -> Hashable:
+    return tuple(map(id, path))
 
 
 def _is_inexact(variable: Any) -> bool:
-    return jnp.issubdtype(variable.aval.dtype, jnp.inexact)
+    dtype = getattr(variable.aval, "dtype", None)
+    return dtype is not None and jnp.issubdtype(dtype, jnp.inexact)
 
 
-def _fixed_point(
-    body: Callable[[list[Dependence]], list[Dependence]], carry: list[Dependence]
-) -> list[Dependence]:
-    while True:
-        grown = [_union(pair) for pair in zip(carry, body(carry), strict=False)]
-        if grown == carry:
-            return carry
-        carry = grown
+def _is_continuous_interpolation(equation: Any, operands: Sequence[Value]) -> bool:
+    """`jnp.interp` jumps at an edge with `left` or `right`, and at a repeated knot."""
+    if sources.jax_function(equation) != ("numpy/lax_numpy.py", "_interp"):
+        return False
+    names = sources.argument_names(equation)
+    if names is None or {"left", "right"} & set(names):
+        return False
+    knots = operands[1].formula
+    return bool(knots.terms) or (knots.constant.ndim == 1 and np.diff(knots.constant).all())
 
 
-def _through_equation(equation: Any, operands: list[Dependence]) -> list[Dependence]:
-    name, options = equation.primitive.name, equation.params
-    merged = _union(operands)
-    if name == "scan":
-        fixed, carried = num_scan_operands(equation)
+class _Continuity(flow.Analysis[_Dependence]):
+    nothing = _Dependence()
 
-        def scan_body(carry: list[Dependence]) -> list[Dependence]:
-            return _through(
-                options["jaxpr"], operands[:fixed] + carry + operands[fixed + carried :]
-            )
+    def __init__(self) -> None:
+        super().__init__()
+        self.places: dict[Hashable, _Place] = {}
+        self.stored = self.nothing  # what went into mutable arrays, which are not followed
 
-        carry = _fixed_point(scan_body, operands[fixed : fixed + carried])
-        return carry + scan_body(carry)[carried:]
-    if name == "while":
-        tests, fixed = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
-        carry = _fixed_point(
-            lambda carry: _through(options["body_jaxpr"], operands[tests:fixed] + carry),
-            operands[fixed:],
+    def join(self, facts: Sequence[_Dependence]) -> _Dependence:
+        facts = [fact for fact in facts if fact is not self.nothing]
+        if len(facts) <= 1:
+            return facts[0] if facts else self.nothing
+        inputs, draws, jumps, plateaus = zip(*facts, strict=True)
+        sets = (frozenset().union(*parts) for parts in (inputs, draws, jumps))
+        return _Dependence(*sets, any(plateaus))  # type: ignore[call-arg]
+
+    def decided_by(self, condition: _Dependence, fact: _Dependence) -> _Dependence:
+        return self.join([_Dependence(jumps=condition.jumps), fact])
+
+    def enters(self, path: Path, operands: Sequence[Value]) -> bool:
+        equation = path[-1]
+        return not (
+            primitives.name_of(equation) in primitives.CUSTOM_DERIVATIVES
+            or equation.params.get("name") in (marks.SMOOTH, marks.BOUNDARY, marks.UNSEEN)
+            or _is_continuous_interpolation(equation, operands)
         )
-        stop = _through(options["cond_jaxpr"], operands[:tests] + carry)
-        return [_union([part, *stop]) for part in carry]
-    if name == "cond":
-        branches = [_through(branch, operands[1:]) for branch in options["branches"]]
-        return [_union([operands[0], *outputs]) for outputs in zip(*branches, strict=True)]
-    if name in _DRAWS:
-        merged = merged._replace(random=True)
-    if options.get("name") == _UNSEEN_NAME:
-        merged = Dependence()
-    elif name in _CONSTANT:
-        merged = merged._replace(smoothly=frozenset())
-    elif name in _JUMPS or options.get("name") == _BOUNDARY_NAME:
-        merged = _after_jump(merged, certain=name not in _JUMPS)
-    elif name in _OWN_DERIVATIVE or options.get("name") in _CONTINUOUS:
-        pass
-    elif (inner := options.get("jaxpr", options.get("call_jaxpr"))) is not None and len(
-        getattr(inner, "jaxpr", inner).invars
-    ) == len(operands):
-        return _through(inner, operands)
-    return [
-        merged if _is_inexact(output) else _after_jump(merged, certain=False)
-        for output in equation.outvars
-    ]
+
+    def _after_jump(self, path: Path, fact: _Dependence, is_marked: bool = False) -> _Dependence:
+        if not fact.inputs or sources.is_in_jax(path, primitives.CONTINUOUS_IN_JAX):
+            return _Dependence(jumps=fact.jumps)
+        name = _identity(path)
+        earlier = self.places[name].reached_by if name in self.places else self.nothing
+        self.places[name] = _Place(path, self.join([earlier, fact]), is_marked)
+        return _Dependence(jumps=fact.jumps | {name})
+
+    def apply(self, path: Path, operands: Sequence[Value]) -> list[_Dependence]:
+        equation = path[-1]
+        name, mark = primitives.name_of(equation), equation.params.get("name")
+        fact = self.join(_without_harmless_test(equation, operands))
+        if mark == marks.UNSEEN:
+            return [self.nothing] * len(equation.outvars)
+        if mark == marks.BOUNDARY:
+            return [self._after_jump(path, fact, is_marked=True)] * len(equation.outvars)
+        if name in primitives.DRAWS:
+            fact = fact._replace(draws=frozenset([_identity(path)]))
+        if name == "stop_gradient" or flow.tests_finiteness(equation, operands):
+            fact = fact._replace(inputs=frozenset())
+        elif name in primitives.EQUALITIES and not _may_hold(path, fact):
+            fact = _Dependence(jumps=fact.jumps)
+        if any(
+            not hasattr(x.aval, "dtype") or "Ref" in type(x.aval).__name__ for x in equation.invars
+        ):
+            self.stored = self.join([self.stored, self._after_jump(path, fact)])
+        is_call = primitives.body_of(equation) is not None or name in primitives.CUSTOM_DERIVATIVES
+        if is_call or name in primitives.FLATTENING or name == "select_n":
+            fact = fact._replace(has_plateaus=bool(fact.inputs))
+        is_continuous = is_call or name in primitives.CONTINUOUS or not fact.inputs
+        return [
+            fact
+            if self._is_kept(path, place, is_continuous, fact)
+            else self._after_jump(path, fact)
+            for place in range(len(equation.outvars))
+        ]
+
+    def _is_kept(self, path: Path, place: int, is_continuous: bool, fact: _Dependence) -> bool:
+        """Whether the output at `place` varies continuously with the operands."""
+        equation = path[-1]
+        name = primitives.name_of(equation)
+        if not _is_inexact(equation.outvars[place]):
+            # Random bits pass through integer arithmetic on their way to becoming a draw.
+            is_arithmetic = name == "bitcast_convert_type" or not any(
+                map(_is_inexact, equation.invars)
+            )
+            return is_arithmetic and not fact.inputs
+        if name in primitives.ROUNDINGS:
+            return False
+        if name == "sort" and (place > 0 or equation.params["num_keys"] > 1):
+            return not fact.inputs  # what is sorted by something else changes places
+        return is_continuous or sources.is_in_jax(path, primitives.CONTINUOUS_IN_JAX)
 
 
-def _identity(variable: Any) -> Any:
-    return float(variable.val) if isinstance(variable, core.Literal) else variable
+def _may_hold(path: Path, fact: _Dependence) -> bool:
+    """An equality between analytic functions holds everywhere or almost nowhere."""
+    return fact.has_plateaus or any(call.params.get("name") == marks.EXACT for call in path)
 
 
-def _is_clipping(equation: Any, origins: dict[Any, Any]) -> bool:
-    """Whether this is ``where(a < b, a, b)`` or the like, which has a kink but no jump."""
-    if equation.params.get("name") != "_where" and equation.primitive.name != "select_n":
-        return False
-    test, *choices = equation.invars
-    comparison = None if isinstance(test, core.Literal) else origins.get(test)
-    if comparison is None or comparison.primitive.name not in _COMPARISONS:
-        return False
-    return set(map(_identity, choices)) == set(map(_identity, comparison.invars))
+def _without_harmless_test(equation: Any, operands: Sequence[Value]) -> list[_Dependence]:
+    """The operands' facts, less the jump of a comparison that this use of it makes only a kink."""
+    facts, name = [operand.fact for operand in operands], primitives.name_of(equation)
+    if flow.marks_invalid(equation, operands):
+        return facts[1:]
+    if name == "select_n" and len(operands) == 3:
+        changes = [(0, operands[1].formula.plus(operands[2].formula, -1.0))]
+    elif name == "mul":
+        changes = [(0, operands[1].formula), (1, operands[0].formula)]
+    else:
+        return facts
+    for place, change in changes:
+        test = operands[place].test
+        if test is not None and change.vanishes_with(test.difference):
+            facts[place] = test.fact._replace(has_plateaus=bool(test.fact.inputs))
+    return facts
 
 
-def _through(
-    jaxpr: Any, inputs: Sequence[Dependence], constants: Sequence[Dependence] = ()
-) -> list[Dependence]:
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-    known.update(zip(jaxpr.constvars, constants, strict=False))
-    origins: dict[Any, Any] = {}
-
-    def read(variable: Any) -> Dependence:
-        if isinstance(variable, core.Literal):
-            return Dependence()
-        return known.get(variable, Dependence())
-
-    for equation in jaxpr.eqns:
-        operands = [read(variable) for variable in equation.invars]
-        if _is_clipping(equation, origins):
-            operands[0] = Dependence()
-        known.update(zip(equation.outvars, _through_equation(equation, operands), strict=True))
-        origins.update(dict.fromkeys(equation.outvars, equation))
-    return [read(variable) for variable in jaxpr.outvars]
-
-
-def dependence(function: Callable[..., Any], *args: Any) -> tuple[Dependence, list[Any]]:
-    """How the outputs depend on the inputs, and those inputs.
+def find_jumps(function: Callable[..., Any], *args: Any) -> tuple[list[Jump], list[Any]]:
+    """Where the outputs may jump, and the inputs whose positions those jumps give.
 
     The inputs are the leaves of `args`, followed by the values that `function` closes over.
     """
-    traced = jax.make_jaxpr(function)(*args)
-    leaves = jax.tree.leaves(args)
-    variables = [*traced.jaxpr.invars, *traced.jaxpr.constvars]
+    traced, leaves, analysis = flow.trace(function, *args), jax.tree.leaves(args), _Continuity()
     seeds = [
-        Dependence(frozenset([position] if _is_inexact(variable) else []))
-        for position, variable in enumerate(variables)
+        _Dependence(frozenset([position])) if _is_inexact(variable) else analysis.nothing
+        for position, variable in enumerate([*traced.jaxpr.invars, *traced.jaxpr.constvars])
     ]
-    outputs = _through(traced, seeds[: len(leaves)], seeds[len(leaves) :])
-    return _union(outputs), [*leaves, *traced.consts]
+    outputs = analysis.run(traced, seeds[: len(leaves)], seeds[len(leaves) :])
+    found = analysis.join([*outputs, analysis.stored])
+    jumps = [
+        Jump(
+            place.reached_by.inputs,
+            # What a draw affects only through jumps, it cannot affect continuously.
+            place.is_marked or bool(place.reached_by.draws - found.draws),
+            primitives.name_of(place.path[-1]),
+            sources.location(place.path),
+        )
+        for name, place in analysis.places.items()
+        if name in found.jumps
+    ]
+    return jumps, [*leaves, *traced.consts]
 
 
-def depends_on_argument(function: Callable[[Any], Any], argument: Any) -> bool:
-    found, _ = dependence(function, argument)
-    return any(position < len(jax.tree.leaves(argument)) for position in found.inputs)
-
-
-def is_affine(function: Callable[[jax.Array], jax.Array], vector: jax.Array) -> bool:
-    found, _ = dependence(function, vector)
-    jumps = 0 in found.by_branch | found.by_jump
-    return not jumps and not depends_on_argument(jax.jacfwd(function), vector)
+from jsmc._tracing.linearity import depends_on_argument, is_affine  # noqa: E402, F401
+from jsmc._tracing.marks import boundary, jumping, opaque, smooth, unseen  # noqa: E402, F401

@@ -13,20 +13,21 @@ from jsmc._util.trees import (
 )
 
 
-def tripwire(value: jax.Array, on_derivative: Callable[[], None]) -> jax.Array:
-    """A scalar zero that calls `on_derivative` if `value` is ever differentiated."""
+def tripwire(values: list[jax.Array], on_derivative: Callable[[list[int]], None]) -> jax.Array:
+    """A scalar zero that tells `on_derivative` the positions of the differentiated `values`."""
+    dtype = values[0].dtype
 
     @jax.custom_jvp
-    def zero(value: jax.Array) -> jax.Array:
-        return jnp.zeros((), value.dtype)
+    def zero(*values: jax.Array) -> jax.Array:
+        return jnp.zeros((), dtype)
 
     def rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-        if not isinstance(tangents[0], SymbolicZero):
-            on_derivative()
-        return zero(*primals), jnp.zeros((), primals[0].dtype)
+        if active := [k for k, x in enumerate(tangents) if not isinstance(x, SymbolicZero)]:
+            on_derivative(active)
+        return zero(*primals), jnp.zeros((), dtype)
 
     zero.defjvp(rule, symbolic_zeros=True)
-    return zero(value)
+    return zero(*values)
 
 
 def refuse_derivatives(outcome: PyTree, name: str) -> PyTree:
@@ -46,7 +47,7 @@ def refuse_derivatives(outcome: PyTree, name: str) -> PyTree:
     return jax.tree.map(lambda leaf: unchanged(leaf) if is_float(leaf) else leaf, outcome)
 
 
-def refuse_second_derivative() -> None:
+def refuse_second_derivative(_: list[int]) -> None:
     raise NotImplementedError(
         "jsmc estimates first derivatives only: differentiating its gradient would give a wrong "
         "Hessian. Use the information or the covariance that jsmc.fit returns."
@@ -63,7 +64,7 @@ def graft(value: jax.Array, source: jax.Array) -> jax.Array:
 @graft.defjvp
 def _graft_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     value, source = primals
-    one = 1 + tripwire(source, refuse_second_derivative)
+    one = 1 + tripwire([source], refuse_second_derivative)
     return graft(value, source), (tangents[1] * one).astype(value.dtype)
 
 

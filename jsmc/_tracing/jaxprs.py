@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
 
@@ -52,3 +54,29 @@ def num_scan_operands(equation: Any) -> tuple[int, int]:
 
     carried = unsliced(equation.outvars, body.outvars)
     return unsliced(equation.invars, body.invars) - carried, carried
+
+
+def at_generic_values(function: Callable[..., Any], *args: Any) -> Any:
+    """The function's one output, now, with arbitrary values for `args` and all else that is traced.
+
+    The values are valid as probabilities, scales and covariances. What is zero for them is zero by
+    the function's structure.
+    """
+    traced, rng = jax.make_jaxpr(function)(*args), np.random.default_rng(0)
+
+    def generic(value: Any) -> Any:
+        kind = jax.typeof(value)
+        if jnp.issubdtype(kind.dtype, jax.dtypes.prng_key):
+            return jnp.broadcast_to(jax.random.key(0), kind.shape)
+        if kind.ndim >= 2 and kind.shape[-1] == kind.shape[-2]:
+            return np.broadcast_to(0.1 + 0.5 * np.eye(kind.shape[-1]), kind.shape).astype(
+                kind.dtype
+            )
+        return np.asarray(rng.uniform(0.3, 0.7, kind.shape)).astype(kind.dtype)
+
+    def run(constants: list[Any], operands: list[Any]) -> Any:
+        return core.jaxpr_as_fun(core.ClosedJaxpr(traced.jaxpr, constants))(*operands)[0]
+
+    with jax.ensure_compile_time_eval():
+        constants = [generic(x) if isinstance(x, jax.core.Tracer) else x for x in traced.consts]
+        return jax.jit(run)(constants, [generic(leaf) for leaf in jax.tree.leaves(args)])

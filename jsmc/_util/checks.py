@@ -17,15 +17,21 @@ import numpy as np
 
 from jsmc._util.trees import PyTree, is_traced, named_leaves
 
+_NOT_THE_USERS = (
+    str(Path(__file__).parents[1]) + os.sep,
+    str(Path(jax.__file__).parent) + os.sep,
+    contextlib.__file__,
+)
+
 
 class InferenceWarning(UserWarning):
     """A result needs attention: it failed somewhere, or is less reliable than it looks."""
 
 
 def warn(message: str) -> None:
-    """Warn at the first line outside jsmc."""
-    package, frame, level = str(Path(__file__).parents[1]) + os.sep, sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    """Warn at the user's line: the first outside jsmc, and outside what transforms or wraps it."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, InferenceWarning, stacklevel=level)
 

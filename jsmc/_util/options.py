@@ -6,6 +6,8 @@ import inspect
 from collections.abc import Callable, Collection, Iterable
 from typing import Any, TypeVar, cast
 
+from jsmc._util.promotion import lenient
+
 Entry = TypeVar("Entry", bound=Callable[..., Any])
 
 # For each option, the entry points that take it.
@@ -33,18 +35,23 @@ def refuse_unknown(caller: str, given: Iterable[str], known: Collection[str]) ->
 
 
 def entry_point(entry: Entry, forwarded: Collection[str] = ()) -> Entry:
-    """Make a public function, or a class's constructor, check the names of its options."""
+    """Make a public function, or a class's constructor, check the names of its options.
+
+    It also runs under JAX's default promotion.
+    """
     is_class = inspect.isclass(entry)
     function = entry.__init__ if is_class else entry  # type: ignore[misc]
     known = options_of(function) | frozenset(forwarded)
     for name in known:
         _TAKEN_BY.setdefault(name, []).append(entry.__qualname__)
 
+    run = lenient(function)
+
     @functools.wraps(function)
     def checked(*args: Any, **options: Any) -> Any:
         if not known.issuperset(options):
             refuse_unknown(entry.__qualname__, options, known)
-        return function(*args, **options)
+        return run(*args, **options)
 
     if is_class:
         entry.__init__ = checked  # type: ignore[misc,method-assign]

@@ -1,17 +1,21 @@
 """Estimators that apply Fisher's identity, and so need the transition's density."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jsmc._tracing.dependence import opaque
+from jsmc._fast import linalg
+from jsmc._tracing.jaxprs import at_generic_values
+from jsmc._tracing.marks import exact, opaque
 from jsmc._util.checks import positive_integer
 from jsmc._util.options import entry_point
-from jsmc._util.trees import PyTree, row
-from jsmc.gradients.fisher import backward_derivatives, follow_initial, follow_transition
+from jsmc._util.trees import PyTree, cast_like, row, zeros
+from jsmc.distributions.base import Distribution, UnsupportedError
+from jsmc.gradients.fisher import backward_derivatives
 from jsmc.gradients.protocol import Advance, BaseEstimator, Target, Way
 from jsmc.model import (
     Row,
@@ -39,20 +43,39 @@ def why_not_backward(target: Target) -> str | None:
 def _steps(model: StateSpaceModel, is_reparameterized: bool) -> tuple[Advance, Advance]:
     """What Fisher's identity differentiates, for the search for discontinuities."""
 
-    def fraction(x: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: jnp.ones(leaf.shape), x) if is_reparameterized else None
+    def followed(law: Distribution, x: PyTree) -> tuple[PyTree, jax.Array]:
+        ones = jax.tree.map(lambda leaf: jnp.ones(leaf.shape), x) if is_reparameterized else None
+        moved, log_density = exact(law.follow)(cast_like(x, law.template()), ones)
+        return cast_like(moved, x), log_density
 
     def weighted(params: PyTree, data: Row, x: PyTree, log_density: Any) -> tuple[PyTree, Any]:
         return x, log_density + observation_log_prob(model, params, x, data.y, data.u)
 
     return (
         lambda params, x, data: weighted(
-            params, data, *follow_initial(model, params, x, data.u, fraction(x))
+            params, data, *followed(initial_law(model, params, data.u), x)
         ),
         lambda params, x, data: weighted(
-            params, data, *follow_transition(model, params, x, opaque(x), data.u, fraction(x))
+            params, data, *followed(transition_law(model, params, x, data.u), opaque(x))
         ),
     )
+
+
+def _noiseless_caveat(target: Target) -> str:
+    """A component without noise cannot be held fixed, as its support moves with the parameters."""
+    model = target.model
+    assert model is not None
+
+    def has_noiseless_part(params: PyTree, x: PyTree, u: PyTree) -> jax.Array:
+        pivots = linalg.ldl(transition_law(model, params, x, u).covariance().astype(float))[1]
+        return (pivots == 0).any()
+
+    try:
+        arguments = target.params, zeros(target.engine.template), row(target.data.u, 0)
+        is_singular = at_generic_values(has_noiseless_part, *arguments)
+    except UnsupportedError:
+        return ""
+    return "Part of the state has no noise, so it cannot be held fixed. " if is_singular else ""
 
 
 class _Backward(BaseEstimator):
@@ -65,7 +88,7 @@ class _Backward(BaseEstimator):
         return target.engine
 
     def _ways(self, target: Target, num_candidates: int | None, is_forward: bool) -> Iterable[Way]:
-        """Holding the states fixed is the noisier, but is blind to no jump in the state."""
+        """Holding the states fixed is the noisier, but stays right across a jump in the state."""
         assert target.model is not None
         for is_reparameterized in (True, False):
             derivatives = backward_derivatives(
@@ -76,7 +99,8 @@ class _Backward(BaseEstimator):
                 is_forward=is_forward,
             )
             engine = dataclasses.replace(target.engine, derivatives=derivatives, discount=1.0)
-            yield Way(engine, _steps(target.model, is_reparameterized))
+            caveat = None if is_reparameterized else functools.partial(_noiseless_caveat, target)
+            yield Way(engine, _steps(target.model, is_reparameterized), caveat)
 
 
 @entry_point

@@ -33,10 +33,12 @@ class Way(NamedTuple):
         engine: Autodiff of its run gives the estimate.
         steps: What that differentiates of one particle, at step 0 and later. They are searched
             for discontinuities. None stands for the engine's own draws and weights.
+        caveat: Gives a sentence on why this way may still cross the jumps that others do, or "".
     """
 
     engine: Engine
     steps: tuple[Advance, Advance] | None = None
+    caveat: Callable[[], str] | None = None
 
 
 class Estimator(Protocol):
@@ -52,7 +54,7 @@ class Estimator(Protocol):
     def ways(self, target: Target, is_forward: bool) -> Iterable[Way]:
         """The ways that it can differentiate the filter, the least noisy first.
 
-        The first that meets no discontinuity is used. `is_forward` promises forward mode.
+        The first that meets the fewest discontinuities is used. `is_forward` promises forward mode.
         """
 
 
@@ -61,7 +63,7 @@ class BaseEstimator:
     """Plain autodiff of the filter as it is, which the built-in estimators refine.
 
     Attributes:
-        assume_continuous: Skip the search for discontinuities, which autodiff would miss.
+        assume_continuous: Vouch that the comparisons which jsmc warns of are only kinks.
     """
 
     assume_continuous: bool = False

@@ -7,7 +7,7 @@ from typing import Any
 from jsmc._fast import thresholds
 from jsmc._util.trees import PyTree, size
 from jsmc.gradients.backward import BackwardSampling, why_not_backward
-from jsmc.gradients.jumps import find_jumps, guard
+from jsmc.gradients.jumps import discontinuities, guard
 from jsmc.gradients.pathwise import StopGradient
 from jsmc.gradients.protocol import BaseEstimator, Estimator, Target, Way
 from jsmc.smc.engine import Engine
@@ -41,11 +41,15 @@ def differentiable(
     """
     tried = []
     for way in estimator.ways(target, is_forward):
-        if estimator.assume_continuous:
-            return way.engine, 0.0
-        jumps = find_jumps(way, summarize, target.params, target.data)
-        tried.append((sum(not jump.is_data for jump in jumps), way.engine, jumps))
-        if tried[-1][0] == 0:
+        tried.append((way, discontinuities(way, summarize, target.params, target.data)))
+        if not any(tried[-1][1].severity):
             break
-    _, engine, jumps = min(tried, key=lambda entry: entry[0])
-    return engine, guard(jumps)
+    way, found = min(tried, key=lambda entry: entry[1].severity)
+    caveat = ""
+    if way.caveat is not None and len(tried) > 1 and (caveat := way.caveat()):
+        # This way may not avoid the others' jumps after all.
+        found = tried[0][1]
+        found = found._replace(jumps=[jump._replace(is_certain=False) for jump in found.jumps])
+    if estimator.assume_continuous:
+        found = found._replace(jumps=[jump for jump in found.jumps if jump.is_certain])
+    return way.engine, guard(found, caveat)

@@ -27,7 +27,7 @@ class Engine(Specification):
     ) -> tuple[State, Info]:
         """One step of sequential Monte Carlo."""
         keys, is_first = noise.step_keys(key_words), state.num_steps == 0
-        parents, ancestry = choose_parents(self, keys.resampling, state, params, data)
+        parents, ancestry = choose_parents(self, keys.resampling_words, state, params, data)
         predicted = propagate(self, keys.move, is_first, params, parents, data)
         weighted = reweight(self, params, predicted, data)
         move = Move(keys.spare, params, data, is_first, parents, predicted, weighted)

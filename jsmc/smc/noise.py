@@ -17,7 +17,7 @@ _RESAMPLING_STREAM, _SPARE_STREAM = 2**31, 2**31 + 1
 
 class StepKeys(NamedTuple):
     move: jax.Array
-    resampling: jax.Array
+    resampling_words: jax.Array
     spare: jax.Array
 
 
@@ -38,7 +38,7 @@ def coming_words(state: State, num_steps: int) -> jax.Array:
 
 
 def step_keys(words: jax.Array) -> StepKeys:
-    return StepKeys(*map(random.from_words, words))
+    return StepKeys(random.from_words(words[0]), words[1], random.from_words(words[2]))
 
 
 def sources(spec: Specification, key: jax.Array, size: int | None) -> jax.Array:

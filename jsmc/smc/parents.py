@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
+from jsmc._fast import random
 from jsmc._tracing.derivatives import derivative_of
 from jsmc._util.trees import PyTree, take
 from jsmc.resampling.schemes import draw_ancestors
@@ -22,10 +23,17 @@ _CHOICE = "resampling"
 KEEP_CHOICES = jax.checkpoint_policies.save_only_these_names(_CHOICE)
 
 
+def _kept(spec: Specification, choice: jax.Array) -> jax.Array:
+    return checkpoint_name(choice, _CHOICE) if spec.recompute else choice
+
+
 def choose_parents(
-    spec: Specification, key: jax.Array, state: State, params: PyTree, data: PyTree
+    spec: Specification, key_words: jax.Array, state: State, params: PyTree, data: PyTree
 ) -> tuple[Cloud, Ancestry]:
-    """The cloud of `state`, resampled if the rule says so."""
+    """The cloud of `state`, resampled if the rule says so.
+
+    The key comes as words, as JAX's check for reused keys rejects one in a batched branch.
+    """
     cloud = Cloud(state.particles, state.relative_log_weights)
     if not spec.rule.period and not spec.rule.fraction:
         return cloud, Ancestry(spec.indices(), jnp.asarray(False))
@@ -36,14 +44,14 @@ def choose_parents(
     is_due = spec.rule.is_due(ess / spec.num_particles, state.num_steps)
     if tilt is not None:
         is_due |= jnp.isnan(ess)  # so that a NaN look-ahead reaches the weights
-    is_due = checkpoint_name(is_due & (state.num_steps > 0), _CHOICE)
+    is_due = _kept(spec, is_due & (state.num_steps > 0))
     draw = functools.partial(_draw, spec)
 
     def resample(draw: Callable[..., jax.Array] = draw) -> tuple[Cloud, jax.Array]:
         if spec.select is not None:
-            parents, ancestors = spec.select(key, params, cloud, data)
+            parents, ancestors = spec.select(random.from_words(key_words), params, cloud, data)
         else:
-            parents, ancestors = _resample(spec, key, state, tilt, draw)
+            parents, ancestors = _resample(spec, key_words, state, tilt, draw)
         log_weights = jnp.where(jnp.isnan(ess), jnp.nan, parents.log_weights)
         return Cloud(parents.particles, log_weights), ancestors
 
@@ -70,8 +78,9 @@ def _look_ahead(spec: Specification, cloud: Cloud, params: PyTree, data: PyTree)
     return lax.stop_gradient(jnp.where((peak == -jnp.inf) & ~jnp.isnan(raw), 0, tilt))
 
 
-def _draw(spec: Specification, key: jax.Array, cloud: Cloud) -> jax.Array:
+def _draw(spec: Specification, key_words: jax.Array, cloud: Cloud) -> jax.Array:
     """Ancestors on one device; for quasi-Monte Carlo, in order along a Hilbert curve."""
+    key = random.from_words(key_words)
     if not spec.quasi_random:
         return draw_ancestors(
             spec.resampler, key, cloud.log_weights, spec.num_particles, any_order=True
@@ -83,7 +92,7 @@ def _draw(spec: Specification, key: jax.Array, cloud: Cloud) -> jax.Array:
 
 def _resample(
     spec: Specification,
-    key: jax.Array,
+    key_words: jax.Array,
     state: State,
     tilt: jax.Array | None,
     draw: Callable[..., jax.Array],
@@ -92,11 +101,12 @@ def _resample(
     cloud = Cloud(state.particles, state.relative_log_weights)
     tilted = lax.stop_gradient(cloud.log_weights if tilt is None else cloud.log_weights + tilt)
     if spec.axis_name is not None:
+        key = random.from_words(key_words)
         chosen, tilt, ancestors = resample_across(
             spec.resampler, key, (cloud, tilt, spec.indices()), tilted, spec.axis_name
         )
     else:
-        ancestors = checkpoint_name(draw(key, Cloud(cloud.particles, tilted)), _CHOICE)
+        ancestors = _kept(spec, draw(key_words, Cloud(cloud.particles, tilted)))
         chosen, tilt = take((cloud, tilt), ancestors)
     log_weights = jnp.zeros_like(tilted) if tilt is None else -tilt
     if spec.discount:

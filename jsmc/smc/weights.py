@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jsmc._tracing.dependence import unseen
 from jsmc._tracing.derivatives import without_derivative
+from jsmc._tracing.marks import unseen
 from jsmc._util.trees import PyTree, as_float, per_row
 
 

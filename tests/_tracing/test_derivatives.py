@@ -18,9 +18,7 @@ def test_a_tripwire_fires_only_for_what_is_differentiated():
     fired = []
 
     def guarded(a, b):
-        return (
-            a * b + tripwire(a, lambda: fired.append("a")) + tripwire(b, lambda: fired.append("b"))
-        )
+        return a * b + tripwire([a, b], fired.append)
 
     assert jax.value_and_grad(guarded, 1)(jnp.float32(2), jnp.float32(3)) == (6, 2)
-    assert fired == ["b"]
+    assert fired == [[1]]
