@@ -1,11 +1,12 @@
 """Carry facts about values forward through a traced function, its calls, branches and loops."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
-from jax.extend import core
+from jax.extend import core, source_info_util
 
 from jsmc._tracing import formulas, primitives
 from jsmc._tracing.formulas import Formula
@@ -29,9 +30,21 @@ class Value(NamedTuple):
     test: Test | None = None  # of the comparison that this is the outcome of
 
 
+@contextlib.contextmanager
+def _own_frames() -> Iterator[None]:
+    """Inside a derivative's rule, JAX would give every equation the frames of the rule's call."""
+    # None would keep those frames. Any other false value makes JAX look them up afresh.
+    context = source_info_util.user_context(cast(Any, False))
+    context.__enter__()
+    try:
+        yield
+    finally:
+        context.__exit__(None, None, None)
+
+
 def trace(function: Callable[..., Any], *args: Any) -> Any:
     """A closed jaxpr that keeps its marks and loops, even while the user has disabled `jit`."""
-    with jax.disable_jit(False):
+    with jax.disable_jit(False), _own_frames():
         return jax.make_jaxpr(function)(*args)
 
 

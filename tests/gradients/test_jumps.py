@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -23,6 +24,7 @@ CONTINUOUS = {
     "sine": lambda xp, x: x + xp.sin(x) / 2,
     "clip": lambda xp, x: xp.clip(x, -1, 2),
     "where": lambda xp, x: xp.where(x < 0, x / 4, x),
+    "normal CDF": lambda xp, x: 2 * (jax.scipy if xp is jnp else scipy).special.ndtr(x),
     "interp": lambda xp, x: xp.interp(x, KNOTS, HEIGHTS),
 }
 JUMPING = {
@@ -114,6 +116,14 @@ def simulated(draw):
 def test_nobody_can_vouch_for_a_discrete_draw(draw):
     with pytest.raises(ValueError, match=r"params\['step'\].*discrete draw"):
         traced_gradient(simulated(draw), gradient=gradients.StopGradient(assume_continuous=True))
+
+
+@pytest.mark.parametrize("name", CONTINUOUS)
+def test_a_continuous_simulator_raises_no_warning(name):
+    model = simulated(lambda key, p: CONTINUOUS[name](jnp, p * jax.random.normal(key)))
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        traced_gradient(model, num_particles=4)
+    assert not seen
 
 
 def test_a_hidden_draw_is_refused_without_jit_too():
