@@ -11,7 +11,7 @@ from jsmc._fast import random
 from jsmc._util import convert, results
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
-from jsmc.filtering.results import FilterResult, warn_of_collapse, warn_of_failure
+from jsmc.filtering.results import FilterResult, warn_of_trouble
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import Outputs, Settings, outputs_from
 from jsmc.gradients.protocol import Estimator
@@ -84,8 +84,7 @@ def particle_filter(
     )
     outputs = outputs_from(settings, quantiles, summary, history)
     outcome = run_filter(*prepared(key, model, params, observations, inputs), settings, outputs)
-    warn_of_failure(outcome, proposal is not None)
-    warn_of_collapse(outcome.ess, outcome.num_particles)
+    warn_of_trouble(outcome, proposal is not None)
     return results.with_index(outcome, observations)
 
 
@@ -123,5 +122,5 @@ def log_likelihood(
     )
     arguments = prepared(key, model, params, observations, inputs)
     outcome = run_filter(*arguments, settings, Outputs(moments=False))
-    warn_of_failure(outcome, proposal is not None)
+    warn_of_trouble(outcome, proposal is not None)
     return outcome.log_likelihood

@@ -17,6 +17,13 @@ def _is_collapsed(ess: Any, num_particles: int) -> Any:
     return ess < min(3, num_particles / 10)
 
 
+def least_ess(ess: Any, lookahead_ess: Any) -> Any:
+    """A look-ahead can leave one parent, whose offspring then all have the same weight."""
+    if lookahead_ess is None:
+        return ess
+    return (jnp if is_traced((ess, lookahead_ess)) else np).minimum(ess, lookahead_ess)
+
+
 def quantile_columns(quantiles: PyTree, levels: Any, prefix: str = "") -> dict[str, PyTree]:
     return {
         f"{prefix}quantile_{level:g}": jax.tree.map(lambda leaf, i=i: leaf[:, i], quantiles)
@@ -37,6 +44,8 @@ class FilterResult:
         quantile_levels: Those levels.
         summary: On request, what ``summary(particles, weights)`` returned.
         ess: The effective sample size after weighting; 0 at an impossible observation.
+        lookahead_ess: With a look-ahead, that of the weights by which each step's parents were
+            resampled, or the number of particles where they were not.
         resampled: Whether the cloud was resampled before it moved into each step.
         history: On request, every step's cloud.
         state: The final cloud, from which `forecast` and `OnlineFilter` go on.
@@ -63,6 +72,7 @@ class FilterResult:
     nan_step: jax.Array
     uncovered_step: jax.Array
     num_particles: int = static()
+    lookahead_ess: jax.Array | None = None
     index: Any = untraced()
 
     @property
@@ -73,7 +83,7 @@ class FilterResult:
     @property
     def collapsed(self) -> jax.Array:
         """The steps at which fewer than 3 particles, and under a tenth of all, held the weight."""
-        return _is_collapsed(self.ess, self.num_particles)
+        return _is_collapsed(least_ess(self.ess, self.lookahead_ess), self.num_particles)
 
     def to_dataframe(self) -> Any:
         """One row per step, under the data's own index."""
@@ -109,10 +119,17 @@ def warn_of_failure(outcome: FilterResult, has_proposal: bool) -> None:
     checks.warn_of_failure(outcome.impossible_step, outcome.nan_step, cause)
 
 
-def warn_of_collapse(ess: jax.Array, num_particles: int, num_steps: Any = None) -> None:
-    """`ess` is that of the last steps, out of `num_steps` so far."""
+def warn_of_trouble(outcome: FilterResult, has_proposal: bool) -> None:
+    """Outside `jit`, warn of a filter's failure and of its collapse."""
+    warn_of_failure(outcome, has_proposal)
+    ess = least_ess(outcome.ess, outcome.lookahead_ess)
+    warn_of_collapse(ess, outcome.num_particles, outcome.state.num_steps)
+
+
+def warn_of_collapse(ess: jax.Array, num_particles: int, num_steps: Any = None) -> bool:
+    """`ess` is that of the last steps, out of `num_steps` so far. Returns whether it warned."""
     if is_traced((ess, num_steps)):
-        return
+        return False
     sizes = np.atleast_1d(np.asarray(ess))
     steps = np.flatnonzero((sizes > 0) & _is_collapsed(sizes, num_particles))
     if len(steps):
@@ -125,3 +142,4 @@ def warn_of_collapse(ess: jax.Array, num_particles: int, num_steps: Any = None) 
             f"{listed}, so the estimates are unreliable. Use more particles or a proposal, or "
             "look for outliers there."
         )
+    return bool(len(steps))

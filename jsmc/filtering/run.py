@@ -152,6 +152,7 @@ def _filter(
         quantile_levels=outputs.quantiles,
         summary=found.get("summary"),
         ess=found["ess"],
+        lookahead_ess=found["lookahead_ess"],
         resampled=found["resampled"],
         history=history,
         state=state,

@@ -86,14 +86,16 @@ class Engine(Specification):
         def advance(state: State, row: PyTree) -> tuple[State, PyTree]:
             state, info = self._advance(state, params, *row)
             diagnostics = jnp.stack([info.log_increment, info.ess, info.resampled])
-            return state, (diagnostics, info.log_untwist, report(state, info))
+            return state, (diagnostics, info.lookahead_ess, info.log_untwist, report(state, info))
 
         if self.recompute:
             advance = jax.checkpoint(advance, prevent_cse=False, policy=KEEP_CHOICES)
         key_words = noise.coming_words(state, num_steps or trees.num_rows(data))
-        state, (rows, log_untwists, reports) = lax.scan(advance, state, (data, key_words))
+        state, (rows, lookahead_ess, log_untwists, reports) = lax.scan(
+            advance, state, (data, key_words)
+        )
         increments = rows[:, 0]
         state = recorded(state, increments)
         if log_untwists is not None:
             increments += jnp.diff(log_untwists, prepend=0)
-        return state, Diagnostics(increments, rows[:, 1], rows[:, 2] != 0), reports
+        return state, Diagnostics(increments, rows[:, 1], rows[:, 2] != 0, lookahead_ess), reports

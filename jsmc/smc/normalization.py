@@ -59,6 +59,7 @@ def normalize(
         log_weights=following.relative_log_weights,
         weights=weights,
         move=move,
+        lookahead_ess=ancestry.lookahead_ess,
     )
     return following, info if spec.twist is None else _untwisted(spec, following, info)
 

@@ -63,7 +63,8 @@ def choose_parents(
         )
     else:
         parents, ancestors = lax.cond(is_due, resample, lambda: (cloud, spec.indices()))
-    return parents, Ancestry(ancestors, is_due)
+    lookahead_ess = None if tilt is None else jnp.where(is_due, ess, spec.num_particles)
+    return parents, Ancestry(ancestors, is_due, lookahead_ess)
 
 
 def _look_ahead(spec: Specification, cloud: Cloud, params: PyTree, data: PyTree) -> jax.Array:

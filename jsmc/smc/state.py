@@ -58,6 +58,7 @@ class Ancestry(NamedTuple):
 
     ancestors: jax.Array  # for each, its row in the cloud before
     resampled: jax.Array
+    lookahead_ess: jax.Array | None = None  # of the weights that a look-ahead resampled by
 
 
 class Move(NamedTuple):
@@ -89,6 +90,7 @@ class Info(NamedTuple):
     log_weights: jax.Array
     weights: jax.Array
     move: Move
+    lookahead_ess: jax.Array | None = None
     log_untwist: jax.Array | None = None
 
 
@@ -96,3 +98,4 @@ class Diagnostics(NamedTuple):
     log_increments: jax.Array
     ess: jax.Array
     resampled: jax.Array
+    lookahead_ess: jax.Array | None = None

@@ -73,6 +73,12 @@ def effective_size(log_weights: jax.Array, axis_name: Any = None) -> jax.Array:
     return float(count) ** 2 / total(jnp.exp(2 * log_weights), axis_name)
 
 
+def distinct_size(rows: jax.Array, weights: jax.Array, num_rows: int) -> jax.Array:
+    """The effective sample size, once the weights of all copies of a row are pooled."""
+    pooled = jnp.zeros(num_rows, weights.dtype).at[rows].add(weights)
+    return pooled.sum() ** 2 / jnp.sum(pooled**2)
+
+
 def add_compensated(pair: jax.Array, term: jax.Array) -> jax.Array:
     """Add to a sum kept with its rounding error (Knuth's two-sum)."""
     term = term + pair[1]

@@ -1,44 +1,18 @@
-"""Fixed-lag smoothing, as a filter whose particle is a window of states."""
+"""Fixed-lag smoothing, by carrying a window of each particle's ancestors beside the filter."""
 
 import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jsmc._util.checks import positive_integer
 from jsmc._util.options import entry_point
-from jsmc._util.trees import PyTree, cast_like, num_rows, row
-from jsmc.smc.engine import Engine
-from jsmc.smc.specification import FeynmanKac, Twist
+from jsmc._util.trees import PyTree, num_rows, row, take, zeros
+from jsmc.smc.state import Diagnostics
+from jsmc.smc.weights import distinct_size
 from jsmc.smoothing.protocol import Smoothed, Task
-
-
-def _with_window(engine: Engine, width: int) -> Engine:
-    inner = engine.model
-
-    def initial(source: jax.Array, params: PyTree, data: PyTree) -> Any:
-        x, log_weight = inner.initial(source, params, data)
-        return jax.tree.map(
-            lambda leaf: jnp.repeat(jnp.asarray(leaf)[None], width, 0), x
-        ), log_weight
-
-    def move(source: jax.Array, params: PyTree, window: PyTree, data: PyTree) -> Any:
-        x, log_weight = inner.move(source, params, row(window, 0), data)
-        x = cast_like(x, engine.template)
-        return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), x, window), log_weight
-
-    def of_newest(function: Any) -> Any:
-        return function and (lambda params, window, data: function(params, row(window, 0), data))
-
-    model = FeynmanKac(initial, move, of_newest(inner.log_potential), of_newest(inner.lookahead))
-    template = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct((width, *x.shape), x.dtype), engine.template
-    )
-    twist = engine.twist and Twist(
-        *(lambda window, data, f=f: f(row(window, 0), data) for f in engine.twist)
-    )
-    return dataclasses.replace(engine, model=model, template=template, twist=twist)
 
 
 @entry_point
@@ -55,17 +29,32 @@ class FixedLag:
         positive_integer(self.lag, "lag", minimum=0)
 
     def smooth(self, key: jax.Array, task: Task) -> Smoothed:
-        data, summarize = task.filter.data, task.summarize
+        engine, data = task.filter.engine, task.filter.data
         lag = min(self.lag, num_rows(data) - 1)
-        engine = _with_window(task.filter.engine, lag + 1)
-        final, diagnostics, delayed = engine.run(
-            engine.init(key),
-            task.params,
-            data,
-            lambda state, info: summarize(row(state.particles, (slice(None), lag)), info.weights),
-        )
-        recent = jax.vmap(summarize, (1, None))(final.particles, jnp.exp(final.log_weights))
+
+        def summarize(entry: PyTree, weights: jax.Array) -> PyTree:
+            states, rows = entry
+            return task.summarize(states, weights), distinct_size(rows, weights, len(rows))
+
+        def advance(carry: Any, row_of_data: PyTree) -> Any:
+            state, info = engine.step(carry[0], task.params, row_of_data)
+            window = jax.tree.map(
+                lambda new, old: jnp.concatenate([new[:, None], old[:, :-1]], axis=1),
+                (state.particles, engine.indices()),
+                take(carry[1], info.ancestors),
+            )
+            diagnostics = Diagnostics(
+                info.log_increment, info.ess, info.resampled, info.lookahead_ess
+            )
+            oldest = summarize(row(window, (slice(None), lag)), info.weights)
+            return (state, window), (diagnostics, oldest)
+
+        # Each entry holds an ancestor's state and its row, the newest first.
+        entry = engine.template, jax.ShapeDtypeStruct((), jnp.int32)
+        start = engine.init(key), zeros(entry, engine.num_particles, lag + 1)
+        (final, window), (diagnostics, delayed) = lax.scan(advance, start, data)
+        recent = jax.vmap(summarize, (1, None))(window, jnp.exp(final.log_weights))
         joined = jax.tree.map(
             lambda a, b: jnp.concatenate([a[lag:], b[:lag][::-1]]), delayed, recent
         )
-        return Smoothed(final, diagnostics, joined)
+        return Smoothed(final, diagnostics, *joined)

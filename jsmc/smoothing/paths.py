@@ -15,6 +15,7 @@ from jsmc._util.trees import PyTree, take
 from jsmc.filtering.run import check_history_fits
 from jsmc.resampling.schemes import draw_ancestors, systematic
 from jsmc.smc.state import Info
+from jsmc.smc.weights import distinct_size
 from jsmc.smoothing.protocol import Smoothed, Task
 
 _ALTERNATIVES = "Use method=smoothing.FixedLag(lag), which keeps no history, or fewer particles."
@@ -54,20 +55,25 @@ def sample_paths(
         keys = random.particle_keys(random.fold(key, step), jnp.arange(num_paths))
         chosen = retreat(keys, rows, now, before, u)
         x, own = take((now.particles, now.ancestors), rows)
-        return chosen, (x, jnp.where(step > 0, jnp.mean(chosen != own, dtype=float), 0))
+        switch_rate = jnp.where(step > 0, jnp.mean(chosen != own, dtype=float), 0)
+        return chosen, (
+            x,
+            switch_rate,
+            distinct_size(rows, jnp.ones(num_paths), engine.num_particles),
+        )
 
     ends = draw_ancestors(
         systematic, random.substream(key, 0), final.relative_log_weights, num_paths
     )
     ends, steps = jax.random.permutation(key, ends), jnp.arange(num_steps, dtype=jnp.int32)
-    _, (states, switch_rate) = lax.scan(step_back, ends, steps, reverse=True)
+    _, (states, switch_rate, distinct_ess) = lax.scan(step_back, ends, steps, reverse=True)
     # After a NaN the ancestry is meaningless, however plausible its states look.
     has_failed = final.nan_step >= 0
     states = jax.tree.map(lambda leaf: trees.invalid_where(has_failed, leaf), states)
     weights = jnp.where(has_failed, jnp.nan, jnp.ones(num_paths))
     summaries = lax.map(lambda particles: task.summarize(particles, weights), states)
     paths = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), states)
-    return Smoothed(final, diagnostics, summaries, paths, switch_rate)
+    return Smoothed(final, diagnostics, summaries, distinct_ess, paths, switch_rate)
 
 
 @entry_point

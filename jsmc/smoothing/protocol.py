@@ -33,6 +33,7 @@ class Smoothed(NamedTuple):
     Attributes:
         final: The forward filter's last state, with `diagnostics` those of its steps.
         summaries: What `summarize` gave at each step.
+        distinct_ess: At each step, the effective number of different particles behind those.
         paths: Equally weighted, with the path on the first axis and time on the second.
         switch_rate: At each step, the share of paths that left their own ancestor.
         is_stuck: Whether the paths were meant to leave their ancestors, and none could.
@@ -41,6 +42,7 @@ class Smoothed(NamedTuple):
     final: State
     diagnostics: Diagnostics
     summaries: PyTree
+    distinct_ess: jax.Array | None = None
     paths: PyTree = None
     switch_rate: jax.Array | None = None
     is_stuck: jax.Array | bool = False

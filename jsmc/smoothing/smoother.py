@@ -2,27 +2,32 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
 
 from jsmc._fast.columns import by_columns
 from jsmc._tracing.derivatives import refuse_derivatives
-from jsmc._util import checks, results
+from jsmc._util import checks, results, trees
 from jsmc._util.options import forwarding
 from jsmc._util.results import result, static, untraced
 from jsmc._util.trees import PyTree, is_traced
 from jsmc.filtering.assembly import build
 from jsmc.filtering.batch import prepared
 from jsmc.filtering.rao_blackwell import unmarginalized
-from jsmc.filtering.results import quantile_columns, warn_of_collapse
+from jsmc.filtering.results import least_ess, quantile_columns, warn_of_collapse
 from jsmc.filtering.settings import FILTER_OPTIONS, Settings, check_method, checked_levels
 from jsmc.model import StateSpaceModel
 from jsmc.smc.weights import moments, weighted_quantiles
 from jsmc.smoothing.backward import BackwardSampling, has_density
 from jsmc.smoothing.paths import Genealogy
-from jsmc.smoothing.protocol import Smoother, Task
+from jsmc.smoothing.protocol import Smoothed, Smoother, Task
 
+# On Gaussian models, this many leave any such error unreported in at most one run of fifty.
+_MOST_EXPECTED_ERRORS = 0.2
 _ONLY_GENEALOGY = (
     "so the paths are the particles' genealogy, which thins out at early steps. Choose "
     "smoothing.Genealogy() to accept that, or smoothing.FixedLag(lag)."
@@ -43,6 +48,10 @@ class SmoothResult:
         method: The method that ran.
         switch_rate: At each step, the share of paths that left their own ancestor. Near zero,
             the paths are no better than the genealogy.
+        distinct_ess: At each step, the effective number of different particles that the paths pass
+            through. The variance there has a relative error of about ``sqrt(2 / distinct_ess)``,
+            and is too small if only a few are left.
+        merged: Whether those are so few that some standard deviation may be off by a factor of 1.5.
         log_likelihood: The forward filter's, as are the fields below.
     """
 
@@ -57,6 +66,8 @@ class SmoothResult:
     ess: jax.Array
     impossible_step: jax.Array
     nan_step: jax.Array
+    distinct_ess: jax.Array | None = None
+    merged: jax.Array | None = None
     index: Any = untraced()
 
     def to_dataframe(self) -> Any:
@@ -65,6 +76,46 @@ class SmoothResult:
         return results.dataframe(
             self.index, self.ess.shape[-1], mean=self.mean, variance=self.variance, **quantiles
         )
+
+
+def _has_merged(found: Smoothed, task: Task) -> jax.Array:
+    """From the expected number of standard deviations that come out under 2/3 of the truth."""
+    assert found.distinct_ess is not None
+    # Few paths are the user's choice; what counts is the number of particles that they draw on.
+    chosen = 0.0 if found.paths is None else 1 / task.num_paths
+    sizes = 1 / jnp.maximum(1 / found.distinct_ess - chosen, 1e-9)
+    # The chi-squared CDF, by Wilson and Hilferty's cube root.
+    freedom = jnp.maximum(sizes - 1, 0.5)
+    variance = 2 / (9 * freedom)
+    chances = ndtr((jnp.cbrt(sizes / freedom / 1.5**2) - 1 + variance) / jnp.sqrt(variance))
+    return chances.sum() * trees.size(task.filter.engine.template) > _MOST_EXPECTED_ERRORS
+
+
+class _Doubts(NamedTuple):
+    """What the warnings need, beyond the result."""
+
+    least_ess: jax.Array
+    lacks_density: Any
+    is_stuck: Any
+
+
+def _warn_of_merging(outcome: SmoothResult, doubts: _Doubts) -> None:
+    message = ""
+    if doubts.lacks_density:
+        message = f"model.transition has no density, {_ONLY_GENEALOGY} "
+    elif doubts.is_stuck:
+        cause = "No path could leave its ancestor, as when the noise is singular"
+        message = f"{cause}, {_ONLY_GENEALOGY} "
+    if outcome.merged and outcome.nan_step < 0:
+        sizes = np.asarray(outcome.distinct_ess)
+        message += (
+            f"The paths have merged, down to about {sizes.min():.0f} different particles at step "
+            f"{sizes.argmin()}. Where distinct_ess is that low, the variances are unreliable, and "
+            "mostly too small. Use more particles or smoothing.ExactBackwardSampling(); "
+            "for FixedLag, a shorter lag."
+        )
+    if message:
+        checks.warn(message.rstrip())
 
 
 def _smooth(
@@ -77,8 +128,7 @@ def _smooth(
     params: PyTree,
     observations: PyTree,
     inputs: PyTree,
-) -> tuple[SmoothResult, dict[str, Any]]:
-    """The result, and for each warning whether it is due."""
+) -> tuple[SmoothResult, _Doubts]:
 
     def summarize(particles: PyTree, weights: jax.Array) -> PyTree:
         quantiles = levels and weighted_quantiles(particles, weights, levels)
@@ -98,16 +148,15 @@ def _smooth(
         quantile_levels=levels,
         method=method,
         switch_rate=found.switch_rate,
+        distinct_ess=found.distinct_ess,
+        merged=None if found.distinct_ess is None else _has_merged(found, task),
         log_likelihood=found.final.log_normalizer,
         ess=found.diagnostics.ess,
         impossible_step=found.final.impossible_step,
         nan_step=found.final.nan_step,
     )
-    stuck = "No path could leave its ancestor, as when the noise is singular"
-    return outcome, {
-        f"model.transition has no density, {_ONLY_GENEALOGY}": is_fallback,
-        f"{stuck}, {_ONLY_GENEALOGY}": found.is_stuck,
-    }
+    ess = least_ess(found.diagnostics.ess, found.diagnostics.lookahead_ess)
+    return outcome, _Doubts(ess, is_fallback, found.is_stuck)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
@@ -148,8 +197,7 @@ def smooth(
     arguments = prepared(key, model, params, observations, inputs)
     outcome, doubts = _compiled(settings, method, num_paths, checked_levels(quantiles), *arguments)
     checks.warn_of_failure(outcome.impossible_step, outcome.nan_step)
-    warn_of_collapse(outcome.ess, settings.num_particles)
-    for message, is_due in doubts.items():
-        if not is_traced(is_due) and is_due:
-            checks.warn(message)
+    # A collapse merges the paths too, and its warning has said so.
+    if not is_traced(doubts) and not warn_of_collapse(doubts.least_ess, settings.num_particles):
+        _warn_of_merging(outcome, doubts)
     return results.with_index(outcome, observations)

@@ -183,3 +183,13 @@ def test_a_proposal_that_misses_the_support_is_reported():
             proposal=lambda p, x, y, u: dist.Uniform(x - 1, x + 1),
         )
     assert found.uncovered_step == 1 and np.isnan(found.log_likelihood)
+
+
+@pytest.mark.parametrize("entry", [jsmc.particle_filter, jsmc.log_likelihood, jsmc.smooth])
+def test_a_collapse_that_a_look_ahead_hides_from_the_weights_is_reported(entry):
+    """Only the parent nearest the outlier is chosen, and its offspring all weigh the same."""
+    with pytest.warns(jsmc.InferenceWarning, match="collapsed .* at step 2,") as seen:
+        found = entry(KEY, WALK, WALK_PARAMS, [0, 0, 80], lookahead=True, num_particles=100)
+    assert len(seen) == 1
+    if entry is jsmc.particle_filter:
+        assert found.ess[2] > 99 and found.collapsed.tolist() == [False, False, True]

@@ -97,3 +97,40 @@ def test_failures_and_derivatives_are_not_hidden():
         jax.grad(lambda p: jsmc.smooth(KEY, WALK, p, WALK_DATA).mean.sum())(WALK_PARAMS)
     with pytest.raises(MemoryError, match=r"GB.*FixedLag"):
         jsmc.smooth(KEY, WALK, WALK_PARAMS, np.zeros(10**6), num_particles=10**7)
+
+
+def nile_smoothers(level_variance, count, **options):
+    """By key, whether the paths were said to have merged, and whether they were in fact too few."""
+    params = {"observation_variance": 15099, "initial_mean": 1120, "initial_variance": 1e5}
+    arguments = (
+        models.local_level,
+        params | {"level_variance": level_variance},
+        jsmc.datasets.nile(),
+    )
+
+    def run(key):
+        found = jsmc.smooth(key, *arguments, **options)
+        return found.merged, found.variance
+
+    merged, variance = over_keys(run, count)
+    ratios = np.sqrt(variance / np.asarray(jsmc.kalman_smoother(*arguments).variance))
+    return merged, ((ratios < 1 / 1.5) | (ratios > 1.5)).any(axis=1)
+
+
+@pytest.mark.slow
+def test_merged_paths_are_reported_and_sound_ones_seldom():
+    for level_variance in (100, 600, 1469):
+        merged, is_wrong = nile_smoothers(level_variance, 100)
+        # At a rate of 1 in 50, seven in 100 has a chance of 0.4%.
+        assert (is_wrong & ~merged).sum() < 7
+        assert is_wrong.mean() > 0.5 or level_variance > 100
+    assert merged.mean() < 0.15
+
+
+@pytest.mark.parametrize("method", [smoothing.Genealogy(), smoothing.FixedLag(150)], ids=str)
+def test_a_genealogy_that_has_merged_is_warned_of(method):
+    returns = volatility_returns(300)
+    options = {"num_particles": 50, "method": method, "resample_when": jsmc.resampling.always}
+    with pytest.warns(jsmc.InferenceWarning, match="paths have merged"):
+        found = jsmc.smooth(KEY, models.stochastic_volatility, VOLATILITY, returns, **options)
+    assert found.merged and found.distinct_ess[0] < 6 < 25 < found.distinct_ess[-1]
