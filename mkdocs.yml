@@ -5,7 +5,10 @@ theme:
 nav:
   - index.md
   - models.md
+  - distributions.md
+  - data.md
   - filtering.md
+  - kalman.md
   - gradients.md
   - fitting.md
   - bayes.md

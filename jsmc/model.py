@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jsmc._fast import random
+from jsmc._tracing.marks import opaque
 from jsmc._util import checks, convert, trees
 from jsmc._util.options import entry_point
 from jsmc._util.tables import columns
@@ -284,6 +285,25 @@ def observation_log_prob(
     if branch:
         return lax.cond(all_missing(y), lambda: jnp.zeros(()), observed)
     return jnp.where(all_missing(y), 0, observed())
+
+
+def transposable_log_prob(
+    model: StateSpaceModel, params: PyTree, x: PyTree, y: PyTree, u: PyTree, branch: bool = True
+) -> jax.Array:
+    """`observation_log_prob`, safe for reverse mode where an input is missing with a component.
+
+    That mode multiplies the NaN input by zero. So a number replaces it, if that changes nothing.
+    """
+    log_prob = functools.partial(observation_log_prob, model, params, x, y, branch=branch)
+    if trees.size(y) == 1 or not any(map(trees.is_float, jax.tree.leaves(u))):
+        return log_prob(u)
+
+    def with_gaps_filled() -> jax.Array:
+        filled = jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), jnp.ones_like(leaf), leaf), u)
+        is_harmless = jnp.equal(*opaque((log_prob(u), log_prob(filled))))
+        return log_prob(trees.select(is_harmless, filled, u))
+
+    return lax.cond(any_missing(u), with_gaps_filled, lambda: log_prob(u))
 
 
 def draw_observation(

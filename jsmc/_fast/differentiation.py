@@ -58,20 +58,18 @@ def _jvp_by_jacobian(
     ]
 
 
-def with_derivatives_from(
-    plain: Callable[..., PyTree],
-    differentiable: Callable[..., PyTree],
-    args: tuple[PyTree, ...],
-    num_particles: int,
+def with_derivatives(
+    run: Callable[..., PyTree], args: tuple[PyTree, ...], num_particles: int
 ) -> PyTree:
-    """``plain(*args)``, differentiated as `differentiable`, which is traced only if needed.
+    """``run(*args, mode=None)``, differentiated as it is under the mode "forward" or "reverse".
 
-    That gets ``is_forward=True`` where its derivatives will not be transposed.
+    Those are traced only if needed. Derivatives of the first will not be transposed.
     """
-    traced, shapes = jax.make_jaxpr(plain, return_shape=True)(*args)
+    traced, shapes = jax.make_jaxpr(functools.partial(run, mode=None), return_shape=True)(*args)
     if is_traced(traced.consts):
         # A custom rule cannot see the derivatives of values that a function closes over.
-        return _first_order_only(by_columns(differentiable, num_particles))(*args)
+        reverse = functools.partial(run, mode="reverse")
+        return _first_order_only(by_columns(reverse, num_particles))(*args)
     leaves, structure = jax.tree.flatten(args)
 
     @jax.custom_jvp
@@ -87,13 +85,13 @@ def with_derivatives_from(
             if not isinstance(tangent, SymbolicZero) and is_float(primals[position])
         }
 
-        def of_active(values: dict[int, jax.Array], is_forward: bool = False) -> PyTree:
+        def of_active(values: dict[int, jax.Array], mode: str = "reverse") -> PyTree:
             merged = (values.get(position, leaf) for position, leaf in enumerate(primals))
-            return differentiable(*structure.unflatten(merged), is_forward=is_forward)
+            return run(*structure.unflatten(merged), mode=mode)
 
         start = {position: primals[position] for position in active}
         if 0 < size(start) <= thresholds.MOST_FORWARD_INPUTS and not uses(traced, REVERSE_ONLY):
-            forward = functools.partial(of_active, is_forward=True)
+            forward = functools.partial(of_active, mode="forward")
             outputs, slopes = _jvp_by_jacobian(forward, start, active, num_particles)
         else:
             reverse = _first_order_only(by_columns(of_active, num_particles))

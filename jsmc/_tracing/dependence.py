@@ -62,7 +62,7 @@ def _is_continuous_interpolation(equation: Any, operands: Sequence[Value]) -> bo
     if names is None or {"left", "right"} & set(names):
         return False
     knots = operands[1].formula
-    return bool(knots.terms) or (knots.constant.ndim == 1 and np.diff(knots.constant).all())
+    return bool(knots.terms or (knots.constant.ndim == 1 and np.diff(knots.constant).all()))
 
 
 class _Continuity(flow.Analysis[_Dependence]):
@@ -78,8 +78,8 @@ class _Continuity(flow.Analysis[_Dependence]):
         if len(facts) <= 1:
             return facts[0] if facts else self.nothing
         inputs, draws, jumps, plateaus = zip(*facts, strict=True)
-        sets = (frozenset().union(*parts) for parts in (inputs, draws, jumps))
-        return _Dependence(*sets, any(plateaus))  # type: ignore[call-arg]
+        union = frozenset().union
+        return _Dependence(union(*inputs), union(*draws), union(*jumps), any(plateaus))
 
     def decided_by(self, condition: _Dependence, fact: _Dependence) -> _Dependence:
         return self.join([_Dependence(jumps=condition.jumps), fact])

@@ -34,8 +34,9 @@ _linear = core.Primitive("jsmc_linear_map")
 _linear.multiple_results = True
 
 
+@lenient
 def _evaluate(*operands: Any, function: _Map, outputs: Any) -> list[Any]:
-    return lenient(function)(*operands)
+    return function(*operands)
 
 
 @lenient

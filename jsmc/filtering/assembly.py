@@ -1,7 +1,7 @@
 """Put a model, its data and a filter's settings together as an engine."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 
@@ -22,6 +22,9 @@ from jsmc.smc.engine import Engine
 _DEFENSIVE_SHARE = 0.1
 # Far above any step's number, by which the filter's own keys are folded.
 _PLANNING_STREAM = 2**32 - 4
+
+# How the filter will be differentiated, if at all.
+Mode: TypeAlias = Literal["forward", "reverse"] | None
 
 
 class Filter(NamedTuple):
@@ -45,7 +48,7 @@ def _default_proposal(series: Series, settings: Settings) -> Proposal:
     return Optimal() if is_adaptable else Bootstrap()
 
 
-def _kernels(key: jax.Array | None, series: Series, settings: Settings, is_scored: bool) -> Kernels:
+def _kernels(key: jax.Array | None, series: Series, settings: Settings, mode: Mode) -> Kernels:
     proposal = settings.proposal or _default_proposal(series, settings)
     if key is not None:
         key = random.fold(key, _PLANNING_STREAM) if proposal.needs_whole_series else None
@@ -54,7 +57,14 @@ def _kernels(key: jax.Array | None, series: Series, settings: Settings, is_score
         raise ValueError(
             f"proposal={proposal} already looks ahead to all the data. Drop lookahead."
         )
-    return Kernels(series.model, series.template, guide, settings.lookahead, is_scored)
+    return Kernels(
+        series.model,
+        series.template,
+        guide,
+        settings.lookahead,
+        mode is not None,
+        mode == "reverse",
+    )
 
 
 def build(
@@ -63,7 +73,7 @@ def build(
     data: tuple[PyTree, PyTree],
     settings: Settings,
     key: jax.Array | None = None,
-    is_scored: bool = False,
+    mode: Mode = None,
 ) -> Filter:
     """Check the model against its observations and inputs, and assemble its filter.
 
@@ -79,11 +89,11 @@ def build(
                 "The filter of a ConditionallyLinearModel takes no proposal, lookahead or "
                 "quasi_random. Drop them, or write it as a StateSpaceModel."
             )
-        parts, rows = Marginalized(model, template, is_scored), Row(observations, inputs)
+        parts, rows = Marginalized(model, template, mode is not None), Row(observations, inputs)
         engine = _engine(parts, settings)
     else:
         series = Series(model, template, params, observations, inputs)
-        parts = _kernels(key, series, settings, is_scored)
+        parts = _kernels(key, series, settings, mode)
         is_approximate = settings.lookahead is True and not parts.guide.predicts_exactly
         rows = parts.rows(series)
         engine = dataclasses.replace(

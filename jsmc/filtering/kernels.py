@@ -10,15 +10,16 @@ from jax import lax
 
 from jsmc._fast import random
 from jsmc._util import checks, trees
-from jsmc._util.convert import reveal_static
 from jsmc._util.trees import PyTree
 from jsmc.model import (
     Row,
     StateSpaceModel,
     all_missing,
     any_missing,
+    call_with_inputs,
     needed_by,
     observation_log_prob,
+    transposable_log_prob,
 )
 from jsmc.proposals.protocol import Draw, Guide, Series, Step
 from jsmc.smc import weights
@@ -44,6 +45,7 @@ class Kernels:
     Attributes:
         lookahead: None, True for the guide's own, or the user's function.
         is_scored: Whether discrete draws add their score to the weights' derivatives.
+        is_transposed: Whether those derivatives may be taken in reverse mode.
     """
 
     model: StateSpaceModel
@@ -51,18 +53,21 @@ class Kernels:
     guide: Guide
     lookahead: Any = None
     is_scored: bool = False
+    is_transposed: bool = False
 
     @property
     def plain_model(self) -> StateSpaceModel:
         return self.model
 
+    def plain(self) -> "Kernels":
+        """Without the work that only derivatives need."""
+        return dataclasses.replace(self, is_scored=False, is_transposed=False)
+
     def feynman_kac(self) -> FeynmanKac:
         return FeynmanKac(
             initial=lambda source, params, data: self._propose(source, params, None, data),
             move=self._propose,
-            log_potential=lambda params, x, data: observation_log_prob(
-                self.model, params, x, data.y, data.u, branch=self.is_scored
-            ),
+            log_potential=self._log_potential,
             lookahead=None if self.lookahead is None else self._look_ahead,
         )
 
@@ -122,6 +127,11 @@ class Kernels:
         )
         return (missed & (chosen.log_weights > -jnp.inf)).any()
 
+    def _log_potential(self, params: PyTree, x: PyTree, data: Row) -> jax.Array:
+        if self.is_transposed:
+            return transposable_log_prob(self.model, params, x, data.y, data.u)
+        return observation_log_prob(self.model, params, x, data.y, data.u, branch=self.is_scored)
+
     def _step(self, params: PyTree, parent: PyTree, data: Row) -> Step:
         plan = None if self.guide.plan is None else data.plan.now
         return Step(self.model, self.template, params, parent, data.y, data.u, plan, self.is_scored)
@@ -132,7 +142,7 @@ class Kernels:
     def _look_ahead(self, params: PyTree, parent: PyTree, data: Row) -> jax.Array:
         def predicted() -> jax.Array:
             if callable(self.lookahead):
-                return jnp.sum(self.lookahead(reveal_static(params), parent, data.y, data.u))
+                return jnp.sum(call_with_inputs(self.lookahead, params, parent, data.y, data.u))
             return self.guide.log_predictive(self._step(params, parent, data))
 
         is_blind = any_missing if callable(self.lookahead) else all_missing

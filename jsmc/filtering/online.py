@@ -13,7 +13,7 @@ from jsmc._util import convert
 from jsmc._util.options import entry_point
 from jsmc._util.tables.labels import Labels
 from jsmc._util.trees import PyTree
-from jsmc.filtering.results import FilterResult, warn_of_collapse, warn_of_failure
+from jsmc.filtering.results import FilterResult, warn_of_trouble
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import Settings, outputs_from
 from jsmc.gradients.protocol import Estimator
@@ -24,7 +24,7 @@ from jsmc.smc.state import State
 
 _PER_STEP = (
     "log_likelihood_increments", "mean", "variance", "quantiles", "summary", "ess", "resampled",
-    "history",
+    "lookahead_ess", "history",
 )  # fmt: skip
 
 
@@ -100,8 +100,7 @@ class OnlineFilter:
         outcome: FilterResult = run(
             start, self._model, convert.as_params(params), *data, self._settings, self._outputs
         )
-        warn_of_failure(outcome, self._settings.proposal is not None)
-        warn_of_collapse(outcome.ess, outcome.num_particles, outcome.state.num_steps)
+        warn_of_trouble(outcome, self._settings.proposal is not None)
         return outcome
 
     def _one(

@@ -104,7 +104,7 @@ def _is_finite(value: jax.Array) -> bool:
     return not is_traced(value) and math.isfinite(np.asarray(value))
 
 
-def warn_of_failure(outcome: FilterResult, has_proposal: bool) -> None:
+def _warn_of_failure(outcome: FilterResult, has_proposal: bool) -> None:
     # Every failure shows in the log-likelihood, and each field that is read takes time.
     if is_traced(outcome.uncovered_step) or _is_finite(outcome.log_likelihood):
         return
@@ -121,7 +121,7 @@ def warn_of_failure(outcome: FilterResult, has_proposal: bool) -> None:
 
 def warn_of_trouble(outcome: FilterResult, has_proposal: bool) -> None:
     """Outside `jit`, warn of a filter's failure and of its collapse."""
-    warn_of_failure(outcome, has_proposal)
+    _warn_of_failure(outcome, has_proposal)
     ess = least_ess(outcome.ess, outcome.lookahead_ess)
     warn_of_collapse(ess, outcome.num_particles, outcome.state.num_steps)
 

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 
 from jsmc._fast import random, thresholds
-from jsmc._fast.differentiation import with_derivatives_from
+from jsmc._fast.differentiation import with_derivatives
 from jsmc._util import checks, trees
 from jsmc._util.trees import PyTree
-from jsmc.filtering.assembly import Filter, build
+from jsmc.filtering.assembly import Filter, Mode, build
+from jsmc.filtering.kernels import Kernels
 from jsmc.filtering.results import FilterResult
 from jsmc.filtering.settings import Outputs, Settings
 from jsmc.gradients import selection
@@ -93,10 +94,9 @@ def _differentiable(
     engine, guard = selection.differentiable(
         built.estimator, built.target(params), summarize, is_forward
     )
-    if engine.derivatives is not None:
+    if engine.derivatives is not None and isinstance(built.parts, Kernels):
         # No derivative passes through the kernels then, so the faster plain ones will do.
-        plain = dataclasses.replace(built.parts, is_scored=False)
-        engine = dataclasses.replace(engine, model=plain.feynman_kac())
+        engine = dataclasses.replace(engine, model=built.parts.plain().feynman_kac())
     work = num_particles * trees.num_rows(built.data) * trees.size(engine.template)
     recompute = work > thresholds.MOST_STORED_COMPONENTS and engine.axis_name is None
     return built._replace(engine=dataclasses.replace(engine, recompute=recompute)), guard
@@ -120,18 +120,17 @@ def _filter(
     observations: PyTree,
     inputs: PyTree,
     *,
-    differentiable: bool,
-    is_forward: bool = False,
+    mode: Mode,
 ) -> FilterResult:
     key = None if isinstance(start, State) else random.from_words(start)
-    built, guard = build(model, params, (observations, inputs), settings, key, differentiable), 0.0
+    built, guard = build(model, params, (observations, inputs), settings, key, mode), 0.0
     if isinstance(start, State):
         _check_resumable(start, built)
     if outputs.history:
         alternatives = "Use summary= or quantiles=, fewer particles, or OnlineFilter on pieces."
         check_history_fits(built, "The history", alternatives, getattr(settings.mesh, "size", 1))
-    if differentiable:
-        built, guard = _differentiable(built, outputs, params, is_forward)
+    if mode is not None:
+        built, guard = _differentiable(built, outputs, params, mode == "forward")
 
     def run(start: State | jax.Array, params: PyTree, data: Row) -> Any:
         state = start if isinstance(start, State) else built.engine.init(random.from_words(start))
@@ -177,9 +176,4 @@ def run_filter(
     if not isinstance(start, State):
         start = jax.random.key_data(start)
     run = functools.partial(_filter, model, settings, outputs)
-    return with_derivatives_from(
-        functools.partial(run, differentiable=False),
-        functools.partial(run, differentiable=True),
-        (start, params, observations, inputs),
-        settings.num_particles,
-    )
+    return with_derivatives(run, (start, params, observations, inputs), settings.num_particles)

@@ -28,6 +28,7 @@ from jsmc.model import (
     initial_law,
     observation_log_prob,
     transition_law,
+    transposable_log_prob,
 )
 from jsmc.smc.engine import Engine
 from jsmc.smc.propagation import untwisted_parents
@@ -161,8 +162,9 @@ def backward_derivatives(
             return jnp.where(is_dead, 0, score + jnp.where(is_impossible, 0, potentials))
 
         def observed() -> jax.Array:
+            of_state = observation_log_prob if is_forward else transposable_log_prob
             log_prob = with_exponentials_cancelled(
-                lambda x: observation_log_prob(model, params, x, y, u, branch=False)
+                lambda x: of_state(model, params, x, y, u, branch=False)
             )
             return weighted(jax.vmap(log_prob)(graft_tree(particles, moved)))
 

@@ -93,7 +93,7 @@ def _report(jumps: list[Jump], names: list[str], caveat: str) -> None:
     if is_certain:
         raise ValueError(
             f"jsmc cannot differentiate this model with respect to {inputs}: it acts through a "
-            "discrete draw that jsmc cannot see into or a whole-number argument, or moves the edge "
+            "discrete draw that jsmc cannot see into, or moves the edge "
             f"of an observation's support{where}, and autodiff would miss that. Write discrete "
             "draws with jsmc.distributions (Pushforward, Joint, Substeps) and without quasi-random "
             "or Gaussian proposals, hold that parameter fixed, or use jsmc.iterated_filtering, "

@@ -380,3 +380,21 @@ def test_the_default_depends_on_the_states_size_and_matches_the_score(size, chos
         jax.grad(walk, 1)(KEY, POINT, model, data, gradient=option) for option in (None, chosen)
     )
     np.testing.assert_array_equal(default, named)
+
+
+@pytest.mark.parametrize(
+    "size, gradient",
+    [(2, None), (12, None), pytest.param(12, gradients.StopGradient(), marks=pytest.mark.slow)],
+    ids=str,
+)
+def test_an_input_that_is_missing_with_one_component_stays_out_of_the_gradient(size, gradient):
+    model = variant(WALK, observation=lambda p, x, u: dist.Normal(x * u, p["noise"] * u))
+    is_seen = np.arange(6)[:, None] % 2 == np.arange(2)
+    data, inputs = np.where(is_seen, WALK_DATA[:, None], np.nan), np.where(is_seen, 1.0, np.nan)
+
+    def value(p, key):
+        params = {"step": p[0], "noise": p[1], "spare": p[2:]}
+        return jsmc.log_likelihood(key, model, params, data, inputs=inputs, gradient=gradient)
+
+    found = over_keys(lambda key: jax.grad(value)(jnp.resize(POINT, size), key)[:2], 300)
+    assert_mean(found, walk_score(), within=0.04, bias=0.003)

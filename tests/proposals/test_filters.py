@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -193,3 +194,15 @@ def test_a_collapse_that_a_look_ahead_hides_from_the_weights_is_reported(entry):
     assert len(seen) == 1
     if entry is jsmc.particle_filter:
         assert found.ess[2] > 99 and found.collapsed.tolist() == [False, False, True]
+
+
+def test_a_look_ahead_of_your_own_gets_a_table_of_inputs_as_an_array():
+    def lookahead(p, x, y, u):
+        return -jax.lax.square(u).sum() * (y - x) ** 2 / 20
+
+    table = pd.DataFrame({"a": np.ones(6), "b": np.zeros(6)})
+    named, plain = (
+        jsmc.log_likelihood(KEY, WALK, WALK_PARAMS, WALK_DATA, inputs=inputs, lookahead=lookahead)
+        for inputs in (table, table.to_numpy())
+    )
+    assert named == plain
