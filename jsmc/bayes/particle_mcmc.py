@@ -102,9 +102,9 @@ def _sweep(problem: Problem, key: jax.Array, params: PyTree, reference: PyTree) 
         key: jax.Array, params: PyTree, cloud: Cloud, data: PyTree
     ) -> tuple[Cloud, jax.Array]:
         _, u, kept = data
-        log_densities = jax.vmap(lambda x: transition_law(model, params, x, u).log_prob(kept))(
-            cloud.particles
-        )
+        log_densities = jax.vmap(
+            lambda x: transition_law(model, params, x, u).log_prob_of_draw(kept)
+        )(cloud.particles)
         own = Categorical(cloud.log_weights + log_densities).sample(random.substream(key, 0))
         # Without a finite density, as for singular noise, the reference keeps its own past.
         own = jnp.where(jnp.isfinite(log_densities[-1]) & (own >= 0), own, size - 1)
@@ -136,9 +136,9 @@ def _joint_log_density(problem: Problem, path: PyTree, free: jax.Array) -> jax.A
     model, params = problem.model, problem.prior.model_params(free)
     observations, inputs, _ = problem.filter_at(params).data
     with needed_by("particle_gibbs", "model.initial", "Use pmmh."):
-        first = initial_law(model, params, row(inputs, 0)).log_prob(row(path, 0))
+        first = initial_law(model, params, row(inputs, 0)).log_prob_of_draw(row(path, 0))
     later = jax.vmap(
-        lambda x, following, u: transition_law(model, params, x, u).log_prob(following)
+        lambda x, following, u: transition_law(model, params, x, u).log_prob_of_draw(following)
     )(row(path, slice(None, -1)), *row((path, inputs), slice(1, None)))
     seen = jax.vmap(functools.partial(observation_log_prob, model, params))(
         path, observations, inputs

@@ -94,6 +94,10 @@ class Distribution:
         """The mean, or a typical value where the mean is not known."""
         raise self._lacks("mean")
 
+    def unmasked(self) -> "Distribution":
+        """The law without any mask of another library's, for uses that need only be approximate."""
+        return self
+
     def covariance(self) -> jax.Array:
         """The covariance of the flattened value."""
         raise self._lacks("covariance")

@@ -133,6 +133,9 @@ class Joint(Distribution):
     def covariance(self) -> jax.Array:
         return jax.scipy.linalg.block_diag(*(part.covariance() for part in self._parts))
 
+    def unmasked(self) -> Distribution:
+        return Joint(self._structure.unflatten(part.unmasked() for part in self._parts))
+
     @property
     def noise_size(self) -> int:
         return sum(part.noise_size for part in self._parts)

@@ -110,6 +110,11 @@ class Foreign(Distribution):
         with self._needing("mean"):
             return foreign_moments.mean(self._law)
 
+    def unmasked(self) -> Distribution:
+        if not libraries.contains(self._law, libraries.MASKED):
+            return self
+        return Foreign(libraries.unwrapped(self._law, libraries.MASKED, *libraries.INDEPENDENT))
+
     def covariance(self) -> jax.Array:
         if libraries.contains(self._law, libraries.MASKED):
             raise self._lacks("covariance under a mask (mark missing data with NaN instead)")

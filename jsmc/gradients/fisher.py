@@ -53,7 +53,7 @@ def follow_transition(
 
 def _log_kernel(model: StateSpaceModel, move: Move, parent: Cloud, x: PyTree) -> jax.Array:
     params, u, parent = lax.stop_gradient((move.params, move.data.u, parent))
-    log_density = transition_law(model, params, parent.particles, u).log_prob(x)
+    log_density = transition_law(model, params, parent.particles, u).log_prob_of_draw(x)
     return lax.stop_gradient(parent.log_weights + log_density)
 
 
@@ -166,7 +166,12 @@ def backward_derivatives(
             log_prob = with_exponentials_cancelled(
                 lambda x: of_state(model, params, x, y, u, branch=False)
             )
-            return weighted(jax.vmap(log_prob)(graft_tree(particles, moved)))
+            states = graft_tree(particles, moved)
+            if not is_forward:
+                # Transposed, a dead particle's zero would meet whatever overflowed in the model.
+                alive = trees.row(particles, jnp.argmax(log_weights))
+                states = trees.select(is_dead, alive, states)
+            return weighted(jax.vmap(log_prob)(states))
 
         if is_forward:
             # A mask will do, and with no branch XLA shares the work that made the weights.

@@ -74,7 +74,9 @@ class _Derived:
                 return found._replace(log_predictive=observed.marginal_log_prob(step.y))
             for _ in range(self.num_iterations):
                 belief = Gaussian(found.mean, matmul(found.factor, found.factor.T))
-                linear = self._linearize(lambda e: step.observation_law(law.from_noise(e)), belief)
+                linear = self._linearize(
+                    lambda e: step.observation_law(law.from_noise(e)).unmasked(), belief
+                )
                 found = _condition_noise(linear, found.mean, flatten(step.y))
         return found
 

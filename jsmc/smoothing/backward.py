@@ -54,7 +54,7 @@ def has_density(task: Task) -> bool:
 
 def _log_kernel(task: Task, u: PyTree, parent: Cloud, x: PyTree) -> jax.Array:
     law = transition_law(task.model, task.params, parent.particles, u)
-    return parent.log_weights + law.log_prob(x)
+    return parent.log_weights + law.log_prob_of_draw(x)
 
 
 def _sample_backwards(

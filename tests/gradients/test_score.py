@@ -398,3 +398,23 @@ def test_an_input_that_is_missing_with_one_component_stays_out_of_the_gradient(s
 
     found = over_keys(lambda key: jax.grad(value)(jnp.resize(POINT, size), key)[:2], 300)
     assert_mean(found, walk_score(), within=0.04, bias=0.003)
+
+
+@pytest.mark.parametrize("size", [2, pytest.param(12, marks=pytest.mark.slow)])
+def test_a_rate_that_overflows_for_some_particles_leaves_the_gradient_right(size):
+    model = variant(
+        WALK,
+        initial=lambda p, u: dist.Normal(p["step"], 40.0),
+        observation=lambda p, x, u: dist.Poisson(p["noise"] * jnp.exp(x)),
+    )
+
+    def exact(p):
+        grid = np.arange(-30, 10, 0.01)
+        return np.log(stats.norm.pdf(grid, p[0], 40) @ stats.poisson.pmf(3, p[1] * np.exp(grid)))
+
+    def value(p, key):
+        params = {"step": p[0], "noise": p[1], "spare": p[2:]}
+        return jsmc.log_likelihood(key, model, params, [3], num_particles=20_000)
+
+    found = over_keys(lambda key: jax.grad(value)(jnp.resize(POINT, size), key)[:2], 200)
+    assert_mean(found, truth.gradient(exact, POINT), within=0.02, bias=0.001)

@@ -206,3 +206,15 @@ def test_a_look_ahead_of_your_own_gets_a_table_of_inputs_as_an_array():
         for inputs in (table, table.to_numpy())
     )
     assert named == plain
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_derived_proposal_stays_unbiased_under_a_foreign_mask():
+    numpyro = pytest.importorskip("numpyro.distributions")
+    model = variant(WALK, observation=lambda p, x, u: numpyro.Normal(x, 2.0).mask(u))
+    options = {"inputs": np.arange(6) < 5, "proposal": proposals.Taylor()}
+    found = over_keys(
+        lambda key: jsmc.log_likelihood(key, model, WALK_PARAMS, WALK_DATA, **options), 400
+    )
+    assert_unbiased(found, truth.local_level(WALK_DATA[:5], 0, 1, 1, 4), within=0.02)
