@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jsmc._fast import thresholds
-from jsmc._tracing.dependence import smooth
+from jsmc._tracing.marks import smooth
 
 
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -193,7 +193,3 @@ def find_jumps(function: Callable[..., Any], *args: Any) -> tuple[list[Jump], li
         if name in found.jumps
     ]
     return jumps, [*leaves, *traced.consts]
-
-
-from jsmc._tracing.linearity import depends_on_argument, is_affine  # noqa: E402, F401
-from jsmc._tracing.marks import boundary, jumping, opaque, smooth, unseen  # noqa: E402, F401

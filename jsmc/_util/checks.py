@@ -139,15 +139,18 @@ def warn_of_failure(impossible_step: Any, nan_step: Any, other_cause: str = "") 
     """Outside `jit`, say aloud what the result's fields record."""
     if is_traced((impossible_step, nan_step)):
         return
-    if (step := int(nan_step)) >= 0:
-        warn(
-            f"The model gave NaN or an infinite density at step {step}, so the results are NaN "
+    impossible, nan, findings = int(impossible_step), int(nan_step), []
+    if impossible >= 0:
+        findings.append(
+            f"The observation at step {impossible} is impossible under every state considered, so "
+            "the likelihood is zero. Check that row, or widen the observation's law."
+        )
+    if nan >= 0:
+        findings.append(
+            f"The model gave NaN or an infinite density at step {nan}, so the results are NaN "
             "from there on. Look for an invalid parameter, a NaN input, a singular observation "
             "law, or a partly missing row under a law from outside jsmc that is not elementwise."
-            + other_cause
         )
-    if (step := int(impossible_step)) >= 0:
-        warn(
-            f"The observation at step {step} is impossible under every state considered, so the "
-            "likelihood is zero. Check that row, or widen the observation's law." + other_cause
-        )
+    # A later failure is mostly the first one's consequence, so one warning holds both.
+    if findings:
+        warn(" ".join(findings) + other_cause)

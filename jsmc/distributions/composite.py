@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jsmc._fast import linalg, random
-from jsmc._tracing.dependence import is_affine
+from jsmc._tracing.linearity import is_affine
 from jsmc._util.checks import positive_integer, settled_template
 from jsmc._util.trees import PyTree, cast_like, flatten, unflattener
 from jsmc.distributions.base import Distribution, Invertible

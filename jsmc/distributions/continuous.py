@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.special import log_ndtr, ndtr
 
 from jsmc._fast import random
-from jsmc._tracing.dependence import boundary, smooth, unseen
+from jsmc._tracing.marks import boundary, smooth, unseen
 from jsmc._util.trees import PyTree, as_float
 from jsmc.distributions import densities
 from jsmc.distributions.base import Elementwise, Invertible

@@ -13,7 +13,7 @@ from jax import lax
 from jax.scipy.special import gammaln
 
 from jsmc._fast.special import polynomial
-from jsmc._tracing.dependence import smooth
+from jsmc._tracing.marks import smooth
 
 LOG_TWO_PI = math.log(2 * math.pi)
 

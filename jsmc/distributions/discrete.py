@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy.special import ndtr
 
 from jsmc._fast import random
-from jsmc._tracing.dependence import jumping, opaque, smooth
+from jsmc._tracing.marks import jumping, opaque, smooth
 from jsmc._util.trees import INVALID_INTEGER, PyTree, as_float
 from jsmc.distributions import densities, draws
 from jsmc.distributions.base import Distribution, Elementwise, Invertible

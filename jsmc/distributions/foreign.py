@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jsmc._tracing.dependence import jumping, opaque, smooth
+from jsmc._tracing.marks import jumping, opaque, smooth
 from jsmc._util.trees import PyTree, cast_like
 from jsmc.distributions import foreign_moments, libraries
 from jsmc.distributions.base import Distribution

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jsmc._tracing.dependence import jumping, opaque, smooth
+from jsmc._tracing.marks import jumping, opaque, smooth
 from jsmc._util.trees import PyTree, flatten, is_float
 from jsmc.distributions import libraries
 from jsmc.distributions.libraries import acts_as, base, comes_from, is_a, is_stock

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jsmc._fast import linalg
-from jsmc._tracing.dependence import is_affine
+from jsmc._tracing.linearity import is_affine
 from jsmc._util.trees import PyTree, as_float, flatten
 from jsmc.distributions import libraries
 from jsmc.distributions.libraries import acts_as, base, comes_from, is_a, is_stock

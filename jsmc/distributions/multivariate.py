@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jsmc._fast import linalg, random
-from jsmc._tracing.dependence import unseen
+from jsmc._tracing.marks import unseen
 from jsmc._util.trees import PyTree, as_float
 from jsmc.distributions.base import Distribution
 from jsmc.distributions.continuous import partly_moved

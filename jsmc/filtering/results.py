@@ -104,6 +104,11 @@ def _is_finite(value: jax.Array) -> bool:
     return not is_traced(value) and math.isfinite(np.asarray(value))
 
 
+def _local_parts(tree: PyTree) -> list[Any]:
+    """What this process holds of each leaf, which may be split over several."""
+    return [shard.data for leaf in jax.tree.leaves(tree) for shard in leaf.addressable_shards]
+
+
 def _warn_of_failure(outcome: FilterResult, has_proposal: bool) -> None:
     # Every failure shows in the log-likelihood, and each field that is read takes time.
     if is_traced(outcome.uncovered_step) or _is_finite(outcome.log_likelihood):
@@ -116,6 +121,12 @@ def _warn_of_failure(outcome: FilterResult, has_proposal: bool) -> None:
         )
         return
     cause = " The proposal may also lie outside the model's support." if has_proposal else ""
+    particles = outcome.state.particles
+    if not is_traced(particles) and not any(np.isfinite(x).any() for x in _local_parts(particles)):
+        cause += (
+            " No particle is finite. If model.initial has an infinite variance, none can be drawn "
+            "from it: give a finite one, or use kalman_filter."
+        )
     checks.warn_of_failure(outcome.impossible_step, outcome.nan_step, cause)
 
 

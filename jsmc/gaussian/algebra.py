@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jsmc._fast import linalg
 from jsmc._fast.linalg import matmul, matvec
-from jsmc._tracing.dependence import depends_on_argument, is_affine
+from jsmc._tracing.linearity import depends_on_argument, is_affine
 from jsmc._util.trees import flatten
 from jsmc.distributions.base import Distribution
 from jsmc.model import inspect_law

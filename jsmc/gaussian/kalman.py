@@ -191,6 +191,15 @@ def _throughout_batch(size: int, is_batched: Any, flags: jax.Array) -> tuple[jax
     return _throughout(flags.all()), False
 
 
+@jax.custom_jvp
+def _rerun_for_derivatives(known: jax.Array, rerun: jax.Array) -> jax.Array:
+    """Either of two equal values. XLA drops the work on the second unless it is differentiated."""
+    return jnp.where(True, known, rerun)
+
+
+_rerun_for_derivatives.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
+
+
 def _in_a_sound_form(
     model: StateSpaceModel, *arrays: PyTree, smooth: bool, **options: bool
 ) -> KalmanResult:
@@ -206,7 +215,11 @@ def _in_a_sound_form(
     has_tracers = is_traced(arrays)
     trial, is_sound = run(*(lax.stop_gradient(arrays) if has_tracers else arrays), form=covariance)
     if is_traced(is_sound):
-        return lax.cond(_throughout(is_sound), in_form(covariance), in_form(square_root))
+        return lax.cond(
+            _throughout(is_sound),
+            lambda: jax.tree.map(_rerun_for_derivatives, trial, in_form(covariance)()),
+            in_form(square_root),
+        )
     if is_sound is not None and not is_sound:
         return in_form(square_root)()
     return in_form(covariance)() if has_tracers else trial

@@ -269,3 +269,10 @@ def test_a_history_that_cannot_fit_is_refused_at_once():
         jsmc.particle_filter(
             KEY, WALK, WALK_PARAMS, np.zeros(10**6), num_particles=10**8, history=True
         )
+
+
+def test_a_diffuse_start_gets_one_warning_that_names_it():
+    model = variant(WALK, initial=lambda p, u: dist.Normal(0.0, jnp.inf))
+    with pytest.warns(jsmc.InferenceWarning, match="infinite variance.*kalman_filter") as seen:
+        jsmc.particle_filter(KEY, model, WALK_PARAMS, WALK_DATA)
+    assert len(seen) == 1
