@@ -9,6 +9,7 @@ from jax.scipy.special import ndtr
 
 from jsmc._fast import random
 from jsmc._tracing.marks import jumping, opaque, smooth
+from jsmc._util.promotion import lenient
 from jsmc._util.trees import INVALID_INTEGER, PyTree, as_float
 from jsmc.distributions import densities, draws
 from jsmc.distributions.base import Distribution, Elementwise, Invertible
@@ -195,6 +196,7 @@ class Categorical(Discrete):
         chosen = jnp.where(reached, classes, last).min(axis=-1)
         return jnp.where(jnp.isnan(sums[..., -1]), jnp.int32(INVALID_INTEGER), chosen)
 
+    @lenient
     def sample(self, key: jax.Array) -> jax.Array:
         shares = random.uniform(key, self.logits.shape[:-1], self.logits.dtype)
         return jumping(self._at(shares), self.logits)
@@ -214,6 +216,7 @@ class Categorical(Discrete):
         outside = jnp.where(jnp.isnan(value), jnp.nan, -jnp.inf)
         return jnp.where(matches.any(axis=-1), chosen, outside) - _log_total(logits)
 
+    @lenient
     def log_prob(self, value: Any) -> jax.Array:
         return self._terms(value, self.logits).sum()
 
@@ -239,6 +242,7 @@ class Multinomial(Discrete):
         n, p, leftover = lax.stop_gradient((self.n, self.p, self._leftover))
         return _is_count(n) & (p >= 0).all(axis=-1) & (jnp.abs(p.sum(-1) + leftover - 1) < 1e-4)
 
+    @lenient
     def sample(self, key: jax.Array) -> jax.Array:
         shape = jnp.broadcast_shapes(self.n.shape, self._leftover.shape)
         p = jnp.moveaxis(self.p, -1, 0)
@@ -266,6 +270,7 @@ class Multinomial(Discrete):
         total = terms.sum(axis=-1) + rest - densities.poisson_term(n, n)
         return _given_trials(jnp.where(self._valid(), total, jnp.nan).sum(), n)
 
+    @lenient
     def log_prob(self, value: Any) -> jax.Array:
         return self._log_prob(as_float(value), self.p, self._leftover)
 

@@ -8,6 +8,7 @@ from jax import lax
 
 from jsmc._fast import linalg, random
 from jsmc._tracing.marks import unseen
+from jsmc._util.promotion import lenient
 from jsmc._util.trees import PyTree, as_float
 from jsmc.distributions.base import Distribution
 from jsmc.distributions.continuous import partly_moved
@@ -57,10 +58,12 @@ class MultivariateNormal(Distribution):
         noise = noise.astype(jnp.result_type(self.mean, self.cov))
         return self.mean + linalg.matvec(linalg.square_root(self.cov), noise)
 
+    @lenient
     def sample(self, key: jax.Array) -> jax.Array:
         dtype = jnp.result_type(self.mean, self.cov)
         return self.from_noise(random.normal(key, self.mean.shape, dtype))
 
+    @lenient
     def log_prob(self, value: Any) -> jax.Array:
         residual = as_float(value) - self.mean
         return _log_density(residual, self.cov) - LOG_TWO_PI / 2 * len(self.mean)

@@ -20,6 +20,7 @@ from jsmc._fast.prefix import INTERLEAVED, NATURAL, Order, expand, prefix_sums, 
 from jsmc._fast.special import bounded_exp, ordinary_log
 from jsmc._util.checks import positive_integer, refusing
 from jsmc._util.convert import to_array
+from jsmc._util.promotion import lenient
 from jsmc._util.trees import as_float, is_traced
 
 Resampler: TypeAlias = Callable[[jax.Array, jax.Array, int], jax.Array]
@@ -151,6 +152,7 @@ def _resample(
     return jnp.where(jnp.isnan(total), -1, ancestors), jnp.isnan(total)
 
 
+@lenient
 def _checked(kernel: Resampler, key: jax.Array, log_weights: Any, num_samples: Any) -> jax.Array:
     log_weights = to_array(log_weights, "log_weights")
     if log_weights.ndim != 1 or log_weights.size == 0:
