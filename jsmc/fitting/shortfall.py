@@ -18,6 +18,8 @@ _MOST_SHARE = 0.65
 # noise, and this noise in the gradient, in standard errors.
 _LEAST_RELATIVE_ERROR, _LEAST_PRODUCT, _LEAST_GRADIENT_NOISE = 0.4, 0.3, 0.6
 _ENOUGH_TO_DECIDE = 400
+# Above this, differences of likelihoods tell their own bias too roughly to clear a wide peak.
+_NOISE_THAT_BLINDS_DIFFERENCES = 0.8
 _NARROWING_NOISE = 0.55
 # Below this, lack of fit outweighs the noise, and a false peak would be too wide to pass for one.
 _NEGLIGIBLE_NOISE = 0.1
@@ -44,6 +46,7 @@ class Shortfall(NamedTuple):
 
         Each direction moves one coordinate by its standard error. Along it a shortfall b is about
         exponential, so its curvature, which is then its share of the whole, is b'^2 / b.
+        `gradient_noise` is inf where the gradients are differences.
         """
         if self.noise < _NEGLIGIBLE_NOISE:
             return False, False
@@ -59,6 +62,8 @@ class Shortfall(NamedTuple):
         )
         excess = root_share - np.sqrt(_MOST_SHARE_NEAR_AN_EDGE)
         is_false = np.where(is_near_an_edge, excess > 0, root_share - error > np.sqrt(_MOST_SHARE))
+        if np.isinf(gradient_noise).all() and self.noise > _NOISE_THAT_BLINDS_DIFFERENCES:
+            is_false |= relative_errors * self.noise > _LEAST_RELATIVE_ERROR
         is_open = is_near_an_edge & (np.abs(excess) < 1.5 * error)
         is_decided = len(self.by_values) >= _ENOUGH_TO_DECIDE or (is_false & ~is_open).any()
         return bool(is_false.any()), bool(is_open.any() and not is_decided)
