@@ -66,7 +66,8 @@ class FreePrior:
 
 def _format_1_bounds(law: Distribution) -> tuple[PyTree, PyTree]:
     if isinstance(law, Joint):
-        return tuple(zip(*map(_format_1_bounds, law._parts), strict=True))
+        lows, highs = zip(*map(_format_1_bounds, law._parts), strict=True)
+        return lows, highs
     return Distribution.bounds(law) if isinstance(law, Foreign) else law.bounds()
 
 

@@ -40,14 +40,14 @@ class Lineages(NamedTuple):
         return jnp.sqrt(jnp.maximum(self.variance, 0))
 
     @property
-    def count(self) -> jax.Array:
+    def num_effective(self) -> jax.Array:
         """The effective number of groups that hold the weight."""
         return 1 / self.concentration
 
-    def are_enough(self, fewest: float) -> jax.Array:
+    def are_enough(self, fewest: float, most: float) -> jax.Array:
         """Slow moves need more, since a cloud that lags its target lags in every line alike."""
         autocorrelation_time = self.variance / (self.ideal_variance + 1e-12)
-        return self.count >= jnp.clip(autocorrelation_time / 2, fewest, _NUM_GROUPS / 2)
+        return self.num_effective >= jnp.clip(autocorrelation_time / 2, fewest, most)
 
 
 def first_lineages(num_particles: int) -> Lineages:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 # With the weight in fewer lines of descent, their spread understates the evidence's error.
-_FEWEST_LINEAGES = 6.0
+_LINEAGES_FOR_EVIDENCE = 6.0, 32.0
 
 
 class Schedule(Protocol):
@@ -16,8 +16,8 @@ class Schedule(Protocol):
     def start(self) -> float: ...
 
     @property
-    def fewest_lineages(self) -> float:
-        """How many lines of descent must survive for the result to be trusted."""
+    def lineages_needed(self) -> tuple[float, float]:
+        """How many lines of descent must survive for trust, with fast moves and with slow ones."""
 
     def log_factor(self, statistic: jax.Array, level: jax.Array) -> jax.Array:
         """The target's log-density over the prior's."""
@@ -59,7 +59,7 @@ class Tempering:
 
     num_batches: int
     start = 0.0
-    fewest_lineages = _FEWEST_LINEAGES
+    lineages_needed = _LINEAGES_FOR_EVIDENCE
 
     def _exponents(self, level: jax.Array) -> jax.Array:
         return jnp.clip(level - jnp.arange(self.num_batches), 0, 1)
@@ -90,7 +90,7 @@ class Annealing:
     tolerance: float
     start = 0.0
     # Independent lines that reach the same height confirm each other.
-    fewest_lineages = 2.0
+    lineages_needed = 2.0, 2.0
 
     def log_factor(self, statistic: jax.Array, level: jax.Array) -> jax.Array:
         return _scaled(level, statistic)
@@ -115,7 +115,7 @@ class NestedSets:
 
     threshold: jax.Array
     start = -float("inf")
-    fewest_lineages = _FEWEST_LINEAGES
+    lineages_needed = _LINEAGES_FOR_EVIDENCE
 
     def log_factor(self, statistic: jax.Array, level: jax.Array) -> jax.Array:
         return jnp.where(

@@ -45,7 +45,8 @@ class SamplerResult:
         log_evidence_error: Its Monte Carlo standard error, from this one run.
         completed: Whether the schedule reached its end.
         reliable: Whether it did, and enough lines of descent survive for the sample and the
-            error to be trusted. It cannot vouch for a mode that no particle found.
+            error to be trusted; from `anneal`, only for `best`. It cannot vouch for a mode that
+            no particle found.
         best: The particle with the highest log-likelihood, value or score at any stage.
         best_value: That value.
         num_steps: How many stages ran.
@@ -255,7 +256,7 @@ def _sample(
         log_evidence=jnp.where(completed, state.log_normalizer, jnp.nan),
         log_evidence_error=jnp.where(completed, lineages.error, jnp.nan),
         completed=completed,
-        reliable=completed & lineages.are_enough(schedule.fewest_lineages),
+        reliable=completed & lineages.are_enough(*schedule.lineages_needed),
         best=prior.constrain(best.position),
         best_value=best.statistic.sum(),
         num_steps=count,
@@ -264,7 +265,7 @@ def _sample(
         ess=rows[:, 2],
     )
     saw_nan = jnp.isnan(state.log_normalizer) | jnp.isnan(state.particles.statistic).any()
-    causes = _Causes(is_prior_invalid, saw_nan, lineages.count)
+    causes = _Causes(is_prior_invalid, saw_nan, lineages.num_effective)
     return refuse_derivatives(outcome, "tempered_smc"), causes
 
 
