@@ -39,7 +39,7 @@ class ReplicateResult:
 
     Attributes:
         log_likelihood: The log of their mean likelihood.
-        log_likelihood_error: Its standard error, by the jackknife. Where `is_reliable` is false, a
+        log_likelihood_error: Its standard error, by the jackknife. Where `reliable` is false, a
             rough guess that includes how far too low the estimate may be.
         mean: The filtered mean, as an estimate with `.value` and `.error`.
         variance: Likewise.
@@ -57,7 +57,7 @@ class ReplicateResult:
     runs: FilterResult
 
     @property
-    def is_reliable(self) -> jax.Array:
+    def reliable(self) -> jax.Array:
         """Whether the filters agree well enough for the errors to be trusted."""
         return can_be_averaged(self.runs.log_likelihood) & jnp.isfinite(self.log_likelihood_error)
 
@@ -139,7 +139,7 @@ def replicate(
 
     Returns:
         The averages and their errors. If the filters are too noisy for those errors to be trusted,
-        `is_reliable` is false, and outside `jit` a warning says so.
+        `reliable` is false, and outside `jit` a warning says so.
     """
     count = checks.positive_integer(num_replicates, "num_replicates", minimum=2)
     settings = Settings(**filter_options)
@@ -155,7 +155,7 @@ def replicate(
         )
         checks.warn_of_failure(impossible.min(), nan.max())
         is_possible = np.isfinite(outcome.log_likelihood) and impossible.min() < 0
-        if is_possible and not outcome.is_reliable:
+        if is_possible and not outcome.reliable:
             checks.warn(
                 f"The {count} filters disagree too much to be averaged, so the errors cannot be "
                 "trusted and the log-likelihood is probably too low. Use more particles or a "

@@ -35,7 +35,7 @@ class GradientCheck:
         gradient: The mean gradient, with `gradient_error` its Monte Carlo error.
         difference: The finite difference, with `difference_error` its own. A bias below the
             two errors cannot be seen.
-        is_conclusive: Whether the errors are small enough for a wrong gradient to show.
+        conclusive: Whether the errors are small enough for a wrong gradient to show.
     """
 
     names: tuple[str, ...] = static()
@@ -43,7 +43,7 @@ class GradientCheck:
     gradient_error: np.ndarray
     difference: np.ndarray
     difference_error: np.ndarray
-    is_conclusive: bool = static(True)
+    conclusive: bool = static(True)
 
     @property
     def z_scores(self) -> np.ndarray:
@@ -57,7 +57,7 @@ class GradientCheck:
     @property
     def agrees(self) -> bool:
         """Whether the check is conclusive, and every difference lies within four errors."""
-        return self.is_conclusive and not self._differs
+        return self.conclusive and not self._differs
 
     def __repr__(self) -> str:
         width = max(map(len, self.names))
@@ -76,7 +76,7 @@ class GradientCheck:
             for name, numbers in zip(self.names, rows, strict=True)
         ]
         verdict = "They agree." if self.agrees else "They disagree."
-        if not self.is_conclusive and not self._differs:
+        if not self.conclusive and not self._differs:
             verdict = _INCONCLUSIVE
         return "\n".join([" " * width + titles, *lines, verdict])
 
@@ -161,8 +161,8 @@ def check_gradient(
         gradient_error=gradient_errors,
         difference=slopes,
         difference_error=errors,
-        is_conclusive=bool(np.all((hidden < np.abs(slopes) / 2) | (hidden * lengths < 1))),
+        conclusive=bool(np.all((hidden < np.abs(slopes) / 2) | (hidden * lengths < 1))),
     )
-    if not outcome.is_conclusive and not outcome._differs:
+    if not outcome.conclusive and not outcome._differs:
         checks.warn(_INCONCLUSIVE)
     return outcome

@@ -111,10 +111,10 @@ def test_replicates_that_disagree_say_so():
     def run(key, noise):
         return jsmc.replicate(key, WALK, {"step": 1.0, "noise": noise}, data, num_particles=50)
 
-    assert run(KEY, 2.0).is_reliable
+    assert run(KEY, 2.0).reliable
     with pytest.warns(jsmc.InferenceWarning, match="errors cannot be trusted"):
         found = run(KEY, 0.1)
-    assert not found.is_reliable
+    assert not found.reliable
     assert 5 < exact(data, 1.0, 0.1) - found.log_likelihood < 3 * found.log_likelihood_error
 
 
@@ -140,7 +140,7 @@ def test_a_gradient_check_sees_a_blind_gradient_at_a_tiny_value_and_admits_noise
     blind = variant(WALK, observation=observation)
     found = check(2.0)
     slope = truth.gradient(lambda shift: exact(WALK_DATA - shift[0], 1, 2), [1e-3])
-    assert not found.agrees and found.is_conclusive
+    assert not found.agrees and found.conclusive
     assert abs(found.difference - slope) < 4 * found.difference_error < abs(slope) / 2
     with pytest.warns(jsmc.InferenceWarning, match="too noisy to tell"):
         assert not check(1e-3).agrees
