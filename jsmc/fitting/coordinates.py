@@ -60,9 +60,9 @@ class Coordinates:
         return self.spread([constraint != constraints.real for constraint in self.constraints])
 
     @property
-    def as_chosen(self) -> "Coordinates":
-        """With each constraint as the user gave it, as results of the first release have them."""
-        return Coordinates(tuple(map(far_bounds.uncentered, self.constraints)), self.free_shapes)
+    def unshifted(self) -> "Coordinates":
+        """With each constraint as results of the first release have it."""
+        return Coordinates(tuple(map(far_bounds.unshifted, self.constraints)), self.free_shapes)
 
     def shrinkage_by_far_bounds(self, params: PyTree) -> np.ndarray:
         """Each coordinate's scale, as a share of the 1 that suits a logarithm."""
@@ -134,7 +134,7 @@ def coordinates_for(params: PyTree, chosen: PyTree) -> tuple[Coordinates, PyTree
                 f"{rule}. Start inside it, or hold the value with constraints.fixed."
             )
         shapes.append(free.shape)
-    coordinates = Coordinates(tuple(map(far_bounds.centered, rules)), tuple(shapes))
+    coordinates = Coordinates(tuple(rules), tuple(shapes))
     if not sum(coordinates.sizes):
         raise ValueError("params has no free numbers: it is empty, or constraints fixes them all.")
     return coordinates, params

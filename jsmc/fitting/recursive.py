@@ -110,7 +110,7 @@ def _with_optimizer(state: RecursiveState, objective: Objective, chosen: Any) ->
 
 def _in_coordinates_of(earlier: RecursiveResult, objective: Objective) -> Objective:
     """`objective`, with the coordinates that turn the state of `earlier` into its estimates."""
-    for coordinates in (objective.coordinates, objective.coordinates.as_chosen):
+    for coordinates in (objective.coordinates, objective.coordinates.unshifted):
         layout = jax.tree.structure(coordinates.free_part(objective.params))
         if layout != jax.tree.structure(earlier.trace.params):
             break

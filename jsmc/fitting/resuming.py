@@ -64,7 +64,7 @@ def taken_up(
     """A copy of the search behind the fit `earlier`, and `objective` in its coordinates."""
     if (
         not isinstance(getattr(earlier, "state", None), Search)
-        or earlier.coordinates.as_chosen != objective.coordinates.as_chosen
+        or earlier.coordinates.unshifted != objective.coordinates.unshifted
         or earlier.names != objective.coordinates.names(objective.params)
     ):
         raise ValueError(

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 import jsmc
 from jsmc import constraints
-from jsmc.fitting.far_bounds import centered
 from jsmc.likelihoods.protocol import Value
 from tests.support import KEY, WALK
 
@@ -48,9 +47,9 @@ def test_a_mean_between_far_bounds(rule):
 @given(st.sampled_from(RULES), st.floats(-6, 4.9), st.sampled_from([-1, 1]))
 def test_the_coordinate_is_the_bounds_own_but_for_a_shift(rule, digits, sign):
     value = sign * 10**digits
-    free = centered(rule).unconstrain(value)
+    free = rule.unconstrain(value)
     expected = np.log1p(value / -rule.low) - np.log1p(-value / rule.high)
     assert free == pytest.approx(expected, rel=1e-5)
-    found, slope = jax.value_and_grad(centered(rule).constrain)(free)
+    found, slope = jax.value_and_grad(rule.constrain)(free)
     assert found == pytest.approx(value, rel=1e-5)
     assert 1 / slope == pytest.approx(1 / (value - rule.low) + 1 / (rule.high - value), rel=1e-4)
