@@ -115,7 +115,7 @@ def _moments(belief: Belief, later: _Hindsight) -> Gaussian:
     shared = matmul(matmul(loadings, later.coupling), remainder)
     covariance = matmul(factor, factor.T) + sandwich(loadings, later.remainder)
     covariance += remainder - sandwich(remainder, later.information) - shared - shared.T
-    terms = jnp.abs(lax.stop_gradient(belief.wide)).sum(axis=1)
+    terms = square_root.magnitude(belief.wide).sum(axis=1, keepdims=True)
     unseen = belief.without_residue(matmul(belief.wide, later.unseen), terms)
     return Gaussian(
         belief.mean + matmul(loadings, later.mean) + matmul(remainder, later.score),

@@ -52,7 +52,10 @@ class Belief(NamedTuple):
         return length <= jnp.where(self.is_diffuse, epsilon ** (2 / 3), 32 * epsilon) * terms
 
     def without_residue(self, wide: jax.Array, terms: jax.Array) -> jax.Array:
-        return _zero_rows(wide, self.is_residue(_lengths(wide), terms))
+        """`terms` is the size of what was summed for each entry, so that no units matter."""
+        is_noise = jnp.abs(wide) <= 8 * jnp.finfo(wide.dtype).eps * terms
+        is_noise |= self.is_residue(_lengths(wide), _lengths(terms))[:, None]
+        return jnp.where(is_noise, _derivative_only(wide), wide)
 
     def with_infinities(self, covariance: jax.Array, wide: jax.Array) -> jax.Array:
         lengths, overlap = _lengths(wide), lax.stop_gradient(matmul(wide, wide.T))
@@ -87,6 +90,10 @@ class Update(NamedTuple):
 
 def _lengths(matrix: jax.Array) -> jax.Array:
     return jnp.sqrt(jnp.sum(lax.stop_gradient(matrix) ** 2, axis=-1))
+
+
+def magnitude(values: jax.Array) -> jax.Array:
+    return jnp.abs(lax.stop_gradient(values))
 
 
 def _derivative_only(value: jax.Array) -> jax.Array:
@@ -132,7 +139,7 @@ def predict(belief: Belief, linear: Linearization) -> tuple[Belief, Prediction]:
     noise, remainder = _split(linear.noise)
     factor, spill, rotation = gather(jnp.hstack([matmul(linear.slope, belief.factor), noise]))
     remainder += sandwich(linear.slope, belief.remainder) + matmul(spill, spill.T)
-    terms = matmul(jnp.abs(lax.stop_gradient(linear.slope)), _lengths(belief.wide))
+    terms = matmul(magnitude(linear.slope), magnitude(belief.wide))
     wide = belief.without_residue(matmul(linear.slope, belief.wide), terms)
     return (
         Belief(linear.center, wide, factor, (remainder + remainder.T) / 2, belief.is_diffuse),
@@ -159,8 +166,8 @@ def _absorb(belief: Belief, component: _Component) -> tuple[Belief, tuple[Scores
     narrow_cross = matmul(belief.factor, loading) + cross
     narrow_variance = jnp.sum(loading**2) + jnp.sum(view * cross)
 
-    lengths = _lengths(belief.wide)
-    terms = jnp.sum(jnp.abs(lax.stop_gradient(view)) * lengths)
+    reach_terms = matmul(magnitude(view), magnitude(belief.wide))
+    terms = jnp.sum(magnitude(view) * _lengths(belief.wide))
     misses = belief.is_residue(_lengths(reach), terms)
     reach = jnp.where(misses, jnp.where(belief.is_diffuse, 0, _derivative_only(reach)), reach)
     is_infinite = belief.is_diffuse & ~misses
@@ -170,10 +177,11 @@ def _absorb(belief: Belief, component: _Component) -> tuple[Belief, tuple[Scores
     variance = jnp.where(is_known, 1, variance)
     precision = jnp.where(is_infinite | is_known, 0, 1 / variance)
     wide_gain = jnp.where(is_known, 0, reach / variance)
-    gain = matmul(belief.wide, wide_gain) + narrow_cross * precision
+    regression = matmul(belief.wide, wide_gain)
+    gain = regression + narrow_cross * precision
 
     # Turn the wide part so that only one column is seen. What is left of that joins the factor.
-    revealed = reveals & (np.arange(len(reach)) == jnp.argmax(jnp.abs(lax.stop_gradient(reach))))
+    revealed = reveals & (np.arange(len(reach)) == jnp.argmax(magnitude(reach)))
     mirror = linalg.mirror(jnp.where(reveals, reach, 0), revealed)
     wide = belief.wide - jnp.outer(matmul(belief.wide, mirror), mirror)
     column = jnp.where(revealed, wide, 0).sum(axis=1)
@@ -181,16 +189,20 @@ def _absorb(belief: Belief, component: _Component) -> tuple[Belief, tuple[Scores
     left = column * unexplained - narrow_cross * (moved_loading * precision)
     reach = jnp.where(reveals, 0, reach)
     remainder = belief.remainder - jnp.outer(gain, cross)
+    wide_terms = magnitude(belief.wide) + jnp.outer(magnitude(regression), reach_terms)
     updated = Belief(
         belief.mean + gain * innovation,
-        belief.without_residue(jnp.where(revealed, 0, wide) - jnp.outer(gain, reach), lengths),
+        belief.without_residue(
+            jnp.where(revealed, 0, wide) - jnp.outer(gain, reach),
+            jnp.where(revealed, 0, wide_terms),
+        ),
         jnp.where(spare, left[:, None], belief.factor - jnp.outer(gain, loading)),
         remainder - jnp.outer(matmul(remainder, view), gain),
         belief.is_diffuse,
     )
 
     misfit = jnp.where(is_infinite, 0, innovation**2 * precision + LOG_TWO_PI)
-    agrees = jnp.abs(lax.stop_gradient(innovation)) <= slack
+    agrees = magnitude(innovation) <= slack
     scores = Scores(
         jnp.where(is_known, jnp.where(agrees, 0, -jnp.inf), -(misfit + jnp.log(variance)) / 2),
         jnp.where(is_infinite, jnp.inf, jnp.where(is_known, 0, variance)),
@@ -234,7 +246,7 @@ def condition(
     # Only singular noise can leave anything known exactly.
     epsilon = float(jnp.finfo(value.dtype).eps)
     residue = jnp.where((noise[:, -1] == 0).all(), 8 * epsilon, 0) * joint.scales()
-    floors = matmul(jnp.abs(lax.stop_gradient(views)), residue)
+    floors = matmul(magnitude(views), residue)
     magnitudes = matmul(jnp.abs(linear.slope), jnp.abs(belief.mean)) + jnp.abs(value).sum()
     slacks = 6 * floors + 32 * epsilon * lax.stop_gradient(magnitudes)
     spares = jnp.eye(width, dimension + 2 * width, dimension + width, dtype=bool)

@@ -4,6 +4,7 @@ import pickle
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -193,3 +194,24 @@ def test_rounding_is_reported_once_and_in_a_field(origin, burst):
     assert "jax_enable_x64" in str(caught[0].message)
     with jax.enable_x64():
         assert run(jsmc.kalman_smoother, params, data).imprecise_step == -1
+
+
+REGRESSION = jsmc.StateSpaceModel(
+    lambda p, u: dist.Normal(jnp.zeros(3), p),
+    lambda p, x, u: dist.Normal(x, 0.0),
+    lambda p, x, u: dist.Normal(u @ x, 1.0),
+)
+
+
+@pytest.mark.parametrize("units", [(1, 1e6, 1e6), (1, 1e-7, 1e3), (1e9, 1, 1e-4)])
+@pytest.mark.parametrize("start", [np.inf, 1e3])
+def test_the_units_of_regressors_do_not_matter(units, start):
+    rng = np.random.default_rng(0)
+    design, data = np.c_[np.ones(12), rng.uniform(1, 3, (12, 2))], rng.normal(size=12)
+    found = jsmc.kalman_smoother(REGRESSION, start, data, inputs=design * units)
+    covariance = np.linalg.inv(design.T @ design + np.diag((start * np.array(units)) ** -2.0))
+    errors = (found.mean * np.array(units) - covariance @ design.T @ data) / np.sqrt(
+        np.diag(covariance)
+    )
+    np.testing.assert_allclose(errors, 0, atol=5e-3)
+    np.testing.assert_allclose(found.variance[0] * np.square(units), np.diag(covariance), rtol=5e-3)
