@@ -11,7 +11,7 @@ from jsmc._fast import random
 from jsmc._util import convert, results
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
-from jsmc.filtering.results import FilterResult, warn_of_trouble
+from jsmc.filtering.results import FilterResult, warn_of_trouble, with_column_names
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import Outputs, Settings, outputs_from
 from jsmc.gradients.protocol import Estimator
@@ -83,7 +83,8 @@ def particle_filter(
         mesh=mesh,
     )
     outputs = outputs_from(settings, quantiles, summary, history)
-    outcome = run_filter(*prepared(key, model, params, observations, inputs), settings, outputs)
+    arguments = prepared(key, model, params, observations, inputs)
+    outcome = with_column_names(run_filter(*arguments, settings, outputs), arguments[-2:])
     warn_of_trouble(outcome, proposal is not None)
     return results.with_index(outcome, observations)
 

@@ -11,9 +11,10 @@ from jsmc import resampling
 from jsmc._fast import random
 from jsmc._util import convert
 from jsmc._util.options import entry_point
+from jsmc._util.tables import columns
 from jsmc._util.tables.labels import Labels
 from jsmc._util.trees import PyTree
-from jsmc.filtering.results import FilterResult, warn_of_trouble
+from jsmc.filtering.results import FilterResult, warn_of_trouble, with_column_names
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import Settings, outputs_from
 from jsmc.gradients.protocol import Estimator
@@ -32,7 +33,8 @@ def as_state(state: Any, name: str = "state") -> State:
     state = state.state if isinstance(state, FilterResult) else state
     if not isinstance(state, State):
         raise TypeError(
-            f"{name} must be a filter's result or its .state, but is a {type(state).__name__}."
+            f"{name} must be a particle filter's result or its .state, but is a "
+            f"{type(state).__name__}."
         )
     return state
 
@@ -40,6 +42,12 @@ def as_state(state: Any, name: str = "state") -> State:
 def index_so_far(state: Any) -> Any:
     """The index of the rows last filtered. A result keeps it, and a bare state does not."""
     return getattr(state, "index", None)
+
+
+def like_earlier(state: Any, data: PyTree) -> PyTree:
+    """`data` with its columns in the order in which `state` met them, as far as it remembers."""
+    names = getattr(state, "column_names", None)
+    return columns.ordered_like(names, data) if names else data
 
 
 def _labelled(outcome: FilterResult, labels: Labels | None) -> tuple[State, FilterResult]:
@@ -97,11 +105,12 @@ class OnlineFilter:
         self._outputs = outputs_from(self._settings, quantiles, summary, history)
 
     def _call(self, run: Any, start: Any, params: PyTree, *data: PyTree) -> FilterResult:
+        data = like_earlier(start, data)
         outcome: FilterResult = run(
             start, self._model, convert.as_params(params), *data, self._settings, self._outputs
         )
         warn_of_trouble(outcome, self._settings.proposal is not None)
-        return outcome
+        return with_column_names(outcome, data, getattr(start, "column_names", None))
 
     def _one(
         self, start: Any, params: PyTree, y: PyTree, u: PyTree, after: Any = None

@@ -19,7 +19,7 @@ from jsmc._util.trees import PyTree, as_float, per_row
 from jsmc.filtering.assembly import build
 from jsmc.filtering.batch import prepared
 from jsmc.filtering.kernels import Kernels
-from jsmc.filtering.online import as_state, index_so_far
+from jsmc.filtering.online import as_state, index_so_far, like_earlier
 from jsmc.filtering.rao_blackwell import ConditionallyLinearModel, Marginalized, unmarginalized
 from jsmc.filtering.results import FilterResult, quantile_columns, warn_of_collapse
 from jsmc.filtering.settings import Settings, checked_levels
@@ -189,13 +189,14 @@ def forecast(
     """Predict states and observations for `num_steps` beyond a filter's last observation.
 
     Args:
-        filtered: A filter's result, or its `.state`.
+        filtered: A particle filter's result, or its `.state`.
         inputs: The future ones, a row for each step ahead. Their dates must follow the data's.
         quantiles: Levels to report; the default gives the median and a 95% interval.
     """
     check_model(model)
     state, levels = as_state(filtered, "filtered"), checked_levels(quantiles)
     _, inputs, labels = convert.read_data(None, inputs, after=index_so_far(filtered))
+    inputs = like_earlier(state, inputs)
     num_steps = convert.count_steps(num_steps, inputs)
     params = convert.as_params(params)
     outcome = _forecast(random.as_key(key), model, params, state, inputs, num_steps, levels)

@@ -1,5 +1,6 @@
 """What a particle filter returns."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from jsmc._util import checks, results
 from jsmc._util.results import result, static, untraced
+from jsmc._util.tables import columns
 from jsmc._util.trees import PyTree, is_traced
 from jsmc.smc.state import History, State
 
@@ -98,6 +100,15 @@ class FilterResult:
             **quantile_columns(self.quantiles, self.quantile_levels),
             summary=self.summary,
         )
+
+
+def with_column_names(outcome: FilterResult, data: PyTree, earlier: Any = None) -> FilterResult:
+    """`outcome`, whose state remembers the order of the columns in `data` and before it."""
+    names = list(dict.fromkeys([*(earlier or ()), *columns.column_names(data)]))
+    if not names:
+        return outcome
+    state = dataclasses.replace(outcome.state, column_names=names)
+    return dataclasses.replace(outcome, state=state)
 
 
 def _is_finite(value: jax.Array) -> bool:

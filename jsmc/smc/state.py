@@ -1,11 +1,11 @@
 """What the engine carries between steps, and what it reports of each."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jsmc._util.results import result
+from jsmc._util.results import result, untraced
 from jsmc._util.trees import PyTree
 
 
@@ -22,6 +22,7 @@ class State:
     impossible_step: jax.Array
     nan_step: jax.Array
     key_data: jax.Array
+    column_names: Any = untraced()  # of the tables filtered so far, which later ones must follow
 
     @property
     def log_weights(self) -> jax.Array:

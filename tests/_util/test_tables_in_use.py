@@ -203,3 +203,33 @@ def test_an_imputation_keeps_the_dates_and_the_names_of_any_table():
     pd.testing.assert_frame_equal(
         filled.to_dataframe(), TABLE[::-1], check_freq=False, check_index_type=False
     )
+
+
+def test_later_tables_follow_the_columns_of_those_filtered():
+    model = river(lambda u: WEIGHTS @ u)
+    start = jsmc.particle_filter(KEY, model, None, TABLE["upper"][:5], inputs=WEATHER[:5])
+    online, data = jsmc.OnlineFilter(model), TABLE["upper"][5:]
+
+    def going_on(weather):
+        state, _ = online.step(start.state, None, data.iloc[0], inputs=weather.iloc[0])
+        rest = online.extend(state, None, data[1:], inputs=weather[1:])[1]
+        return rest.mean, jsmc.forecast(KEY, model, None, start, inputs=weather).states.mean
+
+    later = WEATHER[5:]
+    np.testing.assert_equal(
+        *(jax.tree.map(np.asarray, going_on(x)) for x in (later, later[["gate", "rain", "melt"]]))
+    )
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.MultiIndex.from_product([[2020, 2021], [1, 2, 3, 4]], names=["year", "quarter"]),
+        pd.interval_range(DAYS[0], periods=8),
+    ],
+)
+def test_an_index_of_levels_or_intervals_is_checked_for_order(index):
+    series = TABLE["upper"].set_axis(index)
+    jsmc._util.convert.read_data(series, None)
+    with pytest.warns(UserWarning, match="order"):
+        jsmc._util.convert.read_data(series[::-1], None)

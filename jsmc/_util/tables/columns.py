@@ -146,3 +146,21 @@ def with_common_columns(trees: list[PyTree]) -> list[PyTree]:
         return trees
     matched = [_under_one_header(*nodes) for nodes in zip(*leaves, strict=True)]
     return [structures[0].unflatten(nodes) for nodes in zip(*matched, strict=True)]
+
+
+def column_names(tree: PyTree) -> list[tuple[Any, ...]]:
+    return [table.header.names for table in tables_in(tree)]
+
+
+def ordered_like(earlier: list[tuple[Any, ...]], tree: PyTree) -> PyTree:
+    """`tree`, with each table in the order of an earlier one that has the same columns."""
+
+    def reordered(table: Table) -> Table:
+        names, kinds = table.header.names, table.header.kinds
+        wanted = next((old for old in earlier if {*old} == {*names}), names)
+        if names in earlier or wanted == names or len({*names}) < len(wanted):
+            return table
+        order = [names.index(name) for name in wanted]
+        return Table(table.values[..., order], Header(wanted, tuple(kinds[k] for k in order)))
+
+    return map_tables(reordered, tree)

@@ -160,9 +160,28 @@ def from_values(values: np.ndarray, name: Any = None) -> Labels:
     return Labels(Kind.TEXT, np.array([str(value) for value in values]))
 
 
+def _from_nested_numbers(index: Any) -> Labels | None:
+    """Levels such as year and quarter, read as the digits of one number."""
+    levels = [np.asarray(index.get_level_values(k)) for k in range(index.nlevels)]
+    if not len(index) or not all(level.dtype.kind in "iuf" for level in levels):
+        return None
+    if _from_numbers(levels[0], index.names[0]).kind is not Kind.NUMBERS:
+        return None
+    keys, unit = levels[0].astype(float), 1.0
+    for level in levels[1:]:
+        unit /= np.ptp(level) + 1
+        keys += (level - level.min()) * unit
+    # Only the order is known, as months differ in length.
+    return Labels(Kind.NUMBERS, keys) if (np.diff(keys) < 0).any() else None
+
+
 def from_index(index: Any) -> Labels:
     """The labels of a pandas index; of several levels, the last if it holds dates."""
     found = _from_typed_index(index.get_level_values(-1) if index.nlevels > 1 else index)
+    if type(index).__name__ == "IntervalIndex":
+        found = from_index(index.left)
+    elif found is None and index.nlevels > 1:
+        found = _from_nested_numbers(index)
     return dataclasses.replace(found or from_values(np.asarray(index), index.name), source=index)
 
 
