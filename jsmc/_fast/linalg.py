@@ -74,6 +74,7 @@ def ldl(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     return lower + np.eye(dimension, dtype=lower.dtype), pivots
 
 
+@smooth
 def safe_sqrt(variance: jax.Array) -> jax.Array:
     """A square root whose derivative at zero is zero."""
     return jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))

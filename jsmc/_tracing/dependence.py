@@ -121,13 +121,23 @@ class _Continuity(flow.Analysis[_Dependence]):
         is_call = primitives.body_of(equation) is not None or name in primitives.CUSTOM_DERIVATIVES
         if is_call or name in primitives.FLATTENING or name == "select_n":
             fact = fact._replace(has_plateaus=bool(fact.inputs))
-        is_continuous = is_call or name in primitives.CONTINUOUS or not fact.inputs
+        is_continuous = is_call or not fact.inputs or self._is_listed(equation, operands)
         return [
             fact
             if self._is_kept(path, place, is_continuous, fact)
             else self._after_jump(path, fact)
             for place in range(len(equation.outvars))
         ]
+
+    def _is_listed(self, equation: Any, operands: Sequence[Value]) -> bool:
+        name = primitives.name_of(equation)
+        if name in ("atan2", "atan2pi"):  # the angle jumps on the negative axis
+            return not operands[1].formula.terms and bool((operands[1].formula.constant > 0).all())
+        if name in primitives.CUT:
+            return not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.complexfloating)
+        if name == "div":
+            return not self._algebra.is_sign(*(operand.formula for operand in operands))
+        return name in primitives.CONTINUOUS
 
     def _is_kept(self, path: Path, place: int, is_continuous: bool, fact: _Dependence) -> bool:
         """Whether the output at `place` varies continuously with the operands."""

@@ -68,6 +68,16 @@ class Algebra:
 
     def __init__(self) -> None:
         self._numbers: dict[Hashable, int] = {}
+        self._inside_abs: dict[Hashable, Formula] = {}
+
+    def is_sign(self, first: Formula, second: Formula) -> bool:
+        """Whether one is the other's magnitude, so that their ratio is a sign."""
+        for signed, magnitude in ((first, second), (second, first)):
+            inside = self._inside_abs.get(next(iter(magnitude.terms), None))
+            is_bare = len(magnitude.terms) == 1 and np.all(np.abs(magnitude.constant) < 1e-6)
+            if inside and is_bare and signed.terms and signed.terms.keys() == inside.terms.keys():
+                return True
+        return False
 
     def apply(self, equation: Any, operands: Sequence[Formula]) -> list[Formula]:
         if len(equation.outvars) == 1 and (found := _affine(equation, operands)) is not None:
@@ -79,6 +89,8 @@ class Algebra:
             number = self._numbers.setdefault(key, len(self._numbers))
         except TypeError:  # an option that does not hash
             return [unknown() for _ in equation.outvars]
+        if primitives.name_of(equation) == "abs":
+            self._inside_abs[number, 0] = operands[0]
         return [unknown((number, place)) for place in range(len(equation.outvars))]
 
 

@@ -54,7 +54,7 @@ FLATTENING = _names(
     """abs max min clamp reduce_max reduce_min cummax cummin reduce_window_max reduce_window_min
     scatter-max scatter-min sort top_k tanh logistic erf erfc reduce_precision"""
 )
-# The angle's cut is not counted, nor are the signs of eigenvectors, which cancel in ordinary use.
+# The signs of a decomposition's vectors are not counted, as they cancel in ordinary use.
 CONTINUOUS = (
     LINEAR
     | frozenset(LINEAR_IN)
@@ -62,13 +62,15 @@ CONTINUOUS = (
     | FLATTENING
     | _names(
         """exp exp2 exp2m1 expm1 log log1p log2 log2p1 sqrt rsqrt cbrt square pow integer_pow sin
-        cos tan asin acos atan atan2 sinh cosh asinh acosh atanh sinpi cospi tanpi asinpi acospi
-        atanpi atan2pi erf_inv lgamma digamma polygamma zeta igamma igammac igamma_grad_a
+        cos tan asin acos atan sinh cosh asinh acosh atanh sinpi cospi tanpi asinpi acospi
+        atanpi erf_inv lgamma digamma polygamma zeta igamma igammac igamma_grad_a
         regularized_incomplete_beta bessel_i0e bessel_i1e fma fmuladd one_minus_square polynomial
         nextafter reduce_prod cumprod cumlogsumexp cholesky cholesky_update symmetric_product eigh
         svd qr custom_linear_solve random_gamma select_n"""
     )
 )
+# Continuous on the real line, but with a cut in the complex plane.
+CUT = _names("log log1p log2 log2p1 sqrt rsqrt cbrt pow asin acos atan asinh acosh atanh")
 # Continuous functions that JAX itself writes with comparisons or pivots, by file.
 CONTINUOUS_IN_JAX = {
     "nn/functions.py": _names("leaky_relu elu celu selu hard_tanh sparse_plus sparse_sigmoid"),

@@ -30,6 +30,7 @@ def refuse_unknown(caller: str, given: Iterable[str], known: Collection[str]) ->
         if close := difflib.get_close_matches(name, known, 1, 0.8 if others else 0.6):
             message += f" Did you mean {close[0]!r}?"
         elif others:
+            others.sort(key=lambda other: other != "particle_filter")
             message += f" It belongs to {' and '.join(others[:2])}."
         raise TypeError(f"{message} Its options are: {', '.join(sorted(known))}.")
 

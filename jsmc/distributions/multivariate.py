@@ -76,11 +76,12 @@ class MultivariateNormal(Distribution):
 
     def follow(self, value: PyTree, fraction: PyTree | None) -> tuple[PyTree, jax.Array]:
         lower, pivots = linalg.ldl(self.cov)
-        singular = (pivots == 0).any()
+        is_zero = lax.stop_gradient(pivots) == 0
+        singular = is_zero.any()
         scales = linalg.safe_sqrt(pivots)
-        safe_scales = jnp.where(pivots == 0, 1, scales)
+        safe_scales = jnp.where(is_zero, 1, scales)
         whitening = linalg.unit_lower_inverse(lower) / safe_scales[:, None]
-        noise = jnp.where(pivots == 0, 0, linalg.matvec(whitening, value - self.mean))
+        noise = jnp.where(is_zero, 0, linalg.matvec(whitening, value - self.mean))
         drawn = self.mean + linalg.matvec(lower * scales, lax.stop_gradient(noise))
         if fraction is None:
             fraction, drawn = 0.0, unseen(drawn)

@@ -101,7 +101,7 @@ def _report(jumps: list[Jump], names: list[str], caveat: str) -> None:
         )
     unknown = [jump.operation for jump in jumps if jump.operation not in primitives.DISCONTINUOUS]
     action = (
-        f"applies {_listed(unknown)}, which jsmc does not know, to"
+        f"applies {_listed(unknown)}, which jsmc does not know to be continuous, to"
         if unknown
         else "compares or rounds"
     )

@@ -36,14 +36,16 @@ def _condition_noise(linear: Linearization, about: jax.Array, y: jax.Array) -> N
     """Condition in information form, whose pivots are at least 1 however sharp `y` is."""
     slopes, residuals, variances = algebra.decorrelate(linear, y)
     residuals += matvec(slopes, about)
-    precisions = jnp.where(variances == 0, 0, 1 / jnp.where(variances == 0, 1, variances))
+    is_exact = lax.stop_gradient(variances) == 0
+    variances = jnp.where(is_exact, 1, variances)
+    precisions = jnp.where(is_exact, 0, 1 / variances)
     weighted = slopes.T * precisions
     lower, pivots = linalg.ldl(jnp.eye(len(about)) + matmul(weighted, slopes))
     pivots = jnp.where(lax.stop_gradient(pivots) < 1, 1, pivots)
     factor = linalg.unit_lower_inverse(lower).T * lax.rsqrt(pivots)
     mean = matvec(matmul(matmul(factor, factor.T), weighted), residuals)
     misfit = jnp.sum(precisions * (residuals - matvec(slopes, mean)) ** 2) + jnp.sum(mean**2)
-    log_scale = jnp.log(pivots).sum() + jnp.log(jnp.where(variances == 0, 1, variances)).sum()
+    log_scale = jnp.log(pivots).sum() + jnp.log(variances).sum()
     return NoisePosterior(mean, factor, -(misfit + log_scale) / 2)
 
 

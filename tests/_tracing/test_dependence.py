@@ -59,6 +59,7 @@ CONTINUOUS = {
         )
     ],
     "geometry": lambda x: jnp.hypot(x, 1.0) + jnp.arctan2(x, 1.0) + jnp.sinc(x),
+    "softsign": lambda x: x / (1 + jnp.abs(x)),
     "a guarded division": lambda x: jnp.where(x == 0, 1, jnp.sin(x) / jnp.where(x == 0, 1, x)),
     "NaN and infinity": lambda x: jnp.nan_to_num(x) + jnp.where(x > 0, x, jnp.nan),
     "a constant's comparison": lambda x: (
@@ -82,6 +83,9 @@ JUMPING = {
     "right edge": lambda x: jnp.interp(x, KNOTS, HEIGHTS, right=0.0),
     "repeated knot": lambda x: jnp.interp(x, np.array([0.0, 1.0, 1.0]), HEIGHTS),
     **{f"named {n}": named(n, jnp.sign) for n in ("solve", "_interp", "_where", "elu", "inv")},
+    "an angle's cut": lambda x: jnp.arctan2(x, -1.0),
+    "a complex logarithm's cut": lambda x: jnp.log(1j * x - 1).imag,
+    "a sign by division": lambda x: (x - 1) / jnp.abs(x - 1),
     "rounding": jnp.round,
     "remainder": lambda x: x % 1,
     "cast": lambda x: x.astype(int) * 1.0,

@@ -173,3 +173,21 @@ def test_the_ready_made_models_are_clean(name):
             params
         )
     assert not seen
+
+
+@pytest.mark.parametrize("proposal", [None, jsmc.proposals.Optimal()])
+@pytest.mark.parametrize("estimator", [None, gradients.StopGradient()])
+def test_the_factors_of_a_covariance_are_no_jump(proposal, estimator):
+    def law(p, x, u=None):
+        return dist.MultivariateNormal(p * x, p * jnp.eye(2))
+
+    model = jsmc.StateSpaceModel(lambda p, u: law(p, jnp.ones(2)), law, law)
+
+    def value(p):
+        data = np.ones((3, 2))
+        return jsmc.log_likelihood(KEY, model, p, data, proposal=proposal, gradient=estimator)
+
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always")
+        jax.eval_shape(jax.grad(value), 0.7)
+    assert not heard
