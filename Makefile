@@ -18,7 +18,8 @@ test-slow: $(VENV)/.with-test
 # sharding, adapters and pickles. The statistics above those are the same Python on every version.
 VERSION_SENSITIVE = tests/_fast tests/_tracing tests/_util tests/gaussian tests/*/test_protocol.py \
 	tests/distributions/test_foreign.py tests/filtering/test_tracing.py \
-	tests/gradients/test_discrete.py tests/smc tests/test_stored.py tests/test_structure.py
+	tests/gradients/test_discrete.py tests/gradients/test_jumps.py tests/bayes/test_chain_results.py \
+	tests/gradients/test_transformations.py tests/smc tests/test_stored.py tests/test_structure.py
 
 test-jax: $(VENV)/.with-test
 	$(PYTEST) -m "not slow" $(VERSION_SENSITIVE)
