@@ -56,7 +56,7 @@ def _is_inexact(variable: Any) -> bool:
 
 def _is_continuous_interpolation(equation: Any, operands: Sequence[Value]) -> bool:
     """`jnp.interp` jumps at an edge with `left` or `right`, and at a repeated knot."""
-    if sources.jax_function(equation) != ("numpy/lax_numpy.py", "_interp"):
+    if sources.jax_function(equation) != primitives.INTERPOLATION:
         return False
     names = sources.argument_names(equation)
     if names is None or {"left", "right"} & set(names):

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jsmc._tracing import flow, primitives
+from jsmc._tracing import flow, primitives, sources
 from jsmc._tracing.flow import Path, Value
 
 
@@ -17,8 +17,14 @@ class Degree(enum.IntEnum):
     UNKNOWN = 2
 
 
+def _is_interpolation(equation: Any) -> bool:
+    return sources.jax_function(equation) == primitives.INTERPOLATION and len(equation.invars) == 3
+
+
 def _linear_operands(name: str, equation: Any, varying: set[int]) -> bool:
     """Whether the primitive is listed as linear in the `varying` operands together."""
+    if _is_interpolation(equation):
+        return min(varying) >= 2  # the heights
     if name == "select_n":
         return 0 not in varying
     if name == "integer_pow":
@@ -40,7 +46,7 @@ class _Linearity(flow.Analysis[Degree]):
         return Degree.UNKNOWN if condition else fact
 
     def enters(self, path: Path, operands: Sequence[Value]) -> bool:
-        return any(operand.fact for operand in operands)
+        return any(operand.fact for operand in operands) and not _is_interpolation(path[-1])
 
     def apply(self, path: Path, operands: Sequence[Value]) -> list[Degree]:
         equation, degrees = path[-1], [operand.fact for operand in operands]

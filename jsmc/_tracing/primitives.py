@@ -19,7 +19,7 @@ DISCONTINUOUS = (
     | _names("argmax argmin sort top_k convert_element_type SearchSorted")
 )
 # Each takes a key, and gives randomness of its own.
-DRAWS = _names("random_bits random_gamma random_unwrap")
+DRAWS = _names("random_bits random_gamma random_poisson random_unwrap")
 _CALLS = _names(
     """jit call closed_call core_call eval_jaxpr checkpoint remat remat2 RematTraced shard_map
     custom_vmap_call xla_metadata_call"""
@@ -69,6 +69,7 @@ CONTINUOUS = (
         svd qr custom_linear_solve random_gamma select_n"""
     )
 )
+INTERPOLATION = "numpy/lax_numpy.py", "_interp"
 # Continuous on the real line, but with a cut in the complex plane.
 CUT = _names("log log1p log2 log2p1 sqrt rsqrt cbrt pow asin acos atan asinh acosh atanh")
 # Continuous functions that JAX itself writes with comparisons or pivots, by file.

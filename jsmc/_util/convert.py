@@ -51,9 +51,14 @@ def _has_default_floats(values: Any) -> bool:
     return values.dtype == dtype and not getattr(values, "weak_type", False)
 
 
+def _afresh(values: Any) -> Any:
+    """JAX remembers what it made of a NumPy array, even once the precision has changed."""
+    return values.view() if isinstance(values, np.ndarray) else values
+
+
 def _to_floats(values: Any) -> Any:
     if _has_default_floats(values):
-        return values
+        return _afresh(values)
     dtype = jax.dtypes.canonicalize_dtype(float)
     # A concrete scalar converts far sooner in NumPy than through a dispatch.
     return values.astype(dtype) if values.ndim or is_traced(values) else np.asarray(values, dtype)

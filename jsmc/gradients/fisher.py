@@ -170,7 +170,7 @@ def backward_derivatives(
             if not is_forward:
                 # Transposed, a dead particle's zero would meet whatever overflowed in the model.
                 alive = trees.row(particles, jnp.argmax(log_weights))
-                states = trees.select(is_dead, alive, states)
+                states = jax.vmap(trees.select, (0, None, 0))(is_dead, alive, states)
             return weighted(jax.vmap(log_prob)(states))
 
         if is_forward:

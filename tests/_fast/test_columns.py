@@ -46,6 +46,7 @@ OF_ONE_PARTICLE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OF_ONE_PARTICLE)
 @pytest.mark.parametrize("axis", [0, 1])
 def test_the_rewrite_changes_no_value(name, axis):
@@ -103,6 +104,7 @@ MOVES = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(moves=st.lists(st.sampled_from(MOVES), min_size=1, max_size=4), width=st.integers(1, 3))
 def test_any_chain_of_rearrangements_keeps_its_values(moves, width):

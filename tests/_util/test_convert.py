@@ -111,6 +111,7 @@ def test_bad_input_is_refused_by_name_before_compiling(arguments, message):
     assert compiled.count == 0
 
 
+@pytest.mark.slow
 def test_a_table_fits_a_joint_of_scalars():
     model = variant(
         WALK, observation=lambda p, x, u: dist.Joint((dist.Normal(x, 2.0), dist.Poisson(1.0)))
@@ -124,6 +125,7 @@ def test_time_stamps_that_float32_cannot_resolve_are_warned_of():
         likelihood(inputs=1.7e9 + np.arange(6.0))
 
 
+@pytest.mark.slow
 def test_results_keep_the_index_and_print_briefly():
     data = pd.Series(GAPPY, index=pd.date_range("2020", periods=6))
     found = jsmc.particle_filter(KEY, WALK, WALK_PARAMS, data, quantiles=[0.5])

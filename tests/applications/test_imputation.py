@@ -28,6 +28,7 @@ def evidence(rows):
     return total
 
 
+@pytest.mark.slow
 def test_a_table_without_gaps_has_the_closed_form():
     assert impute(KEY, FULL, prior=PRIOR).log_evidence == approx(evidence(FULL), abs=1e-4)
     found = impute(KEY, FULL)
@@ -63,6 +64,7 @@ def test_monotone_gaps_have_the_closed_form(conditional, order):
     )
 
 
+@pytest.mark.slow
 def test_taking_complete_rows_first_evens_the_weights():
     table = np.where(np.random.default_rng(1).random(FULL.shape) < 0.25, np.nan, FULL)
     worst = np.argsort(-np.isnan(table).sum(axis=1))
@@ -75,6 +77,7 @@ def test_taking_complete_rows_first_evens_the_weights():
     assert best > 4 * other
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The cloud collapsed")
 def test_wild_early_draws_do_not_end_the_run():
     """After the fewest complete rows that Jeffreys' prior allows, predictions are Cauchy."""
@@ -91,6 +94,7 @@ def test_wild_early_draws_do_not_end_the_run():
     assert (np.abs(found.mean - np.nanmean(table, axis=0)) < 3 * found.mean_sd).all()
 
 
+@pytest.mark.slow
 def test_a_dataframe_keeps_its_labels_and_observed_values():
     frame = pd.DataFrame(
         MONOTONE * 1e6 + 1e12, columns=list("abc"), index=range(100, 124)

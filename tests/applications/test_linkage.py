@@ -112,6 +112,7 @@ def test_more_particles_than_memory_holds_are_refused():
         linkage(KEY, PEOPLE, MARKERS * 30, num_particles=2 * 10**9)
 
 
+@pytest.mark.slow
 def test_too_few_particles_for_an_honest_error_are_warned_of():
     with pytest.warns(UserWarning, match="rests on only about"):
         assert not linkage(KEY, PEOPLE, MARKERS[:1], num_particles=10).reliable

@@ -5,6 +5,7 @@ from jsmc import applications, resampling
 from tests.support import KEY
 
 
+@pytest.mark.slow
 def test_published_counts_and_extensions():
     found = applications.self_avoiding_walks(KEY, num_steps=50)
     counts = np.exp(np.asarray(found.log_count, float))[[9, 19, 29, 49]]

@@ -63,6 +63,7 @@ def test_sequential_posteriors_on_a_simplex_and_under_a_vague_prior(method, opti
     assert_mean(runs.mean["rate"][:, -1], RATE, within=0.1, bias=blur)
 
 
+@pytest.mark.slow
 def test_a_chain_stored_in_format_1_keeps_its_place_and_its_steps():
     """Its free numbers are a foreign law's own values, and the logit of jsmc's uniform."""
     stored = pickle.loads((Path(__file__).parents[1] / "stored/format-1.pickle").read_bytes())

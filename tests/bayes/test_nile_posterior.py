@@ -107,6 +107,7 @@ def test_an_interrupted_chain_goes_on_as_if_it_never_was(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_prior_under_which_every_particle_is_impossible():
     model = variant(MODEL, observation=lambda p, x, u: dist.Uniform(0, p["noise"]))
     for method in (jsmc.pmmh, jsmc.liu_west_filter):

@@ -48,6 +48,7 @@ def test_the_likelihood_is_unbiased_with_few_particles(scheme, rule):
     assert_unbiased(found, truth.local_level(WALK_DATA, 0, 1, 1, 4), within=0.025)
 
 
+@pytest.mark.slow
 def test_summaries_match_the_exact_filter(precision):
     def above_zero(particles, weights):
         return weights @ (particles > 0)
@@ -93,6 +94,7 @@ def test_rules_and_history_tell_the_same_story(rule):
     np.testing.assert_array_equal(particles[1:], parents + 1)
 
 
+@pytest.mark.slow
 def test_always_is_a_threshold_that_is_never_reached():
     def run(params, rule):
         found = jsmc.particle_filter(
@@ -173,6 +175,7 @@ def test_memory_grows_with_time_only_by_the_summaries(function):
     assert scratch(2000) - scratch(200) < 1800 * 100
 
 
+@pytest.mark.slow
 def test_a_second_call_compiles_nothing():
     def calls(seed, params, data):
         key = jax.random.key(seed)

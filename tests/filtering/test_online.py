@@ -42,6 +42,7 @@ def test_step_by_step_gives_the_batch_result_without_recompiling(precision):
     assert latest.log_likelihood == approx(batch.log_likelihood, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_long_stream_stays_on_the_batch_filters_path():
     model, returns = models.stochastic_volatility, volatility_returns(400)
     online = jsmc.OnlineFilter(model)
@@ -71,6 +72,7 @@ def test_a_pickled_state_goes_on_in_another_process():
     )
 
 
+@pytest.mark.slow
 def test_steps_run_inside_the_callers_scan():
     online = jsmc.OnlineFilter(WALK)
 

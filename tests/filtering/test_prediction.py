@@ -55,6 +55,7 @@ def test_forecasts_from_a_weighted_cloud_match_the_exact_ones():
         )
 
 
+@pytest.mark.slow
 def test_pit_values_and_log_scores_match_the_exact_ones():
     found = over_keys(
         lambda key: jsmc.predictive_check(key, SKEWED, THETA, DATA, inputs=INPUTS), 150
@@ -77,6 +78,7 @@ def test_pit_values_and_log_scores_match_the_exact_ones():
     )
 
 
+@pytest.mark.slow
 def test_pit_values_of_counts_are_uniform_only_under_the_true_model():
     model = variant(
         WALK,
@@ -106,6 +108,7 @@ def test_replicates_errors_describe_their_spread():
     assert_mean(misses**2 - found.mean.error**2, 0, within=0.3 * misses.var(axis=0))
 
 
+@pytest.mark.slow
 def test_the_chosen_particle_count_gives_the_wanted_spread():
     count = jsmc.choose_num_particles(KEY, WALK, WALK_PARAMS, WALK_DATA, target_sd=0.03)
     spread = over_keys(

@@ -52,6 +52,7 @@ def test_the_nile_from_variances_ten_times_too_small():
     assert good >= 180
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*Skipped")
 def test_large_parameters_need_no_constraint_to_be_found():
     fitted = fit_nile(constraints=None)
@@ -82,6 +83,7 @@ def test_pound_dollar_from_far_away(pound_dollar):
     assert good >= 9
 
 
+@pytest.mark.slow
 def test_what_a_fit_reports(precision):
     fitted = fit_nile()
     # The fit's own error comes from ten filters, so it is checked and not used as the yardstick.
@@ -211,6 +213,7 @@ def test_a_flat_direction_gets_no_standard_error(combine, start, unknown):
     assert fitted.standard_errors["r"] == approx(3150, rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_maximum_on_the_boundary_is_flagged():
     with pytest.warns(jsmc.InferenceWarning, match="flat in step, or peaks on the boundary"):
         fitted = jsmc.fit(
@@ -329,6 +332,7 @@ def test_a_panel_of_unequal_series_with_shared_and_own_parameters(batch_size):
     assert abs(fitted.log_likelihood - best) < 4 * fitted.log_likelihood_error + 0.08
 
 
+@pytest.mark.slow
 def test_recursive_estimates_approach_the_exact_maximum_and_resume():
     _, data = jsmc.simulate(KEY, WALK, WALK_PARAMS, num_steps=6000)
     arguments, options = (

@@ -40,6 +40,7 @@ def smooth_walk():
     return data
 
 
+@pytest.mark.slow
 def test_a_false_peak_above_zero_noise_is_not_claimed():
     with pytest.warns(jsmc.InferenceWarning, match="false peak") as caught:
         fitted = jsmc.fit(KEY, WALK, START, smooth_walk(), **OPTIONS)

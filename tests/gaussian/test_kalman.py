@@ -34,6 +34,7 @@ def test_filters_are_exact_on_a_linear_model(method, precision):
     np.testing.assert_allclose((found.mean, found.variance), skewed_filtered(), atol=tolerance)
 
 
+@pytest.mark.slow
 def test_smoother_and_score():
     found, (_, mean, covariance) = (
         jsmc.kalman_smoother(SKEWED, THETA, DATA, inputs=INPUTS),
@@ -55,6 +56,7 @@ def radar_truth(data, sd=0.003**0.5):
     )
 
 
+@pytest.mark.slow
 def test_noise_of_low_rank():
     data = problems.observations("radar", 12)
     found, (exact, mean, covariance) = (
@@ -72,6 +74,7 @@ def test_noise_of_low_rank():
     )
 
 
+@pytest.mark.slow
 def test_exact_observations_and_matrices_given_as_inputs():
     params = {
         "initial_mean": [0, 0], "initial_cov": np.eye(2), "transition_matrix": [[0.5, 0.3], [1, 0]],

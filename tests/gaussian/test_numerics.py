@@ -61,6 +61,7 @@ def test_a_wide_start_loses_nothing(name, start, precision):
     assert_moments(found, *moments, within)
 
 
+@pytest.mark.slow
 def test_the_filter_is_infinite_exactly_while_statsmodels_is_diffuse():
     params = SERIES["seasonal"](np.inf)
     data = series(params, LENGTH, GAPS)

@@ -144,6 +144,7 @@ def test_an_opaque_discrete_draw_is_refused_not_given_a_zero(draw):
         slope(simulated(draw))
 
 
+@pytest.mark.slow
 def test_parameters_that_do_not_touch_the_opaque_draw_keep_their_gradient():
     assert slope(simulated(jax.random.poisson), "noise") != 0
 
@@ -158,6 +159,7 @@ def test_an_observations_moving_edge_is_refused():
         )
 
 
+@pytest.mark.slow
 def test_a_threshold_is_warned_of_and_a_clip_is_not():
     threshold = variant(WALK, transition=lambda p, x, u: dist.Normal(x + (x > p["step"]), 1.0))
     with pytest.warns(jsmc.InferenceWarning, match=r"compares or rounds .*params\['step'\]"):

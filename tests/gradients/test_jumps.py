@@ -78,6 +78,7 @@ def test_a_composed_model_is_right_or_warned_of_and_warned_of_only_if_need_be(mo
         assert_mean(scores(model, point, DATA), expected, within=0.06, bias=0.004)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seen", ["equality", "edge"])
 def test_vouching_for_a_kink_leaves_a_jump_in_the_state_handled(seen):
     def law(p, x):

@@ -151,6 +151,7 @@ def test_the_value_is_the_plain_filters(precision):
             assert jax.value_and_grad(value)(VOLATILITY)[0] == approx(plain, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_pathwise_derivatives_leave_a_float32_value_alone_where_no_ancestor_can_change():
     def value(p):
         return jsmc.log_likelihood(
@@ -213,6 +214,7 @@ def test_gradients_of_filtered_summaries(gradient):
     )
 
 
+@pytest.mark.slow
 def test_nan_inputs_on_missing_rows_stay_out_of_the_gradient():
     model = variant(WALK, observation=lambda p, x, u: dist.Normal(x, p["noise"] * u))
     data, inputs = np.append(WALK_DATA, np.nan), np.append(np.ones(6), np.nan)
@@ -221,6 +223,7 @@ def test_nan_inputs_on_missing_rows_stay_out_of_the_gradient():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 12], ids=["forward", "reverse"])
 def test_an_impossible_row_is_differentiated_as_a_missing_one(size):
     model = variant(WALK, observation=lambda p, x, u: dist.Normal(x, p["noise"] * u))

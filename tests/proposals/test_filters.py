@@ -49,6 +49,7 @@ FILTERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILTERS)
 def test_each_filter_matches_the_exact_one(name):
     runs = over_keys(lambda key: skewed_filter(key, num_particles=200, **FILTERS[name]), 3000)
@@ -72,6 +73,7 @@ def test_gradients_through_each_filter_match_the_score(name, gradient):
     assert_mean(scores, skewed_score(), within=0.08, bias=0.01)
 
 
+@pytest.mark.slow
 def test_a_fully_adapted_filter_has_equal_weights(precision):
     found = skewed_filter(KEY, num_particles=100, **FILTERS["fully adapted"])
     np.testing.assert_allclose(found.ess, 100, rtol=1e-5)
@@ -119,6 +121,7 @@ def test_approximate_proposals_match_a_grid_and_cut_the_variance(proposal):
     assert guided.var() < plain.var() / 5
 
 
+@pytest.mark.slow
 def test_quasi_monte_carlo_cuts_the_variance_tenfold():
     returns, model = volatility_returns(50), models.stochastic_volatility
     plain, quasi = (

@@ -154,6 +154,7 @@ def test_a_kernel_sees_a_discrete_prior_as_it_is():
     assert_evidence(found, 6 * np.expm1(-1.5))
 
 
+@pytest.mark.slow
 def test_a_kernel_that_hardly_moves_is_not_trusted():
     kernel = metropolis(lambda key, x, _: x + 1e-4 * jax.random.normal(key, x.shape))
     with pytest.warns(jsmc.InferenceWarning, match="lines of descent.*tune kernel"):

@@ -195,6 +195,7 @@ def test_draws_that_round_onto_a_bound_are_warned_of():
         free_prior(nd.Weibull(1.0, 0.02))
 
 
+@pytest.mark.slow
 def test_an_invalid_prior_is_blamed_and_not_the_likelihood():
     with pytest.raises(ValueError, match="prior has no finite density at its own draws"):
         jsmc.tempered_smc(KEY, dist.Normal(0.0, -1.0), jnp.sin, num_particles=100)

@@ -35,6 +35,7 @@ def test_evidence_of_a_regression_in_twenty_dimensions():
     assert_mean(runs.variance / variance, 1, within=0.08, bias=0.01)
 
 
+@pytest.mark.slow
 def test_batches_give_the_evidence_after_each(precision):
     batches = DESIGN.reshape(3, 20, 20), RESPONSE.reshape(3, 20)
     found = jsmc.tempered_smc(KEY, standard(2), regression, batches=batches)
@@ -46,6 +47,7 @@ def test_batches_give_the_evidence_after_each(precision):
     )
 
 
+@pytest.mark.slow
 def test_a_blackjax_kernel():
     blackjax = pytest.importorskip("blackjax")
 
@@ -74,6 +76,7 @@ def test_two_modes_keep_their_masses():
     assert_mean(runs.log_evidence, -3 * np.log(20), within=0.15, bias=0.01)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_inverse_problem_matches_its_grid():
     times, data = np.arange(1.0, 5), np.array([1.3, 0.7, 0.5, 0.1])
 
@@ -130,6 +133,7 @@ def test_a_tail_in_fifty_dimensions_is_unbiased_with_an_honest_error():
     assert abs(scores.mean()) < 4.5 / np.sqrt(6)
 
 
+@pytest.mark.slow
 def test_annealing_finds_the_highest_of_many_peaks():
     def rastrigin(x):
         return -jnp.sum((x - 1.3) ** 2 + 10 - 10 * jnp.cos(2 * jnp.pi * (x - 1.3)))

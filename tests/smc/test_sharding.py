@@ -62,6 +62,7 @@ def test_a_scheme_draws_on_a_mesh_what_it_draws_alone(scheme, precision):
     np.testing.assert_array_equal(found, [draw(row) for row in log_weights])
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_unbiased_when_one_device_holds_all_the_weight():
     """About one particle in 16 survives the first step, so most devices have none."""
     model = jsmc.StateSpaceModel(
@@ -88,6 +89,7 @@ def test_a_sharded_gradient_matches_the_score(gradient):
     assert_mean(scores, skewed_score(), within=0.1, bias=0.01)
 
 
+@pytest.mark.slow
 def test_memory_per_device_falls_with_their_number():
     def bytes_per_device(count):
         run = jax.jit(

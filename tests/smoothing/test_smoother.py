@@ -64,6 +64,7 @@ def test_fixed_lag_conditions_on_exactly_that_many_later_rows(precision):
     assert_mean(found.mean, expected, within=0.035, bias=3 / 500)
 
 
+@pytest.mark.slow
 def test_backward_sampling_keeps_early_states_varied_on_a_long_series():
     returns = volatility_returns(500)
     found = jsmc.smooth(KEY, models.stochastic_volatility, VOLATILITY, returns, num_particles=2000)
@@ -73,6 +74,7 @@ def test_backward_sampling_keeps_early_states_varied_on_a_long_series():
     assert np.sqrt(np.mean((found.mean - exact) ** 2)) < 0.04
 
 
+@pytest.mark.slow
 def test_without_a_density_the_genealogy_is_used_and_said_to_be():
     data = problems.observations("radar", 6)
     with pytest.warns(jsmc.InferenceWarning, match="no density.*genealogy"):
@@ -83,6 +85,7 @@ def test_without_a_density_the_genealogy_is_used_and_said_to_be():
         jsmc.smooth(KEY, models.radar, problems.RADAR, data, method=smoothing.BackwardSampling())
 
 
+@pytest.mark.slow
 def test_singular_noise_keeps_paths_possible():
     model = variant(WALK, transition=lambda p, x, u: dist.Normal(x + 1, 0.0))
     with pytest.warns(jsmc.InferenceWarning, match="No path could leave its ancestor"):
@@ -90,6 +93,7 @@ def test_singular_noise_keeps_paths_possible():
     np.testing.assert_allclose(np.diff(paths), 1, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_failures_and_derivatives_are_not_hidden():
     with pytest.warns(jsmc.InferenceWarning, match="NaN"):
         assert np.isnan(jsmc.smooth(KEY, WALK, {"step": 1, "noise": -1}, WALK_DATA).paths).all()
