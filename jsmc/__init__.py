@@ -34,6 +34,7 @@ from jsmc.gaussian.kalman import (
     kalman_smoother,
     unscented_kalman_filter,
 )
+from jsmc.gaussian.laplace import laplace_approximation
 from jsmc.model import StateSpaceModel, simulate
 from jsmc.samplers.targets import anneal, rare_event, tempered_smc
 from jsmc.smc.general import run_smc
@@ -64,6 +65,7 @@ __all__ = [
     "iterated_filtering",
     "kalman_filter",
     "kalman_smoother",
+    "laplace_approximation",
     "likelihoods",
     "liu_west_filter",
     "log_likelihood",

@@ -14,6 +14,9 @@ from jsmc._util.tables import columns
 from jsmc._util.trees import PyTree, is_traced
 from jsmc.smc.state import History, State
 
+# Dividing out a twist gives weights with heavy tails, whose effective size flatters them.
+_FEWEST_UNTWISTED = 30
+
 
 def _is_collapsed(ess: Any, num_particles: int) -> Any:
     return ess < min(3, num_particles / 10)
@@ -48,6 +51,8 @@ class FilterResult:
         ess: The effective sample size after weighting; 0 at an impossible observation.
         lookahead_ess: With a look-ahead, that of the weights by which each step's parents were
             resampled, or the number of particles where they were not.
+        untwisted_ess: With a twisted proposal, that of the weights behind each step's summaries
+            and increment. It is low where later data move a state far from its filtered law.
         resampled: Whether the cloud was resampled before it moved into each step.
         history: On request, every step's cloud.
         state: The final cloud, from which `forecast` and `OnlineFilter` go on.
@@ -75,6 +80,7 @@ class FilterResult:
     uncovered_step: jax.Array
     num_particles: int = static()
     lookahead_ess: jax.Array | None = None
+    untwisted_ess: jax.Array | None = None
     index: Any = untraced()
 
     @property
@@ -141,11 +147,25 @@ def _warn_of_failure(outcome: FilterResult, has_proposal: bool) -> None:
     checks.warn_of_failure(outcome.impossible_step, outcome.nan_step, cause)
 
 
+def _warn_of_untwisting(outcome: FilterResult) -> None:
+    if outcome.untwisted_ess is None or is_traced(outcome.untwisted_ess):
+        return
+    sizes = np.asarray(outcome.untwisted_ess)
+    if (count := np.sum(sizes < min(_FEWEST_UNTWISTED, outcome.num_particles / 10))) > 0:
+        checks.warn(
+            f"At {count} of the steps, step {np.nanargmin(sizes)} most of all, the twisted "
+            "particles lie far from the filtering law. Where untwisted_ess is low, the summaries "
+            "and increments are unreliable, though the log-likelihood is not. For filtered "
+            "summaries, use a proposal that does not twist."
+        )
+
+
 def warn_of_trouble(outcome: FilterResult, has_proposal: bool) -> None:
     """Outside `jit`, warn of a filter's failure and of its collapse."""
     _warn_of_failure(outcome, has_proposal)
     ess = least_ess(outcome.ess, outcome.lookahead_ess)
-    warn_of_collapse(ess, outcome.num_particles, outcome.state.num_steps)
+    if not warn_of_collapse(ess, outcome.num_particles, outcome.state.num_steps):
+        _warn_of_untwisting(outcome)
 
 
 def warn_of_collapse(ess: jax.Array, num_particles: int, num_steps: Any = None) -> bool:

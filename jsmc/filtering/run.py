@@ -21,7 +21,7 @@ from jsmc.gradients import selection
 from jsmc.model import Row, StateSpaceModel
 from jsmc.smc import sharding
 from jsmc.smc.state import History, Info, State
-from jsmc.smc.weights import first_true, total, weighted_quantiles
+from jsmc.smc.weights import effective_size, first_true, total, weighted_quantiles
 
 
 def check_history_fits(
@@ -51,6 +51,8 @@ def _report(built: Filter, outputs: Outputs, state: State, info: Info) -> dict[s
         found["history"] = History(
             particles=states, log_weights=log_weights, ancestors=info.ancestors
         )
+    if found and built.engine.twist is not None:
+        found["untwisted_ess"] = effective_size(info.log_weights, built.engine.axis_name)
     if (missed := built.parts.misses_support(info.move)) is not None:
         found["uncovered"] = total(missed[None].astype(jnp.int32), built.engine.axis_name) > 0
     return found
@@ -152,6 +154,7 @@ def _filter(
         summary=found.get("summary"),
         ess=found["ess"],
         lookahead_ess=found["lookahead_ess"],
+        untwisted_ess=found.get("untwisted_ess"),
         resampled=found["resampled"],
         history=history,
         state=state,

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 
+from jsmc._util.options import entry_point
 from jsmc.proposals.protocol import Draw, Guide, Series, Step, noise_size_of
 
 
@@ -15,6 +16,7 @@ def model_noise_size(step: Step, is_required: bool) -> int | None:
     return noise_size_of([step.law()], is_required)
 
 
+@entry_point
 @dataclasses.dataclass(frozen=True)
 class Bootstrap:
     """Move each particle by the model's own law (Gordon, Salmond and Smith 1993)."""

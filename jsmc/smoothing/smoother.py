@@ -156,7 +156,8 @@ def _smooth(
         nan_step=found.final.nan_step,
     )
     ess = least_ess(found.diagnostics.ess, found.diagnostics.lookahead_ess)
-    return outcome, _Doubts(ess, is_fallback, found.is_stuck)
+    # A twisted filter seldom resamples, so its ancestral lines are the natural smoother.
+    return outcome, _Doubts(ess, is_fallback and built.engine.twist is None, found.is_stuck)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))

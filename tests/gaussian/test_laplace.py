@@ -1,0 +1,92 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jsmc
+from jsmc import distributions as dist
+from tests import truth
+from tests.support import (
+    DATA,
+    INPUTS,
+    SKEWED,
+    THETA,
+    WALK,
+    WALK_PARAMS,
+    approx,
+    skewed_truth,
+    variances,
+    variant,
+)
+
+COUNTS = np.array([0.0, 3.0, 1.0, 0.0, 7.0, 2.0])
+BENT = jsmc.StateSpaceModel(
+    lambda p, u: dist.Normal(0.0, 1.0),
+    lambda p, x, u: dist.Normal(p[0] * jnp.sin(x), p[1]),
+    lambda p, x, u: dist.Poisson(jnp.exp(x)),
+)
+BENT_PARAMS = np.array([0.8, 0.6])
+
+
+def dense_laplace(p):
+    """Newton's method on all the states at once, with derivatives by hand."""
+    x = np.zeros(len(COUNTS))
+    scales = np.r_[1.0, np.full(len(x) - 1, p[1])]
+    for _ in range(30):
+        noise = (x - np.r_[0.0, p[0] * np.sin(x[:-1])]) / scales
+        jacobian = (np.eye(len(x)) - np.diag(p[0] * np.cos(x[:-1]), -1)) / scales[:, None]
+        bending = np.r_[noise[1:] * p[0] * np.sin(x[:-1]) / p[1], 0.0]
+        hessian = jacobian.T @ jacobian + np.diag(np.exp(x) + bending)
+        x = x - np.linalg.solve(hessian, jacobian.T @ noise + np.exp(x) - COUNTS)
+    log_factorials = [np.log(np.arange(1, count + 1)).sum() for count in COUNTS]
+    joint = np.sum(COUNTS * x - np.exp(x) - log_factorials - noise**2 / 2 - np.log(scales))
+    return joint - np.linalg.slogdet(hessian)[1] / 2, x, np.diag(np.linalg.inv(hessian))
+
+
+def test_a_linear_gaussian_model_with_gaps_is_exact():
+    found = jsmc.laplace_approximation(SKEWED, THETA, DATA, inputs=INPUTS)
+    log_likelihood, mean, covariances = skewed_truth()
+    assert found.log_likelihood == approx(log_likelihood, abs=1e-4)
+    np.testing.assert_allclose(found.mean, mean, atol=1e-5)
+    np.testing.assert_allclose(found.variance, variances(covariances), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_nonlinear_model_agrees_with_dense_algebra(precision):
+    found = jsmc.laplace_approximation(BENT, BENT_PARAMS, COUNTS)
+    log_likelihood, mode, variance = dense_laplace(BENT_PARAMS)
+    assert found.log_likelihood == approx(log_likelihood, abs=1e-4)
+    np.testing.assert_allclose(found.mean, mode, atol=1e-4)
+    np.testing.assert_allclose(found.variance, variance, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_both_derivatives_follow_the_mode():
+    def value(p):
+        return jsmc.laplace_approximation(BENT, p, COUNTS).log_likelihood
+
+    def exact(p):
+        return dense_laplace(p)[0]
+
+    twice = jax.jacfwd(lambda p: (jax.jacfwd(value)(p),) * 2, has_aux=True)
+    hessian, gradient = jax.jit(twice)(jnp.asarray(BENT_PARAMS))
+    np.testing.assert_allclose(gradient, truth.gradient(exact, BENT_PARAMS), atol=1e-3)
+    np.testing.assert_allclose(hessian, truth.hessian(exact, BENT_PARAMS), atol=1e-2)
+
+
+def test_a_saddle_is_no_mode():
+    squared = variant(WALK, observation=lambda p, x, u: dist.Normal(x**2, 0.1))
+    with pytest.warns(UserWarning, match="No mode"):
+        found = jsmc.laplace_approximation(squared, WALK_PARAMS, np.array([4.0, 4.0]))
+    assert not found.converged
+    assert np.isnan(found.log_likelihood)
+
+
+def test_discrete_states_are_refused():
+    model = variant(
+        WALK,
+        initial=lambda p, u: dist.Poisson(2.0),
+        transition=lambda p, x, u: dist.Poisson(x + 1),
+    )
+    with pytest.raises(TypeError, match=r"continuous states.*Twisted"):
+        jsmc.laplace_approximation(model, WALK_PARAMS, COUNTS)

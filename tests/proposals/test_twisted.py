@@ -1,0 +1,148 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jsmc
+from jsmc import distributions as dist
+from jsmc import models
+from tests import truth
+from tests.support import (
+    DATA,
+    KEY,
+    VOLATILITY,
+    WALK,
+    WALK_DATA,
+    WALK_PARAMS,
+    approx,
+    assert_mean,
+    assert_unbiased,
+    over_keys,
+    skewed_filter,
+    skewed_filtered,
+    skewed_truth,
+    variant,
+    volatility_returns,
+)
+
+TWISTED = jsmc.proposals.Twisted()
+
+
+def estimates(model, params, data, count, **options):
+    def run(key):
+        return jsmc.log_likelihood(key, model, params, data, proposal=TWISTED, **options)
+
+    return over_keys(run, count)
+
+
+def scores(model, point, data, count, **options):
+    """Log-likelihoods and gradients over keys; `model` takes the point as its params."""
+
+    def run(key, point):
+        return jsmc.log_likelihood(key, model, point, data, proposal=TWISTED, **options)
+
+    return over_keys(lambda key: jax.value_and_grad(run, 1)(key, jnp.asarray(point)), count)
+
+
+@pytest.mark.slow
+def test_a_linear_gaussian_likelihood_is_exact_and_summaries_are_filtered(precision):
+    runs = over_keys(lambda key: skewed_filter(key, proposal=TWISTED, num_particles=4000), 200)
+    np.testing.assert_allclose(runs.log_likelihood, skewed_truth()[0], atol=1e-3)
+    mean, variance = skewed_filtered()
+    assert_mean(runs.mean, mean, within=0.05)
+    assert_mean(runs.variance, variance, within=0.08)
+    so_far = [skewed_truth(data=DATA[: t + 1])[0] for t in range(len(DATA))]
+    assert_mean(runs.log_likelihood_increments.cumsum(axis=1), so_far, within=0.03)
+
+
+@pytest.mark.slow
+def test_volatility_is_nearly_exact_from_few_particles():
+    returns, point = volatility_returns(200), list(VOLATILITY.values())
+
+    def named(function):
+        return lambda p, *rest: function(dict(zip(VOLATILITY, p, strict=True)), *rest)
+
+    parts = models.stochastic_volatility
+    model = jsmc.StateSpaceModel(*map(named, (parts.initial, parts.transition, parts.observation)))
+    values, gradients = scores(model, point, returns, 100, num_particles=64)
+
+    def exact(p):
+        return named(truth.volatility)(p, returns)[0]
+
+    assert_unbiased(values, exact(point), within=0.03)
+    # The standard errors of the parameters, as a scale for the score's error.
+    scale = np.sqrt(np.abs(np.diag(truth.hessian(exact, point))))
+    assert_mean(gradients / scale, truth.gradient(exact, point) / scale, within=0.03)
+
+
+@pytest.mark.slow
+def test_counts_near_zero():
+    model = jsmc.StateSpaceModel(
+        lambda p, u: dist.Poisson(p[0]),
+        lambda p, x, u: dist.Poisson(p[0] + p[1] * x),
+        lambda p, x, u: dist.Poisson(0.1 + x),
+    )
+    data, counts = np.array([0.0, 2.0, 6.0, 1.0, 0.0]), np.arange(40)
+
+    def exact(p):
+        return truth.forward_backward(
+            stats.poisson.pmf(counts, p[0]),
+            lambda t: stats.poisson.pmf(counts, p[0] + p[1] * counts[:, None]),
+            stats.poisson.pmf(data[:, None], 0.1 + counts),
+        )[0]
+
+    values, gradients = scores(model, [0.7, 0.5], data, 150, num_particles=1000)
+    assert_unbiased(values, exact([0.7, 0.5]), within=0.03)
+    assert_mean(gradients, truth.gradient(exact, [0.7, 0.5]), within=0.1)
+
+
+@pytest.mark.slow
+def test_student_t_observations_with_a_jump_and_an_outlier():
+    model = variant(WALK, observation=lambda p, x, u: dist.StudentT(4.0, x, 0.5))
+    data, grid = np.array([0.2, -0.3, 4.0, 4.4, -3.0, 4.1]), np.linspace(-15, 15, 601)
+    exact = truth.forward_backward(
+        stats.norm.pdf(grid) / 20,
+        lambda t: stats.norm.pdf(grid, grid[:, None]) / 20,
+        stats.t.pdf(data[:, None], 4, grid, 0.5),
+    )[0]
+    assert_unbiased(estimates(model, WALK_PARAMS, data, 1000), exact, within=0.1)
+
+
+@pytest.mark.slow
+def test_a_path_with_several_modes():
+    params = {"initial_sd": 2.0, "transition_sd": 10**0.5, "observation_sd": 1.0}
+    steps, grid = np.arange(5), np.linspace(-40, 40, 801)
+    data = np.asarray(jsmc.simulate(KEY, models.growth, params, inputs=steps)[1], float)
+    drift = grid / 2 + 25 * grid / (1 + grid**2)
+    exact = truth.forward_backward(
+        stats.norm.pdf(grid, 0, 2) / 10,
+        lambda t: stats.norm.pdf(grid, (drift + 8 * np.cos(1.2 * t))[:, None], 10**0.5) / 10,
+        stats.norm.pdf(data[:, None], grid**2 / 20),
+    )[0]
+    assert_unbiased(estimates(models.growth, params, data, 300, inputs=steps), exact, within=0.1)
+
+
+def test_summaries_far_from_the_twisted_cloud_get_a_warning():
+    leap = np.array([0.0, 0.0, 40.0, 40.0])
+    with pytest.warns(UserWarning, match="untwisted_ess is low"):
+        found = jsmc.particle_filter(KEY, WALK, WALK_PARAMS, leap, proposal=TWISTED)
+    assert found.log_likelihood == approx(truth.local_level(leap, 0, 1, 1, 4), abs=1e-2)
+
+
+@pytest.mark.slow
+def test_a_mesh_gives_the_exact_likelihood():
+    mesh = jax.make_mesh((2,), ("particles",), devices=jax.devices()[:2])
+    found = jsmc.log_likelihood(KEY, WALK, WALK_PARAMS, WALK_DATA, proposal=TWISTED, mesh=mesh)
+    assert found == approx(truth.local_level(WALK_DATA, 0, 1, 1, 4), abs=1e-4)
+
+
+def test_methods_that_go_step_by_step_refuse_it():
+    with pytest.raises(ValueError, match="whole series, but OnlineFilter"):
+        jsmc.OnlineFilter(WALK, proposal=TWISTED)
+
+
+def test_a_draw_that_is_no_function_of_normals_is_refused():
+    model = variant(WALK, transition=lambda p, x, u: dist.StudentT(4.0, x))
+    with pytest.raises(TypeError, match=r"model\.transition.*normals"):
+        jsmc.log_likelihood(KEY, model, WALK_PARAMS, WALK_DATA, proposal=TWISTED)
