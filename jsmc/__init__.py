@@ -17,6 +17,7 @@ from jsmc._util.checks import InferenceWarning
 from jsmc._util.moved import restore_old_paths as _restore_old_paths
 from jsmc.bayes.particle_mcmc import particle_gibbs, pmmh
 from jsmc.bayes.sequential import liu_west_filter, smc_squared
+from jsmc.continuous_time import euler_inputs, euler_model, periodic_splines
 from jsmc.filtering.batch import log_likelihood, particle_filter
 from jsmc.filtering.online import OnlineFilter
 from jsmc.filtering.prediction import forecast, predictive_check
@@ -57,6 +58,8 @@ __all__ = [
     "constraints",
     "datasets",
     "distributions",
+    "euler_inputs",
+    "euler_model",
     "extended_kalman_filter",
     "fit",
     "fit_starts",
@@ -72,6 +75,7 @@ __all__ = [
     "models",
     "particle_filter",
     "particle_gibbs",
+    "periodic_splines",
     "plotting",
     "pmmh",
     "predictive_check",

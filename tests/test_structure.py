@@ -16,7 +16,7 @@ LAYERS = [
     {"resampling", "distributions", "constraints"},
     {"smc"},
     {"model"},
-    {"gaussian"},
+    {"gaussian", "continuous_time"},
     {"gradients", "proposals"},
     {"filtering"},
     {"smoothing", "likelihoods"},

@@ -30,6 +30,13 @@ def matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     return total
 
 
+def total(vector: jax.Array) -> jax.Array:
+    """For a cloud of long vectors, XLA's product with ones is many times faster than its sum."""
+    if len(vector) <= thresholds.MOST_COLUMNS:
+        return vector.sum()
+    return matmul(vector, jnp.ones_like(vector))
+
+
 @smooth
 def ldl(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Unit lower triangular L and d >= 0 with ``matrix = L diag(d) L'``.

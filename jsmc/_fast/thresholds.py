@@ -69,6 +69,8 @@ FRACTION_SAMPLE_SIZE = 128
 MOST_GRADIENT_PAIRS = 2**17
 # Pairs of path and particle that exact backward sampling holds at once, likewise.
 MOST_SMOOTHER_PAIRS = 2**18
+# Entries of the Hessians that a plan averages at once.
+MOST_AVERAGED_ENTRIES = 2**22
 # Numbers in the tables of one batch of peeled pedigrees, which bounds their memory at 64 MB.
 MOST_PEELED_ENTRIES = 2**24
 
@@ -76,6 +78,10 @@ MOST_PEELED_ENTRIES = 2**24
 
 # The curvature costs two gradients for each parameter, many times over.
 MOST_PARAMS_FOR_CURVATURE = 30
+# Without noise it costs about a dozen in all.
+MOST_PARAMS_FOR_EXACT_CURVATURE = 60
+# A plan takes about this many numbers before its memory and time rule it out as a default.
+LARGEST_DEFAULT_PLAN = 10**8
 # Without gradients it costs filters in proportion to the square of their number.
 MOST_PARAMS_FOR_DIFFERENCES = 8
 # Steps of a chain in one compiled call: enough to hide the call, few enough to answer Ctrl-C.

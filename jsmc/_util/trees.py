@@ -43,6 +43,10 @@ def row(tree: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def prepend(first: PyTree, later: PyTree) -> PyTree:
+    return jax.tree.map(lambda one, rows: jnp.concatenate([one[None], rows]), first, later)
+
+
 def num_rows(tree: PyTree) -> int:
     return int(jax.tree.leaves(tree)[0].shape[0])
 

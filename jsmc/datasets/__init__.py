@@ -4,7 +4,12 @@ from importlib import resources
 
 import numpy as np
 
-__all__ = ["influenza", "nile"]
+__all__ = ["consett", "influenza", "nile", "polio"]
+
+
+def _read(name: str) -> np.ndarray:
+    with resources.files(__name__).joinpath(f"{name}.csv").open() as file:
+        return np.loadtxt(file, delimiter=",", skiprows=1, usecols=1)
 
 
 def nile() -> np.ndarray:
@@ -12,10 +17,25 @@ def nile() -> np.ndarray:
 
     From Cobb (1978), by way of statsmodels' data sets; public domain.
     """
-    with resources.files(__name__).joinpath("nile.csv").open() as file:
-        return np.loadtxt(file, delimiter=",", skiprows=1, usecols=1)
+    return _read("nile")
 
 
 def influenza() -> np.ndarray:
     """Boys in bed on 14 days of an outbreak in a boarding school of 763 (BMJ, 1978)."""
     return np.array([1, 6, 26, 73, 222, 293, 258, 236, 191, 124, 69, 26, 11, 4], dtype=float)
+
+
+def polio() -> np.ndarray:
+    """Monthly cases of polio in the United States, 1970 to 1983.
+
+    Government counts, from Zeger (1988), as tabulated in ADMB's examples.
+    """
+    return _read("polio")
+
+
+def consett() -> np.ndarray:
+    """Weekly reports of measles in Consett, England, for the first 42 weeks of 1948.
+
+    Official notifications, as tabulated in King and Ionides' course on pomp.
+    """
+    return _read("consett")

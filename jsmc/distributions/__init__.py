@@ -3,7 +3,15 @@
 Any object with ``sample(key)`` and ``log_prob(value)`` serves as well.
 """
 
-from jsmc.distributions.composite import Deterministic, Joint, Pushforward, Simulator, Substeps
+from jsmc.distributions.compartments import Flows
+from jsmc.distributions.composite import (
+    Deterministic,
+    Joint,
+    Program,
+    Pushforward,
+    Simulator,
+    Substeps,
+)
 from jsmc.distributions.continuous import (
     Beta,
     Exponential,
@@ -23,6 +31,7 @@ from jsmc.distributions.discrete import (
     Poisson,
 )
 from jsmc.distributions.multivariate import MultivariateNormal
+from jsmc.distributions.reports import DiscretizedNormal, Floored
 
 __all__ = [
     "Bernoulli",
@@ -30,8 +39,11 @@ __all__ = [
     "Binomial",
     "Categorical",
     "Deterministic",
+    "DiscretizedNormal",
     "EulerMultinomial",
     "Exponential",
+    "Floored",
+    "Flows",
     "Gamma",
     "Joint",
     "LogNormal",
@@ -40,6 +52,7 @@ __all__ = [
     "NegativeBinomial",
     "Normal",
     "Poisson",
+    "Program",
     "Pushforward",
     "Simulator",
     "StudentT",

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import get_opaque_trace_state
 
 from jsmc._fast import linalg, random
 from jsmc._tracing.linearity import is_affine
-from jsmc._util.checks import positive_integer, settled_template
-from jsmc._util.trees import PyTree, cast_like, flatten, unflattener
+from jsmc._util import checks
+from jsmc._util.trees import PyTree, cast_like, flatten, unflattener, zeros
 from jsmc.distributions.base import Distribution, Invertible
 from jsmc.distributions.foreign import as_distribution
 from jsmc.distributions.libraries import is_law
@@ -214,7 +215,9 @@ class Substeps(Distribution):
         self, step: Callable[[PyTree, jax.Array], Any], start: PyTree, num_substeps: int
     ) -> None:
         self._step, self._start = step, _arrays(start)
-        self._indices = np.arange(positive_integer(num_substeps, "num_substeps"), dtype=np.int32)
+        self._indices = np.arange(
+            checks.positive_integer(num_substeps, "num_substeps"), dtype=np.int32
+        )
 
     def _law(self, state: PyTree, index: Any) -> Distribution:
         return as_distribution(self._step(state, index), "What the step of Substeps returns")
@@ -222,7 +225,7 @@ class Substeps(Distribution):
     def _iterate(
         self, advance: Callable[[Distribution, jax.Array], tuple[PyTree, Any]], start: PyTree
     ) -> tuple[PyTree, jax.Array]:
-        template = settled_template(
+        template = checks.settled_template(
             lambda state: advance(self._law(state, jnp.int32(0)), jnp.int32(0))[0],
             start,
             "The step of Substeps",
@@ -259,11 +262,104 @@ class Substeps(Distribution):
         return self._iterate(lambda law, index: (law.from_noise(rows[index]), 0.0), self._start)[0]
 
     def covariance(self) -> jax.Array:
-        origin = jnp.zeros(self.noise_size)
         if not self._law(self._start, jnp.int32(0)).is_gaussian:
             raise self._lacks("covariance unless its steps are Gaussian")
-        slope = jax.jacfwd(lambda noise: flatten(self.from_noise(noise)))(origin)
-        return linalg.matmul(slope, slope.T)
+        return _linearized_covariance(self)
+
+
+class Program(Distribution):
+    """The law of ``function(draw)``, whose later draws may depend on its earlier ones.
+
+    Each call ``draw(law)`` gives a new value from `law`. Unlike those of a `Simulator`, these draws
+    are visible to the gradient and to the twisted filter. It has no density.
+
+    Example:
+        >>> def births(draw):
+        ...     rate = draw(jsmc.distributions.Gamma(2.0, 0.1))
+        ...     return draw(jsmc.distributions.Poisson(rate))
+        >>> jsmc.distributions.Program(births).sample(jax.random.key(0)).shape
+        ()
+    """
+
+    def __init__(self, function: Callable[[Callable[[Any], PyTree]], PyTree]) -> None:
+        checks.function(function, "The function of Program", "(draw)")
+        self._function = function
+
+    def _run(self, make: Callable[[Distribution, int], tuple[PyTree, Any]]) -> tuple[PyTree, Any]:
+        """The result if ``make(law, number)`` makes each draw, and the sum of its extras."""
+        trace, extras = get_opaque_trace_state(), list[Any]()
+
+        def draw(law: Any) -> PyTree:
+            if get_opaque_trace_state() != trace:
+                raise TypeError(
+                    "A Program calls draw inside jit, vmap, scan or cond, where it would repeat "
+                    "one value. Draw an array beforehand, or draw from Substeps."
+                )
+            value, extra = make(as_distribution(law, "The argument of draw"), len(extras))
+            extras.append(extra)
+            return value
+
+        return _arrays(self._function(draw)), sum(extras)
+
+    def _ask(self, question: Callable[[Distribution], Any]) -> list[Any]:
+        """The answer for each draw's law, which must need no values."""
+        answers = []
+
+        def make(law: Distribution, _: int) -> tuple[PyTree, int]:
+            answers.append(question(law))
+            return zeros(law.template()), 0
+
+        jax.eval_shape(lambda: self._run(make))
+        return answers
+
+    def _run_on(
+        self,
+        noise: jax.Array,
+        size_of: Callable[[Distribution], int],
+        make: Callable[[Distribution, jax.Array], tuple[PyTree, Any]],
+    ) -> tuple[PyTree, Any]:
+        """`_run`, where each draw is made from the next ``size_of(law)`` entries of `noise`."""
+        edges = [0]
+
+        def from_next(law: Distribution, _: int) -> tuple[PyTree, Any]:
+            edges.append(edges[-1] + size_of(law))
+            return make(law, noise[edges[-2] : edges[-1]])
+
+        return self._run(from_next)
+
+    @property
+    def is_gaussian(self) -> bool:
+        return all(self._ask(lambda law: law.is_gaussian)) and is_affine(
+            lambda noise: flatten(self.from_noise(noise)), jnp.zeros(self.noise_size)
+        )
+
+    def sample(self, key: jax.Array) -> PyTree:
+        return self._run(lambda law, number: (law.sample(random.substream(key, number)), 0.0))[0]
+
+    def sample_scored(self, key: jax.Array) -> tuple[PyTree, Any]:
+        return self._run(lambda law, number: law.sample_scored(random.substream(key, number)))
+
+    def center(self) -> PyTree:
+        return self._run(lambda law, _: (law.center(), 0.0))[0]
+
+    def covariance(self) -> jax.Array:
+        if not all(self._ask(lambda law: law.is_gaussian)):
+            raise self._lacks("covariance unless its draws are Gaussian")
+        return _linearized_covariance(self)
+
+    @property
+    def noise_size(self) -> int:
+        return sum(self._ask(lambda law: law.noise_size))
+
+    def from_noise(self, noise: jax.Array) -> PyTree:
+        return self._run_on(
+            noise, lambda law: law.noise_size, lambda law, own: (law.from_noise(own), 0.0)
+        )[0]
+
+
+def _linearized_covariance(law: Distribution) -> jax.Array:
+    slope = jax.jacfwd(lambda noise: flatten(law.from_noise(noise)))(jnp.zeros(law.noise_size))
+    return linalg.matmul(slope, slope.T)
 
 
 def is_drawn_from_noise(law: Any) -> bool:
@@ -273,4 +369,6 @@ def is_drawn_from_noise(law: Any) -> bool:
         return all(map(is_drawn_from_noise, law._parts))
     if sample is Pushforward.sample:
         return is_drawn_from_noise(law._noise)
+    if sample is Program.sample:
+        return all(law._ask(is_drawn_from_noise))
     return sample in (Invertible.sample, MultivariateNormal.sample, Deterministic.sample)

@@ -1,8 +1,7 @@
 """The log-likelihood as a function of the free vector, for one series or a panel."""
 
 import dataclasses
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +21,14 @@ from jsmc.model import StateSpaceModel, check_model
 from jsmc.smc.sharding import map_over
 
 
+class Terms(NamedTuple):
+    """For each series: its log-likelihood, and what casts doubt on it."""
+
+    log_likelihood: jax.Array
+    collapsed_share: jax.Array
+    is_imprecise: jax.Array
+
+
 @result
 class Objective:
     model: StateSpaceModel
@@ -35,6 +42,13 @@ class Objective:
     def has_minibatches(self) -> bool:
         return isinstance(self.data, Stacked) and self.data.batch_size < len(self.data.lengths)
 
+    @property
+    def is_noisy(self) -> bool:
+        return self.likelihood.is_noisy or self.has_minibatches
+
+    def by(self, likelihood: Likelihood) -> "Objective":
+        return dataclasses.replace(self, likelihood=likelihood)
+
     def constrain(self, free: jax.Array) -> PyTree:
         return self.coordinates.constrain(free, self.params)
 
@@ -44,17 +58,18 @@ class Objective:
     def value(self, key: jax.Array, params: PyTree, data: Any) -> Value:
         return self.likelihood.evaluate(key, self.model, convert.as_params(params), *data)
 
-    def _term(self, key: jax.Array, params: PyTree, data: Any, length: Any = None) -> Any:
+    def _term(self, key: jax.Array, params: PyTree, data: Any, length: Any = None) -> Terms:
         """Of a series that is padded with missing rows beyond `length`, if that is given."""
         value, num_steps = self.value(key, params, data), num_rows(data)
         collapsed = jnp.zeros(num_steps, bool) if value.collapsed is None else value.collapsed
+        is_imprecise = jnp.asarray(value.is_imprecise)
         if length is None or value.increments is None:
-            return value.log_likelihood, collapsed.mean()
+            return Terms(value.log_likelihood, collapsed.mean(), is_imprecise)
         is_real = jnp.arange(num_steps) < length
-        return jnp.where(is_real, value.increments, 0).sum(), (collapsed & is_real).sum() / length
+        total = jnp.where(is_real, value.increments, 0).sum()
+        return Terms(total, (collapsed & is_real).sum() / length, is_imprecise)
 
-    def terms(self, key: jax.Array, free: jax.Array, batched: bool) -> tuple[jax.Array, jax.Array]:
-        """Each series' log-likelihood, and the share of its steps at which the cloud collapsed."""
+    def terms(self, key: jax.Array, free: jax.Array, batched: bool) -> Terms:
         params, panel = self.constrain(free), self.data
         if not isinstance(panel, Stacked):
             return jax.tree.map(lambda leaf: leaf[None], self._term(key, params, panel))
@@ -67,8 +82,9 @@ class Objective:
             data, length = row(jax.tree.map(jnp.asarray, arrays), index)
             return self._term(random.fold(key, index), panel.params_of(params, index), data, length)
 
-        values, collapsed = map_over(of_series, indices, self.series_mesh)
-        return values * (len(panel.lengths) / len(indices)), collapsed
+        found: Terms = map_over(of_series, indices, self.series_mesh)
+        scale = len(panel.lengths) / len(indices)
+        return found._replace(log_likelihood=scale * found.log_likelihood)
 
 
 def objective_for(
@@ -120,16 +136,31 @@ def as_free(point: Any) -> Any:
 
 
 @jax.jit
+def _differentiated(objective: Objective, key: jax.Array, number: Any, free: jax.Array) -> Any:
+    def total(free: jax.Array) -> tuple[jax.Array, Terms]:
+        terms = objective.terms(random.fold(key, number), free, True)
+        return terms.log_likelihood.sum(), terms
+
+    return jax.value_and_grad(total, has_aux=True)(free)
+
+
 def value_and_gradient(
     objective: Objective, key: jax.Array, number: Any, free: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Evaluation `number` of the stream `key`."""
-    key = random.fold(key, number)
-    return jax.value_and_grad(lambda free: objective.terms(key, free, True)[0].sum())(free)
+    (value, _), gradient = _differentiated(objective, key, number, free)
+    return value, gradient
+
+
+def terms_beside_gradient(objective: Objective, key: jax.Array, number: Any, free: Any) -> Terms:
+    """`all_terms`, by the program that a search has compiled already, where that can serve."""
+    if objective.has_minibatches:
+        return all_terms(objective, key, number, free)
+    return _differentiated(objective, key, number, free)[0][1]
 
 
 @jax.jit
-def all_terms(objective: Objective, key: jax.Array, number: Any, free: jax.Array) -> Any:
+def all_terms(objective: Objective, key: jax.Array, number: Any, free: jax.Array) -> Terms:
     return objective.terms(random.fold(key, number), free, False)
 
 
@@ -141,19 +172,22 @@ class Evaluation:
     collapsed_share: float
     has_sound_error: bool = True
     total_spread: float = 0.0  # of the sum over the series
+    is_imprecise: bool = False
 
     @property
     def is_reliable(self) -> bool:
-        return self.spread <= 5 and self.collapsed_share <= 0.05
+        return self.spread <= 5 and self.collapsed_share <= 0.05 and not self.is_imprecise
 
 
-def evaluate(objective: Objective, key: jax.Array, point: np.ndarray, count: int) -> Evaluation:
+def evaluate(
+    objective: Objective, key: jax.Array, point: np.ndarray, count: int, run: Any = all_terms
+) -> Evaluation:
     """The log-likelihood from `count` fresh evaluations of each series, or one if exact."""
     if not objective.likelihood.is_noisy:
-        value = all_terms(objective, key, np.uint32(0), as_free(point))[0].sum()
-        return Evaluation(float(value), 0.0, 0.0, 0.0)
-    run = functools.partial(all_terms, objective, key, free=as_free(point))
-    values, collapsed = np.array([run(np.uint32(number)) for number in range(count)]).swapaxes(0, 1)
+        values, _, is_imprecise = map(np.asarray, run(objective, key, np.uint32(0), as_free(point)))
+        return Evaluation(float(values.sum()), 0.0, 0.0, 0.0, is_imprecise=is_imprecise.any())
+    runs = [run(objective, key, np.uint32(number), as_free(point))[:2] for number in range(count)]
+    values, collapsed = np.array(runs).swapaxes(0, 1)
     means, errors = jax.vmap(log_mean_and_error, 1)(values)
     spread = values.std(axis=0).max() if np.isfinite(values).all() else np.inf
     # The log of each series' mean is low by half its variance, and over a panel that adds up.

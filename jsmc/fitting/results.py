@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jsmc import constraints
@@ -26,6 +25,11 @@ FALSE_PEAK = (
 ROUGH_ERRORS = (
     " But they cannot be trusted, as the filter's noise may have made them up to half too low: use "
     "more particles or a proposal."
+)
+IMPRECISE = (
+    " Rounding errors are not small beside the predictions' standard deviations, so the likelihood "
+    "may be wrong. Make a very wide initial variance infinite, subtract a large origin from the "
+    "data, or use float64."
 )
 _IS_QUIET = contextvars.ContextVar("is_quiet", default=False)
 
@@ -56,11 +60,14 @@ class FitResult:
         params: The estimates.
         standard_errors: In the same pytree, on the natural scale. 0 for a fixed parameter; NaN
             where the likelihood is flat, at a boundary, or the fit did not converge.
-        log_likelihood: At the estimates, from fresh filters.
+        log_likelihood: At the estimates, from fresh filters. It is approximate only if
+            ``likelihood=`` named an approximation.
         log_likelihood_error: Its Monte Carlo standard error.
-        converged: Whether the estimates were shown to be a proper maximum.
+        converged: Whether the estimates were shown to be a maximum. Without noise, that may
+            lie on the boundary.
         message: Why the fit stopped, and whatever else needs attention.
-        trace: The iterates.
+        trace: The iterates, each with the value that the search saw there. Those of a start by
+            Laplace's approximation have its values.
         names: One for each component of the parameters that are not fixed.
         covariance: Over those components, or None if it was not measured.
         num_params: The number of free parameters.
@@ -68,6 +75,7 @@ class FitResult:
         num_skipped: How many of them were not finite.
         coordinates: The constraints, in a form that is internal.
         state: What ``resume=`` goes on from.
+        method: Which likelihood was maximised. Empty in results of the first release.
     """
 
     params: PyTree
@@ -83,6 +91,7 @@ class FitResult:
     num_evaluations: int
     num_skipped: int
     coordinates: Coordinates
+    method: str = static("")
     state: Any = untraced()
 
     @property
@@ -147,20 +156,37 @@ class FitResult:
             lines.append(name.ljust(width) + "".join(f"{c[index]:>12.5g}" for c in table.values()))
         if len(shown) < len(self.names):
             lines.append(f"and {len(self.names) - len(shown)} more")
+        error = f" (Monte Carlo error {self.log_likelihood_error:.2f})"
         lines.append(
-            f"log-likelihood {self.log_likelihood:.2f} (Monte Carlo error "
-            f"{self.log_likelihood_error:.2f}), AIC {self.aic:.2f}"
+            f"log-likelihood {self.log_likelihood:.2f}{error * bool(self.log_likelihood_error)}, "
+            f"AIC {self.aic:.2f}{f', by {self.method}' * bool(self.method)}"
         )
         return "\n".join([*lines, self.message])
 
 
+@jax.jit
+def _natural(coordinates: Coordinates, template: PyTree, point: jax.Array) -> PyTree:
+    return coordinates.constrain(point, template)
+
+
+@jax.jit
+def _natural_slope(coordinates: Coordinates, template: PyTree, point: jax.Array) -> jax.Array:
+    return jax.jacfwd(
+        lambda free: flatten(coordinates.free_part(coordinates.constrain(free, template)))
+    )(point)
+
+
+@jax.jit
+def _natural_rows(coordinates: Coordinates, template: PyTree, points: jax.Array) -> PyTree:
+    return jax.vmap(lambda free: coordinates.free_part(coordinates.constrain(free, template)))(
+        points
+    )
+
+
 def _natural_covariance(objective: Objective, point: np.ndarray, free: np.ndarray) -> np.ndarray:
     """The delta method; a component that depends on an unknown coordinate is unknown."""
-
-    def natural(vector: jax.Array) -> jax.Array:
-        return flatten(objective.coordinates.free_part(objective.constrain(vector)))
-
-    slope = np.asarray(jax.jit(jax.jacfwd(natural))(as_free(point)), float)
+    slope = _natural_slope(objective.coordinates, objective.params, as_free(point))
+    slope = np.asarray(slope, float)
     covariance = slope @ np.nan_to_num(free) @ slope.T
     is_unknown = np.isnan(np.diagonal(free))
     unknown = (slope[:, is_unknown] != 0).any(axis=1) | (np.diagonal(covariance) == 0)
@@ -168,9 +194,14 @@ def _natural_covariance(objective: Objective, point: np.ndarray, free: np.ndarra
     return covariance
 
 
-@jax.jit
-def _constrain_rows(objective: Objective, points: jax.Array) -> PyTree:
-    return jax.vmap(lambda free: objective.coordinates.free_part(objective.constrain(free)))(points)
+def _trace(objective: Objective, path: list[tuple[np.ndarray, float]]) -> Trace:
+    # Padding lets paths of many lengths share one compiled program.
+    padded = np.zeros((-(-len(path) // 64) * 64, sum(objective.coordinates.sizes)))
+    for row, (point, _) in zip(padded, path, strict=False):
+        row[:] = point
+    rows = _natural_rows(objective.coordinates, objective.params, as_free(padded))
+    params = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(path)], rows)
+    return jax.device_put(Trace(params=params, log_likelihood=as_free([v for _, v in path])))
 
 
 def assemble(
@@ -182,24 +213,38 @@ def assemble(
     *,
     is_maximum: bool,
     message: str,
+    is_cornered: bool = False,
+    prelude: str = "",
     **counts: Any,
 ) -> FitResult:
-    """The result at `point`, with whatever casts doubt on it in the message and in a warning."""
+    """The result at `point`, with whatever casts doubt on it in the message and in a warning.
+
+    `is_cornered` vouches that the likelihood falls to one side of each coordinate that has no
+    variance.
+    """
     coordinates = objective.coordinates
-    params = jax.tree.map(jnp.asarray, jax.jit(Objective.constrain)(objective, as_free(point)))
+    params = _natural(coordinates, objective.params, as_free(point))
     names = coordinates.names(params)
-    covariance, errors = None, np.full(len(names), np.nan)
+    covariance, errors, unknown = None, np.full(len(names), np.nan), ""
     if free_covariance is not None:
         covariance = _natural_covariance(objective, point, free_covariance)
         errors = np.sqrt(np.diagonal(covariance))
-        if unknown := [name for name, error in zip(names, errors, strict=True) if np.isnan(error)]:
-            is_maximum = False
-            message = (
-                f"No single interior maximum: the likelihood is flat in {', '.join(unknown)}, or "
-                "peaks on the boundary, so no standard error is given. Fix or remove what the "
-                "data cannot tell, or start elsewhere."
-            )
-    if np.isfinite(evaluation.log_likelihood) and not evaluation.is_reliable:
+        unknown = ", ".join(np.array(names)[np.isnan(errors)])
+    if unknown and is_cornered:
+        message += (
+            f" To one side the likelihood is flat in {unknown}, or peaks on the boundary, so no "
+            "standard error is given. The others hold for that value."
+        )
+    elif unknown:
+        is_maximum = False
+        message = (
+            f"No single interior maximum: the likelihood is flat in {unknown}, or peaks on the "
+            "boundary, so no standard error is given. Fix or remove what the data cannot tell, or "
+            "start elsewhere."
+        )
+    if evaluation.is_imprecise:
+        message = ("Not shown to be a maximum." if is_maximum else message) + IMPRECISE
+    elif np.isfinite(evaluation.log_likelihood) and not evaluation.is_reliable:
         message = ("Not shown to be a maximum." if is_maximum else message) + (
             f" The filter is too noisy to trust here (its log-likelihood has standard deviation "
             f"{evaluation.spread:.1f}, and it collapsed at {evaluation.collapsed_share:.0%} of the "
@@ -214,7 +259,7 @@ def assemble(
         message += f" Skipped {counts['num_skipped']} steps that were not finite."
     converged = is_maximum and evaluation.is_reliable
     needs_attention = not converged or counts["num_skipped"] or not evaluation.has_sound_error
-    if needs_attention and not _IS_QUIET.get():
+    if (needs_attention or unknown) and not _IS_QUIET.get():
         checks.warn(message)
 
     leaves, structure = jax.tree.flatten(params)
@@ -222,21 +267,18 @@ def assemble(
         0 if s is None else x.size for x, s in zip(leaves, coordinates.free_shapes, strict=True)
     ]
     standard_errors = structure.unflatten(
-        jnp.asarray(piece.reshape(leaf.shape) if len(piece) else np.zeros(leaf.shape), float)
+        as_free(piece.reshape(leaf.shape) if len(piece) else np.zeros(leaf.shape))
         for leaf, piece in zip(leaves, np.split(errors, np.cumsum(sizes)[:-1]), strict=True)
     )
-    points = as_free(np.reshape([entry[0] for entry in path], (len(path), len(point))))
     return FitResult(
         params=convert.reveal_static(params),
-        standard_errors=convert.reveal_static(standard_errors),
-        log_likelihood=jnp.asarray(evaluation.log_likelihood, float),
-        log_likelihood_error=jnp.asarray(evaluation.standard_error, float),
+        standard_errors=convert.reveal_static(jax.device_put(standard_errors)),
+        log_likelihood=jax.device_put(as_free(evaluation.log_likelihood)),
+        log_likelihood_error=jax.device_put(as_free(evaluation.standard_error)),
         converged=converged,
         message=message,
-        trace=Trace(
-            params=_constrain_rows(objective, points),
-            log_likelihood=jnp.asarray(np.array([entry[1] for entry in path]), float),
-        ),
+        method=f"{objective.likelihood}{prelude}",
+        trace=_trace(objective, path),
         names=names,
         covariance=covariance,
         num_params=len(point),

@@ -42,7 +42,7 @@ def witness(
     return Witness(key_data, number, point, value, gradient, _checksum(objective))
 
 
-def _has_same_likelihood(key: jax.Array, objective: Objective, search: Search) -> bool:
+def has_same_likelihood(key: jax.Array, objective: Objective, search: Search) -> bool:
     seen = search.witness
     if seen is None and not search.path:
         return False
@@ -58,9 +58,7 @@ def _has_same_likelihood(key: jax.Array, objective: Objective, search: Search) -
     )
 
 
-def taken_up(
-    key: jax.Array, objective: Objective, earlier: Any, tolerance: float
-) -> tuple[Objective, Search]:
+def taken_up(objective: Objective, earlier: Any, tolerance: float) -> tuple[Objective, Search]:
     """A copy of the search behind the fit `earlier`, and `objective` in its coordinates."""
     if (
         not isinstance(getattr(earlier, "state", None), Search)
@@ -76,6 +74,4 @@ def taken_up(
     if tolerance < search.tolerance:
         search.shape = None
     search.tolerance, search.failures_in_a_row, search.ridge_was_tested = tolerance, 0, False
-    if not _has_same_likelihood(key, objective, search):
-        search.forget_likelihood()
     return objective, search

@@ -22,7 +22,7 @@ _SHORTEST_WINDOW = 20
 
 
 class StuckError(Exception):
-    """No finite gradient can be had from here."""
+    """No finite gradient can be had from here, or none that leads higher."""
 
 
 @dataclasses.dataclass
@@ -43,6 +43,7 @@ class Search:
         witness: One evaluation, which tells this likelihood from another.
         num_averaged: How many filters each value averages, where gradients are their differences.
         num_earlier: How many of the gradients were those of another likelihood.
+        chosen: A name for the likelihood, if the fit chose it.
     """
 
     point: np.ndarray
@@ -66,6 +67,7 @@ class Search:
     witness: Any = None
     num_earlier: int = 0
     num_averaged: int = 1
+    chosen: str = "bootstrap"
 
     @property
     def best(self) -> np.ndarray:

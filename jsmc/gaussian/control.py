@@ -15,7 +15,7 @@ from jsmc._fast.linalg import matmul, matvec, sandwich
 from jsmc._util import trees
 from jsmc.gaussian.paths import Expansion, Landscape, Path
 
-_MOST_ITERATIONS, _MOST_HALVINGS = 100, 20
+_MOST_HALVINGS = 20
 
 
 class Plan(NamedTuple):
@@ -117,14 +117,15 @@ def rolled_out(landscape: Landscape, noises: jax.Array, plan: Plan | None = None
     """The path that `noises` make, each corrected by the plan's gain if there is one."""
 
     def advance(parent: jax.Array, entry: Any) -> tuple[jax.Array, Path]:
-        noise, step, row = entry
+        noise, u, row = entry
         if row is not None:
             noise += matvec(row.gain, parent - row.parent_center)
-        state = landscape.move(parent, noise, step)
+        state = landscape.move(parent, noise, u)
         return state, Path(state, noise)
 
-    start = jnp.zeros(trees.size(landscape.template))
-    return lax.scan(advance, start, (noises, landscape.steps, plan))[1]
+    first = Path(landscape.move(None, noises[0], trees.row(landscape.inputs, 0)), noises[0])
+    later = trees.row((noises, landscape.inputs, plan), slice(1, None))
+    return trees.prepend(first, lax.scan(advance, first.states, later)[1])
 
 
 def expected_gain(path: Path, plan: Plan) -> jax.Array:
@@ -132,7 +133,9 @@ def expected_gain(path: Path, plan: Plan) -> jax.Array:
     return jnp.sum(jax.vmap(matvec)(plan.whitening, plan.mean - path.noises) ** 2) / 2
 
 
-def most_likely_path(landscape: Landscape, start: Path, tolerance: float) -> Path:
+def most_likely_path(
+    landscape: Landscape, start: Path, tolerance: float, most_iterations: int = 100
+) -> Path:
     """Gauss-Newton steps from `start`, each halved until the cost falls. Run it `held`."""
 
     def improve(now: Any) -> Any:
@@ -159,4 +162,4 @@ def most_likely_path(landscape: Landscape, start: Path, tolerance: float) -> Pat
         return *trees.select(is_stuck, (path, costs), trial[:2]), count + 1, is_stuck | is_close
 
     begin = start, landscape.costs(start), jnp.int32(0), jnp.asarray(False)
-    return lax.while_loop(lambda now: ~now[3] & (now[2] < _MOST_ITERATIONS), improve, begin)[0]
+    return lax.while_loop(lambda now: ~now[3] & (now[2] < most_iterations), improve, begin)[0]

@@ -200,7 +200,7 @@ def _rerun_for_derivatives(known: jax.Array, rerun: jax.Array) -> jax.Array:
 _rerun_for_derivatives.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
 
 
-def _in_a_sound_form(
+def in_a_sound_form(
     model: StateSpaceModel, *arrays: PyTree, smooth: bool, **options: bool
 ) -> KalmanResult:
     """The result in covariance form if that loses next to nothing, else in square-root form."""
@@ -249,7 +249,7 @@ def _run(
     check_model(model)
     series = convert.as_series(observations, inputs)
     params = convert.as_params(params)
-    outcome = _in_a_sound_form(
+    outcome = in_a_sound_form(
         model, params, *series, unscented=unscented, exact=exact, smooth=smooth
     )
     _warn(outcome, observations, unscented)

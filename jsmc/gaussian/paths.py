@@ -16,7 +16,7 @@ from jax.extend import core
 
 from jsmc._fast.linalg import matmul
 from jsmc._tracing.linearity import is_affine
-from jsmc._util.trees import PyTree, cast_like, flatten, num_rows, row, size, unflattener
+from jsmc._util.trees import PyTree, cast_like, flatten, num_rows, prepend, row, size, unflattener
 from jsmc.distributions import steering
 from jsmc.distributions.base import Distribution
 from jsmc.model import (
@@ -62,6 +62,13 @@ class Expansion(NamedTuple):
     bending: jax.Array | None = None
 
 
+def slope_and_curvature(
+    function: Callable[..., jax.Array], x: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    curvature, slope = jax.jacfwd(lambda x: (jax.grad(function)(x),) * 2, has_aux=True)(x)
+    return slope, (curvature + curvature.T) / 2
+
+
 @dataclasses.dataclass(frozen=True)
 class Landscape:
     """The cost of paths, with any counts relaxed."""
@@ -83,7 +90,7 @@ class Landscape:
     @functools.cached_property
     def noise_size(self) -> int:
         def size_of(name: str, law: Distribution) -> int:
-            remedy = "Write its draws with normal, uniform, Poisson or binomial laws."
+            remedy = "Write its draws with jsmc.distributions, and a Program for a Simulator."
             with needed_by(self.caller, name, remedy):
                 return steering.num_normals(law)
 
@@ -95,8 +102,7 @@ class Landscape:
     @functools.cached_property
     def has_discrete_draws(self) -> bool:
         def is_discrete(x: PyTree) -> bool:
-            laws = self._laws(x).values()
-            return any(part.is_discrete for law in laws for part in steering.simple_laws(law))
+            return any(map(steering.has_discrete_draws, self._laws(x).values()))
 
         return inspect_law(is_discrete, self.template)
 
@@ -106,14 +112,14 @@ class Landscape:
         side, u = size(self.template), row(self.inputs, 0)
 
         def both(joined: jax.Array) -> list[jax.Array]:
-            return [self._move(first, joined[:side], joined[side:], u) for first in (True, False)]
+            return [self.move(parent, joined[side:], u) for parent in (None, joined[:side])]
 
         return is_affine(both, jnp.zeros(side + self.noise_size))
 
     @property
-    def steps(self) -> tuple[jax.Array, PyTree]:
-        """For each step, whether it is the first, and its inputs."""
-        return jnp.arange(num_rows(self.observations)) == 0, self.inputs
+    def sizes(self) -> tuple[int, int, int]:
+        """The numbers of steps, of a state's components and of a noise's."""
+        return num_rows(self.observations), size(self.template), self.noise_size
 
     def held(self, function: Callable[["Landscape"], PyTree]) -> PyTree:
         """``function(self)`` without derivatives, even in values that the model closes over."""
@@ -124,18 +130,23 @@ class Landscape:
     def _state(self, vector: jax.Array) -> PyTree:
         return cast_like(unflattener(self.template)(vector), self.template)
 
-    def _move(self, is_first: bool, parent: jax.Array, noise: jax.Array, u: PyTree) -> jax.Array:
-        if is_first:
+    def move(self, parent: jax.Array | None, noise: jax.Array, u: PyTree) -> jax.Array:
+        """The next state; `parent` is None at step 0."""
+        if parent is None:
             law = initial_law(self.model, self.params, u)
         else:
             law = transition_law(self.model, self.params, self._state(parent), u)
         return flatten(steering.relaxed_draw(law, noise)).astype(float)
 
-    def move(
-        self, parent: jax.Array, noise: jax.Array, step: tuple[jax.Array, PyTree]
-    ) -> jax.Array:
-        first, later = (functools.partial(self._move, flag) for flag in (True, False))
-        return lax.cond(step[0], first, later, parent, noise, step[1])
+    def _each_step(self, function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
+        """``function(move, *row)`` for each step, whose own is ``move(parent, noise)``."""
+
+        def of_step(is_first: bool, u: PyTree, *rest: PyTree) -> PyTree:
+            return function(lambda x, e: self.move(None if is_first else x, e, u), *rest)
+
+        entries = self.inputs, *rows
+        later = jax.vmap(functools.partial(of_step, False))(*row(entries, slice(1, None)))
+        return prepend(of_step(True, *row(entries, 0)), later)
 
     def misfit(self, x: jax.Array, y: PyTree, u: PyTree) -> jax.Array:
         return -observation_log_prob(self.model, self.params, self._state(x), y, u)
@@ -146,20 +157,20 @@ class Landscape:
         return misfits + jnp.sum(path.noises**2, axis=1) / 2
 
     def observation_terms(self, x: jax.Array, y: PyTree, u: PyTree) -> tuple[jax.Array, jax.Array]:
-        """The gradient and the Hessian of `misfit`."""
-        curvature, slope = jax.jacfwd(
-            lambda x: (jax.grad(self.misfit)(x, y, u),) * 2, has_aux=True
-        )(x)
-        return slope, (curvature + curvature.T) / 2
+        return slope_and_curvature(lambda x: self.misfit(x, y, u), x)
+
+    def linearized(self, parents: jax.Array, noises: jax.Array) -> tuple[jax.Array, ...]:
+        """The states that follow, and an expansion's `A` and `B`."""
+
+        def of_step(move: Callable[..., jax.Array], parent: jax.Array, noise: jax.Array) -> PyTree:
+            return jax.jacfwd(lambda x, e: (move(x, e),) * 2, (0, 1), has_aux=True)(parent, noise)
+
+        (A, B), moved = self._each_step(of_step, parents, noises)
+        return moved, A, B
 
     def dynamics(self, path: Path) -> tuple[jax.Array, jax.Array, jax.Array]:
         """An expansion's `gap`, `A` and `B`."""
-
-        def of_step(parent: jax.Array, noise: jax.Array, step: PyTree) -> PyTree:
-            twice = jax.jacfwd(lambda x, e: (self.move(x, e, step),) * 2, (0, 1), has_aux=True)
-            return twice(parent, noise)
-
-        (A, B), moved = jax.vmap(of_step)(path.parents, path.noises, self.steps)
+        moved, A, B = self.linearized(path.parents, path.noises)
         return moved - path.states, A, B
 
     def expanded(self, path: Path) -> Expansion:
@@ -171,8 +182,10 @@ class Landscape:
             return None
         side = size(self.template)
 
-        def weighted(joined: jax.Array, costate: jax.Array, step: PyTree) -> jax.Array:
-            return matmul(costate, self.move(joined[:side], joined[side:], step))
+        def of_step(
+            move: Callable[..., jax.Array], parent: jax.Array, noise: jax.Array, costate: jax.Array
+        ) -> jax.Array:
+            weighted = jax.hessian(lambda both: matmul(costate, move(both[:side], both[side:])))
+            return weighted(jnp.concatenate([parent, noise]))
 
-        joined = jnp.concatenate([path.parents, path.noises], axis=1)
-        return jax.vmap(jax.hessian(weighted))(joined, costates, self.steps)
+        return self._each_step(of_step, path.parents, path.noises, costates)

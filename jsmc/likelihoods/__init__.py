@@ -1,5 +1,6 @@
 """Values for ``likelihood=``: how fitting and the Bayesian methods evaluate a model."""
 
+from jsmc.likelihoods.gaussian import Kalman, Laplace
 from jsmc.likelihoods.particles import Particles
 
-__all__ = ["Particles"]
+__all__ = ["Kalman", "Laplace", "Particles"]

@@ -18,10 +18,18 @@ from jsmc.model import StateSpaceModel
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Particles(Settings):
-    """A particle filter's unbiased estimate. The options are those of `jsmc.log_likelihood`."""
+    """A particle filter's unbiased estimate. The options are those of `jsmc.log_likelihood`.
+
+    If it names no proposal, look-ahead, estimator or quasi-random draws, `fit` may twist it.
+    """
 
     is_noisy = True
     has_gradient = True
+
+    def __str__(self) -> str:
+        kind = "bootstrap" if self.proposal is None else type(self.proposal).__name__.lower()
+        kind = kind if self.lookahead is None else "auxiliary"
+        return f"the {kind} filter with {self.num_particles:,} particles"
 
     def evaluate(
         self,

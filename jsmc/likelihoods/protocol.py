@@ -16,6 +16,7 @@ class Value(NamedTuple):
         collapsed: Whether, at each step, too few particles held the weight.
         impossible_step: The first step whose observation has density zero, or -1.
         nan_step: The first step at which the model gave NaN, or -1.
+        is_imprecise: Whether rounding errors may have spoilt the value.
     """
 
     log_likelihood: jax.Array
@@ -23,10 +24,14 @@ class Value(NamedTuple):
     collapsed: jax.Array | None = None
     impossible_step: Any = -1
     nan_step: Any = -1
+    is_imprecise: Any = False
 
 
 class Likelihood(Protocol):
-    """A value for ``likelihood=``. Equal ones share compiled programs, so it must hash."""
+    """A value for ``likelihood=``. Equal ones share compiled programs, so it must hash.
+
+    Results name it by its `str`.
+    """
 
     @property
     def is_noisy(self) -> bool:

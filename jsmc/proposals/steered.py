@@ -1,6 +1,6 @@
 """Moving one particle by a plan, with a weight that is exact whatever the plan."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +8,7 @@ from jax import lax
 from jax.scipy.special import ndtr
 
 from jsmc._fast import random
-from jsmc._fast.linalg import matvec
-from jsmc._tracing.derivatives import derivative_of
+from jsmc._fast.linalg import matvec, total
 from jsmc._tracing.marks import opaque
 from jsmc._util.trees import PyTree, cast_like, flatten, is_float
 from jsmc.distributions import steering
@@ -18,27 +17,55 @@ from jsmc.proposals.protocol import Draw, Step
 
 
 class Steering(NamedTuple):
-    """A plan, and the share of the draws that ignore it, which bounds the weights."""
+    """A plan, and how it is used.
+
+    Attributes:
+        unsteered_share: The share of the draws that ignore the plan, which bounds the weights.
+        knees: Those of the coordinates that the plan is in, if they are not the state's own.
+    """
 
     plan: Plan
     unsteered_share: jax.Array
+    knees: jax.Array | None = None
 
 
-def unsteered(plan: Plan) -> Plan:
-    """The plan of the bootstrap filter, in the same shapes."""
-    identity = jnp.broadcast_to(jnp.eye(plan.mean.shape[-1]), plan.factor.shape)
-    return Plan(*map(jnp.zeros_like, plan))._replace(factor=identity, whitening=identity)
+def steering_by(plan: Plan, share: Any, knees: jax.Array | None = None) -> Steering:
+    """With a row for each step."""
+    rows = None if knees is None else jnp.broadcast_to(knees, plan.center.shape)
+    return Steering(plan, jnp.full(len(plan.mean), share, float), rows)
+
+
+def compressed(x: jax.Array, knees: jax.Array | None) -> jax.Array:
+    """Each component on a scale that is logarithmic beyond its knee, or unchanged if that is 0."""
+    if knees is None:
+        return x
+    is_bent = opaque(knees > 0)
+    return jnp.where(is_bent, jnp.arcsinh(x / jnp.where(is_bent, knees, 1)), x)
+
+
+def stretched(z: jax.Array, knees: jax.Array) -> jax.Array:
+    """The inverse of `compressed`."""
+    return jnp.where(knees > 0, knees * jnp.sinh(jnp.where(knees > 0, z, 0)), z)
+
+
+def unsteered(num_steps: int, side: int, noise_size: int) -> Plan:
+    """The plan of the bootstrap filter."""
+    identity = jnp.broadcast_to(jnp.eye(noise_size), (num_steps, noise_size, noise_size))
+    state, noise = jnp.zeros((num_steps, side)), jnp.zeros((num_steps, noise_size))
+    gain, curvature = (jnp.zeros((num_steps, size, side)) for size in (noise_size, side))
+    return Plan(state, state, noise, gain, identity, identity, state, curvature)
 
 
 def log_twist(x: PyTree, row: Steering) -> jax.Array:
-    offset = flatten(x) - row.plan.center
-    return -jnp.sum(offset * (row.plan.slope + matvec(row.plan.curvature, offset) / 2))
+    offset = compressed(flatten(x), row.knees) - row.plan.center
+    return -total(offset * (row.plan.slope + matvec(row.plan.curvature, offset) / 2))
 
 
-def planned_mean(plan: Plan, parent: PyTree) -> jax.Array:
+def planned_mean(row: Steering, parent: PyTree) -> jax.Array:
     if parent is None:
-        return plan.mean
-    return plan.mean + matvec(plan.gain, flatten(parent) - plan.parent_center)
+        return row.plan.mean
+    offset = compressed(flatten(parent), row.knees) - row.plan.parent_center
+    return row.plan.mean + matvec(row.plan.gain, offset)
 
 
 def steered_noise(source: jax.Array, row: Steering, parent: PyTree) -> tuple[jax.Array, jax.Array]:
@@ -46,13 +73,13 @@ def steered_noise(source: jax.Array, row: Steering, parent: PyTree) -> tuple[jax
 
     `source` is a key, or one more normal than the noise has, which decides whether to steer.
     """
-    plan, share = row
+    plan, share, _ = row
     normals = source if is_float(source) else random.normal(source, (len(plan.mean) + 1,))
-    standard, mean = normals[:-1], planned_mean(plan, parent)
+    standard, mean = normals[:-1], planned_mean(row, parent)
     steered = mean + matvec(plan.factor, standard)
 
     def log_ratio(noise: jax.Array, whitened: jax.Array) -> jax.Array:
-        return jnp.sum(whitened**2 - noise**2) / 2 + plan.log_determinant
+        return total(whitened**2 - noise**2) / 2 + plan.log_determinant
 
     def mixed() -> tuple[jax.Array, jax.Array]:
         is_blind = opaque(ndtr(normals[-1]) < share)
@@ -69,7 +96,5 @@ def draw(source: jax.Array, step: Step, holds_noise: bool) -> Draw:
     noise, log_weight = steered_noise(source, step.plan, step.parent)
     if holds_noise:
         noise, log_weight = opaque((noise, log_weight))
-    x, score = steering.exact_draw(step.law(), noise)
-    if holds_noise and step.is_scored:
-        log_weight += derivative_of(score)
-    return cast_like(x, step.template), log_weight
+    x, correction = steering.exact_draw(step.law(), noise, step.is_scored)
+    return cast_like(x, step.template), log_weight + correction

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jsmc._fast import linalg, random
+from jsmc._fast import linalg, random, thresholds
 from jsmc._util import trees
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
@@ -17,18 +17,14 @@ from jsmc.gaussian import control
 from jsmc.gaussian.control import Plan
 from jsmc.gaussian.paths import Expansion, Landscape, Path
 from jsmc.proposals import steered
-from jsmc.proposals.pilot import run_pilot
+from jsmc.proposals.pilot import UNSTEERED_SHARE, beats_the_bootstrap, is_clearly_below, run_pilot
 from jsmc.proposals.protocol import Guide, Series
-from jsmc.proposals.steered import Steering
+from jsmc.proposals.refitting import steering_by_pilots
+from jsmc.proposals.steered import Steering, steering_by, unsteered
 
 # The averaging moves the path anyway, so the mode need not be precise.
 _MODE_TOLERANCE = 0.01
 _NUM_AVERAGED_PASSES = 5
-# Where the weights may have heavy tails, this share of the draws is not steered.
-_UNSTEERED_SHARE = 0.1
-# Pilots' log-likelihoods that differ by less than this may do so by chance.
-_CLEAR_MARGIN = 2.0
-_MOST_STRAYS = 0.02
 
 
 def _averaged(landscape: Landscape, path: Path, covariances: jax.Array) -> Expansion:
@@ -51,7 +47,12 @@ def _averaged(landscape: Landscape, path: Path, covariances: jax.Array) -> Expan
         terms = jax.vmap(landscape.observation_terms, (0, None, None))(center + offsets, y, u)
         return jax.tree.map(lambda leaf: leaf.mean(axis=0), terms)
 
-    terms = jax.vmap(of_step)(path.states, covariances, landscape.observations, landscape.inputs)
+    rows = path.states, covariances, landscape.observations, landscape.inputs
+    batch_size = max(thresholds.MOST_AVERAGED_ENTRIES // side**3, 1)
+    if batch_size < len(covariances):
+        terms = lax.map(jax.checkpoint(lambda row: of_step(*row)), rows, batch_size=batch_size)
+    else:
+        terms = jax.vmap(of_step)(*rows)
     return Expansion(*landscape.dynamics(path), *terms)
 
 
@@ -68,86 +69,47 @@ def _refined(landscape: Landscape, start: Path) -> tuple[Plan, jax.Array]:
         return (*kept, is_convex & is_sound & ~is_clipped), None
 
     num_steps, side = start.states.shape
-    begin = start, jnp.zeros((num_steps, side, side)), _bootstrap_plan(landscape), jnp.asarray(True)
+    begin = (
+        start,
+        jnp.zeros((num_steps, side, side)),
+        unsteered(*landscape.sizes),
+        jnp.asarray(True),
+    )
     return lax.scan(refine, begin, length=1 + _NUM_AVERAGED_PASSES)[0][2:]
 
 
-def _bootstrap_plan(landscape: Landscape) -> Plan:
-    side, size = trees.size(landscape.template), landscape.noise_size
-    shapes = (
-        (side,),
-        (side,),
-        (size,),
-        (size, side),
-        (size, size),
-        (size, size),
-        (side,),
-        (side, side),
-    )
-    num_steps = trees.num_rows(landscape.observations)
-    return steered.unsteered(Plan(*(jnp.zeros((num_steps, *shape)) for shape in shapes)))
-
-
-def _with_share(plan: Plan, share: Any) -> Steering:
-    return Steering(plan, jnp.full(len(plan.mean), share, float))
-
-
-def _start(key: jax.Array, landscape: Landscape) -> Path:
-    """The likelier of the modes reached from the path without noise and from a pilot's."""
-    noiseless = jnp.zeros((trees.num_rows(landscape.observations), landscape.noise_size))
-    if landscape.is_linear:
-        start = control.rolled_out(landscape, noiseless)
-        return control.most_likely_path(landscape, start, _MODE_TOLERANCE)
-    pilot = run_pilot(key, landscape, _with_share(_bootstrap_plan(landscape), 0.0))
-    likeliest = pilot.paths.noises[:, pilot.weights.argmax()]
-
-    def descend(noises: jax.Array) -> tuple[Path, jax.Array]:
-        start = control.rolled_out(landscape, noises)
-        path = control.most_likely_path(landscape, start, _MODE_TOLERANCE)
-        return path, jnp.nan_to_num(landscape.costs(path).sum(), nan=jnp.inf)
-
-    paths, costs = lax.map(descend, jnp.stack([noiseless, likeliest]))
-    return trees.row(paths, costs.argmin())
-
-
-def _safeguards(key: jax.Array, plan: Plan, landscape: Landscape) -> tuple[jax.Array, jax.Array]:
+def _tried(key: jax.Array, plan: Plan, landscape: Landscape) -> tuple[jax.Array, jax.Array]:
     """Whether to use the plan at all, and what share of the draws to leave unsteered."""
     options = [
-        _with_share(plan, 0.0),
-        _with_share(plan, _UNSTEERED_SHARE),
-        _with_share(steered.unsteered(plan), 0.0),
+        steering_by(unsteered(*landscape.sizes), 0),
+        steering_by(plan, 0),
+        steering_by(plan, UNSTEERED_SHARE),
     ]
 
-    def tried(entry: Any) -> tuple[jax.Array, jax.Array]:
+    def try_one(entry: Any) -> tuple[jax.Array, jax.Array]:
         pilot = run_pilot(random.fold(key, entry[0]), landscape, entry[1])
-        return pilot.log_likelihood, pilot.stray_share(plan)
+        return pilot.merit, pilot.has_strays(options[1])
 
     entries = jnp.arange(3), jax.tree.map(lambda *leaves: jnp.stack(leaves), *options)
-    (plain, mixed, blind), (_, mixed_strays, blind_strays) = lax.map(tried, entries)
-    lead = jnp.maximum(plain, mixed) - blind
-    # Where the bootstrap filter does as well by other paths, the plan has missed a mode.
-    is_useful = lead > jnp.where(blind_strays > _MOST_STRAYS, _CLEAR_MARGIN, -_CLEAR_MARGIN)
-    is_heavy = (mixed_strays > _MOST_STRAYS) | (mixed > plain + _CLEAR_MARGIN)
-    return is_useful, jnp.where(
-        is_useful & (is_heavy | landscape.has_discrete_draws), _UNSTEERED_SHARE, 0.0
-    )
+    (blind, plain, mixed), (blind_strays, _, mixed_strays) = lax.map(try_one, entries)
+    is_useful = beats_the_bootstrap(jnp.maximum(plain, mixed), blind, blind_strays)
+    is_heavy = mixed_strays | is_clearly_below(plain, mixed)
+    return is_useful, jnp.where(is_useful & is_heavy, UNSTEERED_SHARE, 0.0)
 
 
-def _steering(key: jax.Array, landscape: Landscape) -> Steering:
-    start = landscape.held(lambda held: _start(random.fold(key, 3), held))
-    if landscape.has_discrete_draws:
-        plan, is_convex = landscape.held(lambda held: _refined(held, start))
-    else:
-        plan, is_convex = _refined(landscape, start)
+def _steering_by_averages(key: jax.Array, landscape: Landscape) -> Steering:
+    def mode(held: Landscape) -> Path:
+        start = control.rolled_out(held, jnp.zeros(landscape.sizes[::2]))
+        return control.most_likely_path(held, start, _MODE_TOLERANCE)
+
+    plan, is_convex = _refined(landscape, landscape.held(mode))
     # A convex cost of linear dynamics has one mode, and tails no heavier than the model's own.
     is_useful, share = landscape.held(
         lambda held: lax.cond(
-            is_convex & landscape.is_linear,
-            lambda: (jnp.asarray(True), jnp.zeros(())),
-            lambda: _safeguards(key, plan, held),
+            is_convex, lambda: (jnp.asarray(True), jnp.zeros(())), lambda: _tried(key, plan, held)
         )
     )
-    return _with_share(trees.select(is_useful, plan, steered.unsteered(plan)), share)
+    return steering_by(trees.select(is_useful, plan, unsteered(*landscape.sizes)), share)
 
 
 @entry_point
@@ -167,9 +129,10 @@ class Twisted:
     def guide(self, key: jax.Array | None, series: Series) -> Guide:
         assert key is not None
         landscape = Landscape(*series, "proposal=Twisted()")
+        is_linear = landscape.is_linear and not landscape.has_discrete_draws
         return Guide(
             functools.partial(steered.draw, holds_noise=landscape.has_discrete_draws),
             lambda step, is_required: landscape.noise_size + 1,
-            plan=_steering(key, landscape),
+            plan=(_steering_by_averages if is_linear else steering_by_pilots)(key, landscape),
             log_twist=steered.log_twist,
         )

@@ -10,7 +10,7 @@ from benchmarks import problems
 from jsmc import constraints, models, resampling
 from jsmc._fast import prefix
 from jsmc.fitting import objective as objectives
-from jsmc.fitting.gradient_fit import optimizer_step
+from jsmc.fitting.runs import optimizer_step
 from tests.support import KEY, VOLATILITY, WALK, WALK_DATA, WALK_PARAMS
 
 RETURNS = problems.observations("volatility", 7)

@@ -1,4 +1,4 @@
-"""Ready-made models, each short enough to copy and change."""
+"""Textbook models of time series and of tracking."""
 
 from typing import Any
 
@@ -7,17 +7,6 @@ import jax.numpy as jnp
 
 from jsmc import distributions as dist
 from jsmc.model import StateSpaceModel
-
-__all__ = [
-    "growth",
-    "influenza",
-    "linear_gaussian",
-    "local_level",
-    "nonlinear_radar",
-    "radar",
-    "sir",
-    "stochastic_volatility",
-]
 
 
 def _linear(p: Any, x: jax.Array, u: Any, part: str) -> dist.MultivariateNormal:
@@ -103,63 +92,3 @@ nonlinear_radar = StateSpaceModel(
 )
 """As `radar`, for a target ``(x, y, log-speed, heading)`` whose last two are random walks.
 Parameters ``log_speed_sd`` and ``heading_sd``."""
-
-
-def _leaving(count: jax.Array, rate: Any) -> dist.Binomial:
-    """Those who leave a compartment in one of a step's 12 substeps."""
-    return dist.Binomial(count, -jnp.expm1(-rate / 12))
-
-
-def _sir_step(p: Any, x: Any, u: Any) -> dist.Substeps:
-    def substep(x: Any, _: jax.Array) -> dist.Pushforward:
-        infections = _leaving(x["susceptible"], p["beta"] * x["infected"] / p["population"])
-        return dist.Pushforward(
-            dist.Joint((infections, _leaving(x["infected"], p["gamma"]))),
-            lambda flows: {
-                "susceptible": x["susceptible"] - flows[0],
-                "infected": x["infected"] + flows[0] - flows[1],
-                "cases": x["cases"] + flows[0],
-            },
-        )
-
-    return dist.Substeps(substep, x | {"cases": 0.0}, 12)
-
-
-def _sir_start(p: Any, u: Any) -> dist.Substeps:
-    population, infected = jax.lax.stop_gradient((p["population"], p["initial_infected"]))
-    return _sir_step(p, {"susceptible": population - infected, "infected": infected}, u)
-
-
-sir = StateSpaceModel(
-    initial=_sir_start,
-    transition=_sir_step,
-    observation=lambda p, x, u: dist.NegativeBinomial(p["rho"] * x["cases"] + 1e-6, p["size"]),
-)
-"""An epidemic whose new cases are reported with negative binomial noise. Parameters ``beta`` and
-``gamma`` (rates per step), ``rho`` (the share reported) and ``size``; and the whole numbers
-``population`` and ``initial_infected``, which a fit must hold fixed."""
-
-
-def _school_day(p: Any, x: Any, u: Any) -> dist.Substeps:
-    def substep(x: Any, _: jax.Array) -> dist.Pushforward:
-        susceptible, infected, in_bed = x
-        rates = p["beta"] * infected / 763, p["mu"], 512 / 1540
-        return dist.Pushforward(
-            dist.Joint(tuple(map(_leaving, x, rates))),
-            lambda out: (
-                susceptible - out[0],
-                infected + out[0] - out[1],
-                in_bed + out[1] - out[2],
-            ),
-        )
-
-    return dist.Substeps(substep, x, 12)
-
-
-influenza = StateSpaceModel(
-    initial=lambda p, u: _school_day(p, (762.0, 1.0, 0.0), u),
-    transition=_school_day,
-    observation=lambda p, x, u: dist.Poisson(p["rho"] * x[2] + 1e-6),
-)
-"""The model of `datasets.influenza` in King and Ionides' course on pomp, with state
-``(susceptible, infected, in bed)``. Parameters ``beta``, ``mu`` and ``rho``."""
