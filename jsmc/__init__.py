@@ -23,12 +23,15 @@ from jsmc.filtering.online import OnlineFilter
 from jsmc.filtering.prediction import forecast, predictive_check
 from jsmc.filtering.rao_blackwell import ConditionallyLinearModel
 from jsmc.filtering.replicates import choose_num_particles, replicate
+from jsmc.fitting.baselines import baseline
+from jsmc.fitting.global_search import global_search
 from jsmc.fitting.gradient_check import check_gradient
 from jsmc.fitting.gradient_fit import fit, fit_starts
 from jsmc.fitting.iterated import iterated_filtering
 from jsmc.fitting.panel import Panel
 from jsmc.fitting.profile import profile_likelihood
 from jsmc.fitting.recursive import recursive_fit
+from jsmc.fitting.slices import likelihood_slice
 from jsmc.gaussian.kalman import (
     extended_kalman_filter,
     kalman_filter,
@@ -53,6 +56,7 @@ __all__ = [
     "StateSpaceModel",
     "anneal",
     "applications",
+    "baseline",
     "check_gradient",
     "choose_num_particles",
     "constraints",
@@ -64,11 +68,13 @@ __all__ = [
     "fit",
     "fit_starts",
     "forecast",
+    "global_search",
     "gradients",
     "iterated_filtering",
     "kalman_filter",
     "kalman_smoother",
     "laplace_approximation",
+    "likelihood_slice",
     "likelihoods",
     "liu_west_filter",
     "log_likelihood",

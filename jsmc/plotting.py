@@ -1,17 +1,32 @@
 """Plots of results. Each takes optional axes and returns the axes that it drew on."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
-from jsmc._util import results
+from jsmc._fast import random
+from jsmc._util import checks, convert, results
 from jsmc._util.options import entry_point
 from jsmc._util.results import columns
 from jsmc._util.tables import alignment, reading
-from jsmc._util.trees import PyTree
+from jsmc._util.trees import PyTree, num_rows
 from jsmc.filtering.prediction import ForecastResult, PredictiveCheck
+from jsmc.fitting.global_search import estimates
+from jsmc.model import StateSpaceModel, simulate
 
-__all__ = ["band", "ess", "genealogy", "increments", "profile", "trace", "track"]
+__all__ = [
+    "band",
+    "ess",
+    "genealogy",
+    "increments",
+    "pairs",
+    "profile",
+    "simulations",
+    "trace",
+    "track",
+]
 
 _NORMAL_QUANTILE = 1.959964
 
@@ -120,11 +135,20 @@ def ess(result: Any, *, label: str | None = None, ax: Any = None) -> Any:
 
 
 @entry_point
-def increments(result: Any, *, ax: Any = None) -> Any:
-    """Each observation's log predictive density. A dip marks a surprise."""
+def increments(result: Any, *, baseline: Any = None, ax: Any = None) -> Any:
+    """Each observation's log predictive density. A dip marks a surprise.
+
+    With the result of `jsmc.baseline`, or another filter's, it shows the lead over that.
+    """
     ax, values = _axes(ax), np.asarray(result.log_likelihood_increments)
+    if baseline is not None:
+        others = np.asarray(baseline.log_likelihood_increments)
+        if others.shape != values.shape:
+            raise ValueError(f"baseline has {len(others)} rows, but result has {len(values)}.")
+        values = values - others
+        ax.axhline(0, color="0.6", linewidth=0.8)
     ax.plot(_times(result.index, len(values)), values, linewidth=1)
-    ax.set(ylabel="log-likelihood increment")
+    ax.set(ylabel="log-likelihood " + ("increment" if baseline is None else "over the baseline"))
     return ax
 
 
@@ -169,17 +193,80 @@ def trace(result: Any, *, ax: Any = None) -> Any:
 
 @entry_point
 def profile(result: Any, *, ax: Any = None) -> Any:
-    """A profile likelihood, with its Monte Carlo errors and its confidence interval."""
+    """A profile likelihood with its confidence interval, or a slice, with Monte Carlo errors."""
     ax = _axes(ax, figsize=(5.5, 3.5))
-    (line,) = ax.plot(result.grid, result.smoothed)
     ax.errorbar(
         result.values, result.log_likelihood, result.log_likelihood_error, fmt=".", color="0.25"
     )
+    if not hasattr(result, "interval"):
+        ax.set(xlabel=result.name, ylabel="log-likelihood")
+        return ax
+    (line,) = ax.plot(result.grid, result.smoothed)
     ends = np.where(np.isnan(result.interval), result.grid[[0, -1]], result.interval)
     ax.axvspan(
         *ends, color=line.get_color(), alpha=0.15, linewidth=0, label=f"{result.level:.0%} interval"
     )
     ax.set(xlabel=result.name, ylabel="profile log-likelihood")
+    ax.legend(frameon=False)
+    return ax
+
+
+@entry_point
+def pairs(result: Any, *, names: Sequence[str] | None = None, within: float = 20.0) -> Any:
+    """The ends of a global search over its starts, for each pair of parameters. Returns the axes.
+
+    Args:
+        names: The parameters to show; by default the first 6.
+        within: Ends further than this below the best log-likelihood are left out.
+    """
+    best = result.best
+    names = best.names[:6] if names is None else names
+    if absent := [name for name in names if name not in best.names]:
+        raise ValueError(f"names has {absent[0]!r}, but the parameters are {best.names}.")
+    lowest, label = best.log_likelihood - within, "log-likelihood"
+    ends = [
+        estimates(fit, fit.params) | {label: fit.log_likelihood}
+        for fit in result.fits
+        if fit is not None and fit.log_likelihood >= lowest
+    ]
+    starts = [estimates(best, start) | {label: np.nan} for start in result.starts]
+    count, rows = len(names), [*names[1:], label]
+    layout = {"sharex": "col", "sharey": "row", "squeeze": False, "figsize": (1 + 1.7 * count,) * 2}
+    axes = _axes(None, nrows=count, ncols=count, **layout)
+    for (row, column), ax in np.ndenumerate(axes):
+        ax.set_visible(column <= row)
+        for points, color in ((starts, "0.75"), (ends, "C0")):
+            ax.plot(
+                *([x[name] for x in points] for name in (names[column], rows[row])),
+                ".",
+                color=color,
+            )
+        ax.set(xlabel=names[column] * (row == count - 1), ylabel=rows[row] * (column == 0))
+    return axes
+
+
+@entry_point
+def simulations(
+    key: jax.Array,
+    model: StateSpaceModel,
+    params: PyTree,
+    observations: PyTree,
+    *,
+    inputs: PyTree = None,
+    num_simulations: int = 30,
+    component: int | str = 0,
+    ax: Any = None,
+) -> Any:
+    """Series drawn from the model, in grey, under the data."""
+    count = checks.positive_integer(num_simulations, "num_simulations")
+    data, inputs = convert.as_series(observations, inputs)
+    drawn = jax.vmap(
+        lambda key: simulate(key, model, params, num_steps=num_rows(data), inputs=inputs)[1]
+    )(jax.random.split(random.as_key(key), count))
+    name = component if isinstance(component, str) else list(columns(drawn, "", 2))[component]
+    ax, (times, values) = _axes(ax), _points(observations, component, name)
+    ax.plot(times, _component(drawn, component, 2).T, color="0.6", alpha=0.5, linewidth=0.7)
+    ax.plot(times, values, color="C3", linewidth=1.6, label="data")
     ax.legend(frameon=False)
     return ax
 

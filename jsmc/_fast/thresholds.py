@@ -80,6 +80,12 @@ MOST_PEELED_ENTRIES = 2**24
 MOST_PARAMS_FOR_CURVATURE = 30
 # Without noise it costs about a dozen in all.
 MOST_PARAMS_FOR_EXACT_CURVATURE = 60
+# The scores' outer product costs a derivative for each parameter, all at once.
+MOST_PARAMS_FOR_SCORING = 60
+# With more draws than this in one filter, the hundreds of gradients for a curvature take too long.
+MOST_DRAWS_FOR_CURVATURE = 5 * 10**6
+# Second derivatives of nonlinear dynamics with more entries make Laplace's fit the slower way.
+LARGEST_DEFAULT_BENDING = 10**5
 # A plan takes about this many numbers before its memory and time rule it out as a default.
 LARGEST_DEFAULT_PLAN = 10**8
 # Without gradients it costs filters in proportion to the square of their number.

@@ -80,3 +80,13 @@ def at_generic_values(function: Callable[..., Any], *args: Any) -> Any:
     with jax.ensure_compile_time_eval():
         constants = [generic(x) if isinstance(x, jax.core.Tracer) else x for x in traced.consts]
         return jax.jit(run)(constants, [generic(leaf) for leaf in jax.tree.leaves(args)])
+
+
+def read_inputs(function: Callable[..., Any], *arrays: Any) -> list[bool]:
+    """Whether each of `arrays` may reach an output. A call or a loop reads all that it is given."""
+    jaxpr = jax.make_jaxpr(function)(*arrays).jaxpr
+    needed = set(map(id, jaxpr.outvars))
+    for equation in reversed(jaxpr.eqns):
+        if not needed.isdisjoint(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+    return [id(variable) in needed for variable in jaxpr.invars]

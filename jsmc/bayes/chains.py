@@ -21,7 +21,7 @@ from jsmc.bayes import mixing
 from jsmc.bayes.priors import FreePrior
 from jsmc.filtering.assembly import Filter, build
 from jsmc.filtering.settings import Settings
-from jsmc.likelihoods.protocol import Likelihood
+from jsmc.likelihoods.protocol import IMPRECISE, Likelihood
 from jsmc.model import StateSpaceModel
 from jsmc.samplers.moves import NEGLIGIBLE_LOG_PRIOR
 from jsmc.smc.sharding import map_over
@@ -123,6 +123,7 @@ class ChainResult:
         accepted: The share of each draw's proposals that was accepted.
         num_steps: Those taken so far, warm-up included.
         state: With the fields above, what ``resume=`` goes on from.
+        method: The likelihood that the chains used. The posterior is approximate only if that is.
     """
 
     samples: PyTree
@@ -132,6 +133,7 @@ class ChainResult:
     num_steps: int = static()
     num_warmup: int = static()
     state: Chain
+    method: str = static("")
 
     @property
     def r_hat(self) -> PyTree:
@@ -340,6 +342,12 @@ def first_chains(
     return chains
 
 
+@jax.jit
+def _is_imprecise(problem: Problem, free: jax.Array) -> Any:
+    params, key = problem.prior.model_params(free), jax.random.key(0)
+    return problem.likelihood.evaluate(key, problem.model, params, *problem.data).is_imprecise
+
+
 def run_chains(
     transition: Transition,
     problem: Problem,
@@ -392,7 +400,10 @@ def run_chains(
         num_steps=done,
         num_warmup=num_warmup,
         state=chains,
+        method=str(problem.likelihood),
     )
+    if not problem.likelihood.is_noisy and _is_imprecise(problem, chains.free[0]):
+        checks.warn(IMPRECISE)
     if num_nan := int(np.sum(chains.num_nan)):
         checks.warn(
             f"The model gave NaN at {num_nan} proposals, which were rejected. Check "

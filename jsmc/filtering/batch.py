@@ -85,7 +85,7 @@ def particle_filter(
     outputs = outputs_from(settings, quantiles, summary, history)
     arguments = prepared(key, model, params, observations, inputs)
     outcome = with_column_names(run_filter(*arguments, settings, outputs), arguments[-2:])
-    warn_of_trouble(outcome, proposal is not None)
+    warn_of_trouble(outcome, proposal is not None, may_twist=True)
     return results.with_index(outcome, observations)
 
 
@@ -123,5 +123,5 @@ def log_likelihood(
     )
     arguments = prepared(key, model, params, observations, inputs)
     outcome = run_filter(*arguments, settings, Outputs(moments=False))
-    warn_of_trouble(outcome, proposal is not None)
+    warn_of_trouble(outcome, proposal is not None, may_twist=True)
     return outcome.log_likelihood

@@ -159,7 +159,7 @@ def replicate(
             checks.warn(
                 f"The {count} filters disagree too much to be averaged, so the errors cannot be "
                 "trusted and the log-likelihood is probably too low. Use more particles or a "
-                "proposal."
+                "proposal, such as proposal=jsmc.proposals.Twisted()."
             )
     return outcome
 

@@ -160,15 +160,18 @@ def _warn_of_untwisting(outcome: FilterResult) -> None:
         )
 
 
-def warn_of_trouble(outcome: FilterResult, has_proposal: bool) -> None:
+def warn_of_trouble(outcome: FilterResult, has_proposal: bool, may_twist: bool = False) -> None:
     """Outside `jit`, warn of a filter's failure and of its collapse."""
     _warn_of_failure(outcome, has_proposal)
     ess = least_ess(outcome.ess, outcome.lookahead_ess)
-    if not warn_of_collapse(ess, outcome.num_particles, outcome.state.num_steps):
+    may_twist &= outcome.untwisted_ess is None
+    if not warn_of_collapse(ess, outcome.num_particles, outcome.state.num_steps, may_twist):
         _warn_of_untwisting(outcome)
 
 
-def warn_of_collapse(ess: jax.Array, num_particles: int, num_steps: Any = None) -> bool:
+def warn_of_collapse(
+    ess: jax.Array, num_particles: int, num_steps: Any = None, may_twist: bool = False
+) -> bool:
     """`ess` is that of the last steps, out of `num_steps` so far. Returns whether it warned."""
     if is_traced((ess, num_steps)):
         return False
@@ -179,9 +182,10 @@ def warn_of_collapse(ess: jax.Array, num_particles: int, num_steps: Any = None) 
         listed = ", ".join(map(str, steps[:10])) + (
             f" and {len(steps) - 10} more" if len(steps) > 10 else ""
         )
+        remedy = "a proposal" + ", such as proposal=jsmc.proposals.Twisted()" * may_twist
         checks.warn(
             f"The cloud collapsed to an effective size below 3 at step{'s' * (len(steps) > 1)} "
-            f"{listed}, so the estimates are unreliable. Use more particles or a proposal, or "
+            f"{listed}, so the estimates are unreliable. Use more particles or {remedy}, or "
             "look for outliers there."
         )
     return bool(len(steps))

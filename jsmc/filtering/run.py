@@ -12,12 +12,13 @@ import jax.numpy as jnp
 from jsmc._fast import random, thresholds
 from jsmc._fast.differentiation import with_derivatives
 from jsmc._util import checks, trees
+from jsmc._util.convert import Static
 from jsmc._util.trees import PyTree
 from jsmc.filtering.assembly import Filter, Mode, build
 from jsmc.filtering.kernels import Kernels
 from jsmc.filtering.results import FilterResult
 from jsmc.filtering.settings import Outputs, Settings
-from jsmc.gradients import selection
+from jsmc.gradients import jumps, selection
 from jsmc.model import Row, StateSpaceModel
 from jsmc.smc import sharding
 from jsmc.smc.state import History, Info, State
@@ -93,7 +94,7 @@ def _differentiable(
         states = built.parts.draw_states(jax.random.key(0), cloud)
         return outputs.summary(states, jnp.ones(num_particles))
 
-    engine, guard = selection.differentiable(
+    engine, found, caveat = selection.best_way(
         built.estimator, built.target(params), summarize, is_forward
     )
     if engine.derivatives is not None and isinstance(built.parts, Kernels):
@@ -101,7 +102,9 @@ def _differentiable(
         engine = dataclasses.replace(engine, model=built.parts.plain().feynman_kac())
     work = num_particles * trees.num_rows(built.data) * trees.size(engine.template)
     recompute = work > thresholds.MOST_STORED_COMPONENTS and engine.axis_name is None
-    return built._replace(engine=dataclasses.replace(engine, recompute=recompute)), guard
+    return built._replace(engine=dataclasses.replace(engine, recompute=recompute)), jumps.guard(
+        found, caveat
+    )
 
 
 def _with_support_checked(state: State, missed: jax.Array | None) -> tuple[State, jax.Array]:
@@ -180,3 +183,18 @@ def run_filter(
         start = jax.random.key_data(start)
     run = functools.partial(_filter, model, settings, outputs)
     return with_derivatives(run, (start, params, observations, inputs), settings.num_particles)
+
+
+@jax.jit
+def _jumping(model: StateSpaceModel, params: PyTree, data: PyTree, settings: Settings) -> Static:
+    built = build(model, params, data, settings, jax.random.key(0), "forward")
+    found = selection.best_way(built.estimator, built.target(params), lambda x: None, True)[1]
+    return Static(frozenset(place for jump in found.jumps for place in jump.inputs))
+
+
+def jumping_params(
+    model: StateSpaceModel, params: PyTree, data: PyTree, settings: Settings
+) -> list[bool]:
+    """For each leaf of `params`, whether the filter's gradient in it would warn or be refused."""
+    places = _jumping.eval_shape(model, params, data, settings).value
+    return [place in places for place in range(len(jax.tree.leaves(params)))]

@@ -4,31 +4,31 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jsmc._fast import random, thresholds
-from jsmc._util import convert, trees
+from jsmc._fast import random, threads, thresholds
 from jsmc.fitting import objective as objectives
-from jsmc.fitting import resuming
+from jsmc.fitting import resuming, traits
+from jsmc.fitting.budget import Budget
+from jsmc.fitting.by_values import explore
 from jsmc.fitting.curvature import Survey
-from jsmc.fitting.objective import Objective, as_free
-from jsmc.fitting.panel import Stacked
+from jsmc.fitting.objective import as_free
 from jsmc.fitting.runs import Run
-from jsmc.gaussian.paths import Landscape
+from jsmc.fitting.traits import REFUSALS
+from jsmc.gradients import StopGradient
 from jsmc.likelihoods import Kalman, Laplace, Particles
 from jsmc.likelihoods.protocol import Likelihood
-from jsmc.model import state_template
 from jsmc.proposals import Twisted
 
-# What a method raises of a model that it cannot serve. A fault in the model itself is raised again
-# by the bootstrap filter, which is tried last.
-_REFUSALS = (TypeError, ValueError, NotImplementedError)
-_FEW_PARTICLES, _NUM_PILOTS, _PILOT_STREAM = 250, 8, 2**32 - 2
-# With this standard deviation of the log-likelihood, a filter has nothing left to gain.
-_PRECISE = 0.25
-# A twisted filter takes a few times as long as the bootstrap's, so it must gain as much.
+_FEW_PARTICLES, _SWARM_SIZE, _NUM_PILOTS, _PILOT_STREAM = 250, 2000, 8, 2**32 - 2
+# Standard deviations of the log-likelihood: one at which a twist would not repay its compilation,
+# one that is precise enough, one that calls for more particles, and one that is hopeless.
+_NEGLIGIBLE, _PRECISE, _NOISY, _LOST = 0.1, 0.25, 1.5, 5.0
+_MOST_GROWTH = 8
+# A twisted filter takes a few times as long as the bootstrap's, so it must gain as much. So must a
+# discount, to be worth its bias.
 _LEAST_VARIANCE_RATIO = 4.0
+_DISCOUNTED = StopGradient(0.97)
 # The first probes about a start lie this many of its standard errors away.
 _FIRST_WIDTH = 0.3
 
@@ -38,25 +38,15 @@ class _Pilot(NamedTuple):
 
     mean: float
     spread: float
+    collapsed_share: float = 1.0
+
+    @property
+    def is_lost(self) -> bool:
+        return self.spread > _LOST or self.collapsed_share > 0.05
 
     def is_below(self, other: "_Pilot") -> bool:
         error = np.hypot(self.spread, other.spread) / np.sqrt(_NUM_PILOTS)
-        return self.mean < other.mean - (2 * error if np.isfinite(error) else 0)
-
-
-def _pilot(run: Run, likelihood: Likelihood, point: np.ndarray) -> _Pilot:
-    """It takes gradients too, so that the search has nothing more to compile."""
-    objective, key = run.objective.by(likelihood), random.fold(run.key, _PILOT_STREAM)
-    values = np.array(
-        [
-            objectives.terms_beside_gradient(objective, key, np.uint32(k), as_free(point))[0].sum()
-            for k in range(_NUM_PILOTS)
-        ],
-        float,
-    )
-    if not np.isfinite(values).all():
-        return _Pilot(-np.inf, np.inf)
-    return _Pilot(values.mean(), values.std(ddof=1))
+        return bool(self.mean < other.mean - (2 * error if np.isfinite(error) else 0))
 
 
 def _first_reply(run: Run, likelihood: Likelihood) -> tuple[bool, bool] | None:
@@ -64,26 +54,9 @@ def _first_reply(run: Run, likelihood: Likelihood) -> tuple[bool, bool] | None:
     objective, point = run.objective.by(likelihood), as_free(run.search.best)
     try:
         value, gradient = objectives.value_and_gradient(objective, run.key, np.uint32(0), point)
-    except _REFUSALS:
+    except REFUSALS:
         return None
     return bool(np.isfinite(value)), bool(np.isfinite(gradient).all())
-
-
-def _can_plan(objective: Objective) -> bool:
-    """Whether the model's draws are functions of normals, and not too many."""
-    data, num_series = objective.data, 1
-    if isinstance(data, Stacked):
-        data, num_series = trees.row((data.observations, data.inputs), 0), data.batch_size
-    params = convert.as_params(objective.params)
-    if isinstance(objective.data, Stacked):
-        params = objective.data.params_of(params, jax.numpy.int32(0))
-    template = state_template(objective.model, params, trees.row(data[1], 0))
-    try:
-        num_normals = Landscape(objective.model, template, params, *data, "fit").noise_size
-    except _REFUSALS:
-        return False
-    side, num_steps = trees.size(template), num_series * trees.num_rows(data)
-    return num_steps * (side**3 + (side + num_normals) ** 2) <= thresholds.LARGEST_DEFAULT_PLAN
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,96 +72,191 @@ class Choice:
     particles: Particles
     needs_particles: bool
     has_count: bool
+    budget: Budget
 
     @classmethod
-    def left_by(cls, likelihood: Likelihood, is_named: bool, has_count: bool) -> "Choice | None":
+    def left_by(
+        cls, likelihood: Likelihood, is_named: bool, has_count: bool, budget: Budget
+    ) -> "Choice | None":
         if not isinstance(likelihood, Particles) or likelihood.quasi_random:
             return None
         if likelihood.proposal or likelihood.lookahead or likelihood.gradient:
             return None
         has_count |= is_named
-        return cls(likelihood, has_count or likelihood != Particles(), has_count)
+        return cls(likelihood, has_count or likelihood != Particles(), has_count, budget)
 
-    def _named(self, name: str) -> Likelihood:
+    def _named(self, name: str, count: int | None = None) -> Likelihood:
         """The candidate that a stored search knows by `name`."""
         if name == "kalman" and not self.needs_particles:
             return Kalman()
-        if name == "few twisted" and not self.has_count and self.particles.mesh is None:
-            return dataclasses.replace(self._twisted, num_particles=_FEW_PARTICLES)
-        return self._twisted if "twisted" in name else self.particles
+        if count is None or self.has_count or self.particles.mesh is not None:
+            count = self.particles.num_particles
+        return dataclasses.replace(
+            self.particles,
+            num_particles=count,
+            proposal=Twisted() if name == "twisted" else None,
+            gradient=_DISCOUNTED if name == "discounted" else None,
+        )
 
-    @property
-    def _twisted(self) -> Particles:
-        return dataclasses.replace(self.particles, proposal=Twisted())
-
-    def _give(self, runs: list[Run], name: str) -> None:
+    def _give(self, runs: list[Run], name: str, count: int | None = None) -> None:
         for run in runs:
-            run.objective, run.search.chosen = run.objective.by(self._named(name)), name
+            run.objective, run.search.chosen = (
+                run.objective.by(self._named(name, count)),
+                (name, count),
+            )
 
     def goes_on(self, run: Run) -> bool:
         """Give a resumed run its earlier choice, if that still gives the same numbers."""
-        earlier = run.objective.by(self._named(run.search.chosen))
+        earlier = run.objective.by(self._named(*run.search.chosen))
         try:
-            is_same = resuming.has_same_likelihood(run.key, earlier, run.search)
-        except _REFUSALS:
+            is_same = run.search.chosen[0] != "open" and resuming.has_same_likelihood(
+                run.key, earlier, run.search
+            )
+        except REFUSALS:
             return False
         if is_same:
             run.objective = earlier
         return is_same
 
+    def _pilot(self, run: Run, likelihood: Likelihood, point: np.ndarray) -> _Pilot:
+        objective, key = run.objective.by(likelihood), random.fold(run.key, _PILOT_STREAM)
+        # A twisted filter compiles so slowly that the search's own program must serve.
+        is_twisted = getattr(likelihood, "proposal", None) is not None
+        terms = objectives.terms_beside_gradient if is_twisted else objectives.all_terms
+
+        def one(number: int) -> tuple[float, float]:
+            self.budget.check()
+            found = terms(objective, key, np.uint32(number), as_free(point))
+            return np.asarray(found.log_likelihood).sum(), np.asarray(found.collapsed_share).mean()
+
+        runs = threads.repeated(one, _NUM_PILOTS, objective.has_no_mesh)
+        values, collapsed = np.array(list(runs), float).T
+        if not np.isfinite(values).all():
+            return _Pilot(-np.inf, np.inf)
+        return _Pilot(values.mean(), values.std(ddof=1), collapsed.mean())
+
     def make(self, runs: list[Run], search: Callable[[], None] | None) -> None:
-        """Give the runs their likelihood.
+        """Give the runs their likelihood, or a reason to use `no_gradient`.
 
         `search` drives them to a maximum of another, to start from. None keeps their starts.
         """
+        self._give(runs, "open")
         kalman = _first_reply(runs[0], Kalman()) if search or not self.needs_particles else None
         # A value that is not finite is the model's fault, and no filter would mend it.
         if not self.needs_particles and kalman not in (None, (True, False)):
             return self._give(runs, "kalman")
-        if not _can_plan(runs[0].objective):
+        if jumps := traits.jumping_names(runs[0].objective):
+            if search and len(runs[0].start) <= thresholds.MOST_PARAMS_FOR_CURVATURE:
+                return self._go_by_values(runs, f"the model may jump with {', '.join(jumps)}")
             return self._give(runs, "bootstrap")
-        starts = [run.search.best for run in runs]
-        rough = Kalman() if kalman == (True, True) else Laplace()
-        if search and any(_first_reply(run, rough) == (True, True) for run in runs):
-            for run in runs:
-                run.objective, run.prelude = run.objective.by(rough), f", from the fit by {rough}"
-            try:
-                search()
-            finally:
-                # Even after Ctrl-C, no approximation may pass for the likelihood.
-                self._give(runs, "bootstrap")
-                for run in runs:
-                    run.search.forget_likelihood()
-                    run.ending = "limit"
+        if search and (kalman == (True, True) or traits.suits_laplace(runs[0].objective)):
+            self._fit_roughly(runs, Kalman() if kalman == (True, True) else Laplace(), search)
+        for run in runs:
+            if (
+                search
+                and run.peak is None
+                and self._pilot(run, self.particles, run.search.best).is_lost
+            ):
+                explore(run, self.budget, is_final=False)
+        lead = max(runs, key=lambda run: (run.peak is not None, _height(run)))
+        shape = traits.shape_of(lead.objective)
+        is_scored = (
+            shape is not None and shape.has_discrete_draws and not lead.objective.has_minibatches
+        )
+        if search and is_scored and lead.information(lead.search.best) is None:
+            return self._go_by_values(runs, "the scores of its counts are too noisy")
         # An estimate on a plateau would leave a noisy search no slope to follow.
         ends = [run.search.best + (0 if run.peak is None else run.peak.margins) for run in runs]
-        first = next((k for k, run in enumerate(runs) if run.peak is not None), 0)
-        self._give(runs, self._best_filter(runs[first], ends[first]))
-        for run, start, end in zip(runs, starts, ends, strict=True):
-            if run.prelude:
-                _hand_over(run, start, end)
+        self._give(runs, *self._best_filter(lead, ends[runs.index(lead)]))
+        for run, end in zip(runs, ends, strict=True):
+            if run.peak is not None:
+                self._hand_over(run, end)
 
-    def _best_filter(self, run: Run, point: np.ndarray) -> str:
-        name = "twisted" if run.peak is None else "few twisted"
+    def _go_by_values(self, runs: list[Run], reason: str) -> None:
+        self._give(runs, "open", _SWARM_SIZE)
+        for run in runs:
+            run.no_gradient = reason
+
+    def _fit_roughly(self, runs: list[Run], rough: Likelihood, search: Callable[[], None]) -> None:
+        if not any(_first_reply(run, rough) == (True, True) for run in runs):
+            return
+        for run in runs:
+            run.objective = run.objective.by(rough)
         try:
-            twisted = _pilot(run, self._named(name), point)
-        except _REFUSALS:
-            return "bootstrap"
-        if twisted.spread <= _PRECISE:
-            return name
-        blind = _pilot(run, self.particles, point)
-        share = self._named(name).num_particles / self.particles.num_particles  # type: ignore[attr-defined]
-        is_quieter = _LEAST_VARIANCE_RATIO * share * twisted.spread**2 < blind.spread**2
-        pays = blind.is_below(twisted) or (is_quieter and not twisted.is_below(blind))
-        return "twisted" if pays else "bootstrap"
+            search()
+        finally:
+            # Even after Ctrl-C, no approximation may pass for the likelihood.
+            self._give(runs, "open")
+            for run in runs:
+                if len(run.search.path) > run.first_step:
+                    run.search.add_stage(f"a fit by {rough}")
+                run.search.forget_likelihood()
+                run.ending = "limit"
+        for run in runs:
+            if run.peak is None and self._is_misled(run, run.search.best):
+                run.search.point = run.search.estimate = run.start
+
+    def _is_misled(self, run: Run, end: np.ndarray) -> bool:
+        likelihood = run.objective.likelihood
+        return self._pilot(run, likelihood, end).is_below(self._pilot(run, likelihood, run.start))
+
+    def _hand_over(self, run: Run, end: np.ndarray) -> None:
+        """Go on by particles from the `end` of a rough fit, unless they prefer its start."""
+        search, peak = run.search, run.peak
+        assert peak is not None
+        there = objectives.terms_beside_gradient(run.objective, run.key, np.uint32(0), as_free(end))
+        is_borne_out = abs(np.sum(np.asarray(there.log_likelihood)) - search.path[-1][1]) < 1
+        is_misled = not is_borne_out and self._is_misled(run, end)
+        search.point = search.estimate = run.start if is_misled else end
+        if not is_misled and not peak.is_unknown.any():
+            search.survey = Survey(_FIRST_WIDTH * peak.axes, search.is_constrained)
+
+    def _best_filter(self, run: Run, point: np.ndarray) -> tuple[str, int | None]:
+        blind = self._pilot(run, self.particles, point)
+        if blind.spread > _NEGLIGIBLE and traits.can_plan(run.objective):
+            count = _FEW_PARTICLES if run.peak is not None else None
+            try:
+                twisted = self._pilot(run, self._named("twisted", count), point)
+            except REFUSALS:
+                twisted = _Pilot(-np.inf, np.inf)
+            share = 1 if count is None or self.has_count else count / self.particles.num_particles
+            spread = twisted.spread * np.sqrt(share)
+            is_quieter = _LEAST_VARIANCE_RATIO * spread**2 < blind.spread**2
+            if blind.is_below(twisted) or (is_quieter and not twisted.is_below(blind)):
+                return "twisted", count if twisted.spread <= _PRECISE else self._enough(spread)
+        return "discounted" if self._needs_discount(run, point) else "bootstrap", self._enough(
+            blind.spread
+        )
+
+    def _enough(self, spread: float) -> int | None:
+        """The particles for a standard deviation near one, if the usual number gives `spread`."""
+        if not _NOISY < spread < np.inf:
+            return None
+        return self.particles.num_particles * int(min(np.ceil(spread**2), _MOST_GROWTH))
+
+    def _needs_discount(self, run: Run, point: np.ndarray) -> bool:
+        """Whether the consistent gradient is lost in its noise, and a discounted one is not."""
+        discounted = run.objective.by(self._named("discounted"))
+        if (axes := run.scoring_axes(point)) is None or traits.jumping_names(discounted):
+            return False
+
+        def noise(objective: objectives.Objective) -> float:
+            def slope(number: int) -> np.ndarray:
+                self.budget.check()
+                key = random.fold(run.key, _PILOT_STREAM)
+                found = objectives.value_and_gradient(
+                    objective, key, np.uint32(number), as_free(point)
+                )
+                return np.asarray(found[1], float) @ axes
+
+            slopes = list(threads.repeated(slope, _NUM_PILOTS, objective.has_no_mesh))
+            return float(np.var(slopes, axis=0, ddof=1).mean())
+
+        consistent = noise(run.objective.by(self.particles))
+        return consistent > _LEAST_VARIANCE_RATIO and consistent > _LEAST_VARIANCE_RATIO * noise(
+            discounted
+        )
 
 
-def _hand_over(run: Run, start: np.ndarray, end: np.ndarray) -> None:
-    """Go on by particles from the `end` of a rough fit, unless they prefer its `start`."""
-    search, likelihood = run.search, run.objective.likelihood
-    is_misled = _pilot(run, likelihood, end).is_below(_pilot(run, likelihood, start))
-    search.point = search.estimate = start if is_misled else end
-    if is_misled:
-        run.prelude = ""
-    elif run.peak is not None and not run.peak.is_unknown.any():
-        search.survey = Survey(_FIRST_WIDTH * run.peak.axes, search.is_constrained)
+def _height(run: Run) -> float:
+    return np.nan_to_num(run.search.path[-1][1], nan=-np.inf) if run.search.path else -np.inf  # type: ignore[no-any-return]

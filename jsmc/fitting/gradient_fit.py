@@ -1,9 +1,11 @@
-"""Maximum likelihood by the gradient."""
+"""Maximum likelihood, by the gradient wherever that serves."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+import numpy as np
 import optax
 from jax.sharding import Mesh
 
@@ -16,6 +18,8 @@ from jsmc._util.trees import PyTree
 from jsmc.filtering.settings import FILTER_OPTIONS
 from jsmc.fitting import objective as objectives
 from jsmc.fitting import optimizers, resuming
+from jsmc.fitting.budget import Budget, SpentError
+from jsmc.fitting.by_values import maximize_by_values
 from jsmc.fitting.choice import Choice
 from jsmc.fitting.objective import Objective
 from jsmc.fitting.results import FitResult
@@ -51,32 +55,37 @@ def _run_for(
 def _maximize(
     runs: list[Run],
     choice: Choice | None,
+    budget: Budget,
     optimizer: Any,
     standard_errors: bool | None,
-    max_steps: int,
     progress: bool | None,
     mesh: Mesh | None,
 ) -> list[FitResult]:
     optimizers.check(optimizer)
-    budget = checks.positive_integer(max_steps, "max_steps")
 
-    def search(most: int) -> None:
-        nonlocal budget
+    def search(most_steps: float = np.inf) -> None:
+        budget.check()
         for run in runs:
             run.begin(optimizer, standard_errors)
-        budget -= drive(runs, most, mesh, bar)
+        drive(runs, budget, mesh, most_steps)
 
     try:
-        with progress_bar(progress, budget, "fit", "gradient") as bar:
+        with progress_bar(progress, int(budget.steps), "fit", "step") as budget.bar:
             if choice is not None:
                 # An optimizer is all that moves the parameters, and minibatches hide a rough peak.
                 may_move = optimizer is None and not runs[0].objective.has_minibatches
-                choice.make(runs, (lambda: search(budget // 2)) if may_move else None)
-            search(budget)
+                choice.make(runs, (lambda: search(budget.steps // 2)) if may_move else None)
+            if not runs[0].no_gradient:
+                search()
+            for position, run in enumerate(runs if runs[0].no_gradient else ()):
+                with contextlib.suppress(SpentError):
+                    maximize_by_values(run, budget.share(len(runs) - position), standard_errors)
+    except SpentError:
+        pass
     except KeyboardInterrupt:
         for run in runs:
             run.ending = "interrupted" if run.ending == "limit" else run.ending
-    return [finish(run) for run in runs]
+    return [finish(run, budget) for run in runs]
 
 
 @entry_point
@@ -99,6 +108,7 @@ def fit(
     gradient: Estimator | None = None,
     mesh: Mesh | None = None,
     max_steps: int = 2000,
+    max_seconds: float | None = None,
     tolerance: float = 0.02,
     standard_errors: bool | None = None,
     progress: bool | None = None,
@@ -107,10 +117,13 @@ def fit(
     """Maximise the likelihood from the start `params`. Ctrl-C returns the progress so far.
 
     With no method named, a linear-Gaussian model gets the Kalman filter. Any other starts from the
-    maximum of Laplace's approximation if it has one. It ends on the twisted filter where a pilot
-    shows that this pays, and else on the bootstrap filter. Options not listed here are those of
-    `particle_filter`. Any of them asks for particles, and `proposal`, `lookahead`, `gradient` or
-    `quasi_random` for just that filter.
+    maximum of Laplace's approximation if it has one, or by iterated filtering if the start is far
+    off. It ends on the twisted filter where a pilot shows that this pays, and else on the bootstrap
+    filter. Where the gradient is biased or useless, iterated filtering does it all. It never ends
+    clearly below a point that it has measured.
+
+    Options not listed here are those of `particle_filter`. Any of them asks for particles, and
+    `proposal`, `lookahead`, `gradient` or `quasi_random` for just that filter and its gradient.
 
     Args:
         observations: One series, or a `Panel` of many.
@@ -118,16 +131,14 @@ def fit(
             from `jsmc.constraints`.
         likelihood: What to maximise, from `jsmc.likelihoods`, in place of the filter options.
         optimizer: An optax optimizer. It minimises the negative log-likelihood over the
-            unconstrained parameters, and its iterates are averaged. The default needs no
-            tuning: it steps by the gradient's signs, then by Newton's method; or by a
-            quasi-Newton method if the likelihood has no noise.
-        num_particles: By default 1,000, or 250 where that many twisted ones are precise.
+            unconstrained parameters, and its iterates are averaged. The default needs no tuning.
+        num_particles: By default from 250 to 8,000, as a pilot shows the need.
         mesh: Devices to split the particles over or, for a `Panel`, the series.
-        max_steps: The most gradients to take in this call.
+        max_steps: The most gradients, or passes of iterated filtering, to take in this call.
+        max_seconds: A limit on this call's time. A compilation that has begun runs to its end.
         tolerance: How much log-likelihood a converged fit may be expected to leave.
         standard_errors: Whether to measure the curvature; by default, for up to 30 free
-            parameters, or 60 without noise. With noise and no curvature, the default optimizer
-            is Adam.
+            parameters, or 60 without noise, unless a filter is very costly.
         progress: Whether to show a bar; by default, on a terminal or in a notebook.
         resume: An earlier fit with the same constraints, to go on from. Another optimizer starts
             afresh at its estimates. So does the whole search, if the model, the data or the
@@ -146,18 +157,20 @@ def fit(
         gradient=gradient,
         mesh=mesh,
     )
-    key = random.as_key(key)
+    key, budget = random.as_key(key), Budget.of(max_steps, max_seconds)
     objective = objectives.objective_for(
         model, params, observations, inputs, constraints, particles, likelihood
     )
-    choice = Choice.left_by(objective.likelihood, likelihood is not None, num_particles is not None)
+    choice = Choice.left_by(
+        objective.likelihood, likelihood is not None, num_particles is not None, budget
+    )
     run = _run_for(key, objective, tolerance, resume)
     if resume is not None:
         if choice is not None and choice.goes_on(run):
             choice = None
         elif choice is not None or not resuming.has_same_likelihood(key, run.objective, run.search):
             run.search.forget_likelihood()
-    return _maximize([run], choice, optimizer, standard_errors, max_steps, progress, None)[0]
+    return _maximize([run], choice, budget, optimizer, standard_errors, progress, None)[0]
 
 
 @forwarding(FILTER_OPTIONS)
@@ -173,6 +186,7 @@ def fit_starts(
     inputs: PyTree = None,
     mesh: Mesh | None = None,
     max_steps: int = 2000,
+    max_seconds: float | None = None,
     tolerance: float = 0.02,
     standard_errors: bool | None = None,
     progress: bool | None = None,
@@ -194,6 +208,7 @@ def fit_starts(
     if len({jax.tree.structure(problem) for problem in problems}) > 1:
         raise ValueError("starts differ in their structure or shapes. Give each the same ones.")
     runs = [_run_for(random.fold(key, k), problem, tolerance) for k, problem in enumerate(problems)]
+    budget = Budget.of(max_steps, max_seconds)
     has_count = "num_particles" in filter_options
-    choice = Choice.left_by(problems[0].likelihood, likelihood is not None, has_count)
-    return _maximize(runs, choice, optimizer, standard_errors, max_steps, progress, mesh)
+    choice = Choice.left_by(problems[0].likelihood, likelihood is not None, has_count, budget)
+    return _maximize(runs, choice, budget, optimizer, standard_errors, progress, mesh)

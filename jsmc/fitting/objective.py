@@ -1,6 +1,7 @@
 """The log-likelihood as a function of the free vector, for one series or a panel."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jsmc._fast import random
+from jsmc._fast import random, threads
 from jsmc._util import convert
 from jsmc._util.results import result, static
 from jsmc._util.trees import PyTree, num_rows, row
@@ -46,6 +47,26 @@ class Objective:
     def is_noisy(self) -> bool:
         return self.likelihood.is_noisy or self.has_minibatches
 
+    @property
+    def has_no_mesh(self) -> bool:
+        return self.series_mesh is None and getattr(self.likelihood, "mesh", None) is None
+
+    @property
+    def num_rows(self) -> int:
+        """In all the series."""
+        return (
+            int(np.sum(self.data.lengths))
+            if isinstance(self.data, Stacked)
+            else num_rows(self.data)
+        )
+
+    def series(self, params: PyTree, index: Any = 0) -> tuple[PyTree, Any, Any]:
+        """One series' parameters and data, and its length if the data are padded."""
+        if not isinstance(panel := self.data, Stacked):
+            return params, self.data, None
+        arrays = (panel.observations, panel.inputs), panel.lengths
+        return panel.params_of(params, index), *row(jax.tree.map(jnp.asarray, arrays), index)
+
     def by(self, likelihood: Likelihood) -> "Objective":
         return dataclasses.replace(self, likelihood=likelihood)
 
@@ -78,9 +99,7 @@ class Objective:
             indices = jax.random.permutation(key, indices)[: panel.batch_size]
 
         def of_series(index: jax.Array) -> Any:
-            arrays = (panel.observations, panel.inputs), panel.lengths
-            data, length = row(jax.tree.map(jnp.asarray, arrays), index)
-            return self._term(random.fold(key, index), panel.params_of(params, index), data, length)
+            return self._term(random.fold(key, index), *self.series(params, index))
 
         found: Terms = map_over(of_series, indices, self.series_mesh)
         scale = len(panel.lengths) / len(indices)
@@ -117,6 +136,14 @@ def objective_for(
         data=data,
         series_mesh=series_mesh,
     )
+
+
+def leaf_scales(objective: Objective) -> np.ndarray:
+    """As `first_scales`, but shared within a leaf: a weight near zero is not a small parameter."""
+    coordinates, start = objective.coordinates, start_of(objective)
+    pieces = np.split(start, np.cumsum(coordinates.sizes)[:-1])
+    sizes = coordinates.spread([np.sqrt(np.mean(p**2)) if p.any() else 1.0 for p in pieces])
+    return np.where(coordinates.is_constrained, first_scales(objective), sizes)
 
 
 def start_of(objective: Objective) -> np.ndarray:
@@ -174,19 +201,43 @@ class Evaluation:
     total_spread: float = 0.0  # of the sum over the series
     is_imprecise: bool = False
 
+    def is_clearly_below(self, other: "Evaluation", margin: float = 0.0) -> bool:
+        """By more than `margin` and twice the errors. NaN is below any number."""
+        if not np.isfinite([self.log_likelihood, other.log_likelihood]).all():
+            return bool(np.isfinite(other.log_likelihood))
+        # An error that is unknown is as large as the gap to the next run, and seldom above this.
+        error = np.hypot(*np.fmin([self.standard_error, other.standard_error], 5))
+        return bool(self.log_likelihood < other.log_likelihood - 2 * error - margin)
+
     @property
     def is_reliable(self) -> bool:
         return self.spread <= 5 and self.collapsed_share <= 0.05 and not self.is_imprecise
 
 
 def evaluate(
-    objective: Objective, key: jax.Array, point: np.ndarray, count: int, run: Any = all_terms
+    objective: Objective,
+    key: jax.Array,
+    point: np.ndarray,
+    count: int,
+    run: Any = all_terms,
+    is_late: Callable[[], bool] = lambda: False,
 ) -> Evaluation:
-    """The log-likelihood from `count` fresh evaluations of each series, or one if exact."""
+    """The log-likelihood from `count` fresh evaluations of each series, or one if exact.
+
+    Three will do once it `is_late`.
+    """
+
+    def one(number: int) -> Terms:
+        return jax.device_get(run(objective, key, np.uint32(number), as_free(point)))  # type: ignore[no-any-return]
+
     if not objective.likelihood.is_noisy:
-        values, _, is_imprecise = map(np.asarray, run(objective, key, np.uint32(0), as_free(point)))
-        return Evaluation(float(values.sum()), 0.0, 0.0, 0.0, is_imprecise=is_imprecise.any())
-    runs = [run(objective, key, np.uint32(number), as_free(point))[:2] for number in range(count)]
+        values, _, is_imprecise = one(0)
+        return Evaluation(float(values.sum()), 0.0, 0.0, 0.0, is_imprecise=bool(is_imprecise.any()))
+    runs = []
+    for terms in threads.repeated(one, count, objective.has_no_mesh):
+        runs.append(terms[:2])
+        if len(runs) >= 3 and is_late():
+            break
     values, collapsed = np.array(runs).swapaxes(0, 1)
     means, errors = jax.vmap(log_mean_and_error, 1)(values)
     spread = values.std(axis=0).max() if np.isfinite(values).all() else np.inf

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import interpolate, special
 
 from jsmc import constraints as rules
 from jsmc._fast import random
@@ -36,10 +37,11 @@ class ProfileResult:
         log_likelihood_error: Their Monte Carlo errors.
         converged: Whether each of those fits converged.
         grid: Fine values, over the same range.
-        smoothed: A polynomial through the maxima, on `grid`.
+        smoothed: A curve through the maxima, on `grid`.
         level: The interval's confidence.
-        interval: ``(low, high)``; NaN for an end that lies beyond `values`, or that the filter is
-            too noisy to place.
+        interval: ``(low, high)``; widened for the Monte Carlo error. An end is NaN if it lies
+            beyond `values`, or the filter is too noisy to place it.
+        method: Which likelihood was maximised. Empty in results of the first release.
     """
 
     name: str = static()
@@ -51,6 +53,7 @@ class ProfileResult:
     smoothed: np.ndarray
     level: float = static()
     interval: tuple[float, float]
+    method: str = static("")
 
     def to_dataframe(self) -> Any:
         """One row for each of `values`."""
@@ -60,7 +63,7 @@ class ProfileResult:
         return results.dataframe(self.values, len(self.values), **fields).rename_axis(self.name)
 
 
-def _position(params: PyTree, name: Any) -> int:
+def position_of(params: PyTree, name: Any) -> int:
     path: Any = True
     for step in reversed(name if isinstance(name, tuple) else (name,)):
         path = {step: path}
@@ -80,6 +83,28 @@ def _default_values(fitted: FitResult, position: int, rule: Any, name: str) -> n
     if not np.isfinite(ends).all() or ends[0] == ends[1]:
         raise ValueError(f"The fit has no standard error for {name}, so give values to profile at.")
     return np.asarray(rule.constrain(jnp.linspace(ends[0], ends[1], 11)), float)
+
+
+def _smoothed(
+    points: np.ndarray, heights: np.ndarray, errors: np.ndarray, fine: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """A curve through a profile, and the factor by which its noise must deepen the cutoff.
+
+    That is one plus the Monte Carlo variance of the curve's peak over the statistical one (Ionides,
+    Breto, Park, Smith and King 2017). It includes the scatter of the searches.
+    """
+    if not errors.any():
+        return interpolate.CubicSpline(points, heights)(fine), 1.0
+    # Noise and misfit both grow away from the top, where the interval is decided.
+    weights = 1 / (np.median(errors) + 0.01 + 0.03 * (heights.max() - heights))
+    degree, center, width = min(4, len(points) - 3), points.mean(), np.ptp(points)
+    terms, covariance = np.polyfit((points - center) / width, heights, degree, w=weights, cov=True)
+    curve = np.polyval(terms, (fine - center) / width)
+    # The curvature is that over the top of the curve, as a ridge has none at its peak.
+    top = (fine[curve >= curve.max() - 2] - center) / width
+    low, high = np.vander([top[0], top[-1]], degree + 1)
+    slope_variance = (high - low) @ covariance @ (high - low) / max(np.ptp(top), 1e-3) ** 2
+    return curve, 1 + slope_variance * np.ptp(top) ** 2 / 16
 
 
 def profile_likelihood(
@@ -102,7 +127,10 @@ def profile_likelihood(
         values: At least 5; by default 11, over three standard errors each way.
         level: The confidence of the interval.
         method: `fit` or `iterated_filtering`.
-        fit_options: For `method`, such as `inputs` and `num_particles`.
+        fit_options: For `method`, such as `inputs` and `likelihood`.
+
+    Returns:
+        A `ProfileResult`. A warning says if an end of its interval could not be placed.
     """
     checks.function(method, "method", "such as jsmc.fit")
     if inspect.getfullargspec(inspect.unwrap(method)).varkw is None:
@@ -112,7 +140,7 @@ def profile_likelihood(
         raise TypeError(f"fitted must be what fit returned, but is a {type(fitted).__name__}.")
     level, key = checks.number_between(level, "level", 0, 1), random.as_key(key)
     params = convert.hide_static(fitted.params)
-    position, label = _position(params, name), name if isinstance(name, str) else str(name)
+    position, label = position_of(params, name), name if isinstance(name, str) else str(name)
     (leaves, structure), held = jax.tree.flatten(params), list(fitted.coordinates.constraints)
     rule, held[position] = held[position], rules.fixed
     points = (
@@ -159,16 +187,10 @@ def profile_likelihood(
     is_sound = usable & (errors <= max(_LARGEST_SOUND_ERROR, 2 * np.median(errors[usable])))
     is_dropped = usable & ~is_sound
     usable = is_sound if is_sound.sum() >= 5 else usable
-    # Noise and misfit both grow away from the top, where the interval is decided.
-    weights = 1 / (
-        np.median(errors[usable]) + 0.01 + 0.03 * (heights[usable].max() - heights[usable])
-    )
-    curve = np.polynomial.Polynomial.fit(
-        free[usable], heights[usable], min(4, usable.sum() - 3), w=weights
-    )
     fine = np.linspace(free[usable][0], free[usable][-1], 1001)
-    grid, smoothed = np.asarray(rule.constrain(fine), float), curve(fine)
-    cutoff = smoothed.max() - float(jax.scipy.special.ndtri(0.5 + level / 2)) ** 2 / 2
+    smoothed, inflation = _smoothed(free[usable], heights[usable], errors[usable], fine)
+    grid, quantile = np.asarray(rule.constrain(fine), float), special.ndtri(0.5 + level / 2)
+    cutoff = smoothed.max() - inflation * quantile**2 / 2
     inside = smoothed >= cutoff
     # Whether each value is known to lie outside the interval, if the curve says that it does.
     is_telling = (errors < _SMALL_ERROR) | (heights + 2 * errors < cutoff)
@@ -205,4 +227,5 @@ def profile_likelihood(
         smoothed=smoothed,
         level=level,
         interval=(ends[0], ends[1]),
+        method=fits[int(np.nanargmax(heights))].method,
     )

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy import special
 
 from jsmc import constraints
 from jsmc._util import checks, convert, results
@@ -14,23 +15,8 @@ from jsmc._util.results import result, static, untraced
 from jsmc._util.trees import PyTree, flatten
 from jsmc.fitting.coordinates import Coordinates
 from jsmc.fitting.objective import Evaluation, Objective, as_free
+from jsmc.likelihoods.protocol import IMPRECISE
 
-FALSE_PEAK = (
-    "Not shown to be a maximum. The filter's noise changes fast with the parameters here, which "
-    "biases the gradient and the log-likelihood enough to make a false peak. The maximum may lie "
-    "where a noise in the model is smaller, or zero: use more particles or a proposal."
-)
-
-
-ROUGH_ERRORS = (
-    " But they cannot be trusted, as the filter's noise may have made them up to half too low: use "
-    "more particles or a proposal."
-)
-IMPRECISE = (
-    " Rounding errors are not small beside the predictions' standard deviations, so the likelihood "
-    "may be wrong. Make a very wide initial variance infinite, subtract a large origin from the "
-    "data, or use float64."
-)
 _IS_QUIET = contextvars.ContextVar("is_quiet", default=False)
 
 
@@ -67,7 +53,7 @@ class FitResult:
             lie on the boundary.
         message: Why the fit stopped, and whatever else needs attention.
         trace: The iterates, each with the value that the search saw there. Those of a start by
-            Laplace's approximation have its values.
+            Laplace's approximation or by iterated filtering have its values.
         names: One for each component of the parameters that are not fixed.
         covariance: Over those components, or None if it was not measured.
         num_params: The number of free parameters.
@@ -75,7 +61,7 @@ class FitResult:
         num_skipped: How many of them were not finite.
         coordinates: The constraints, in a form that is internal.
         state: What ``resume=`` goes on from.
-        method: Which likelihood was maximised. Empty in results of the first release.
+        method: Which likelihood was maximised, and how. Empty in results of the first release.
     """
 
     params: PyTree
@@ -111,35 +97,24 @@ class FitResult:
 
     def confidence_intervals(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """Wald intervals ``(low, high)``, formed on the unconstrained scale of bounded values."""
-        quantile = float(
-            jax.scipy.special.ndtri(0.5 + checks.number_between(level, "level", 0, 1) / 2)
-        )
-        values, structure = jax.tree.flatten(convert.hide_static(self.params))
-        errors = jax.tree.leaves(convert.hide_static(self.standard_errors))
-
-        def end(sign: int, value: Any, error: Any, rule: Any, shape: Any) -> Any:
-            if shape is None:
-                return value
-            if not isinstance(rule, constraints.Bounds):
-                return value + sign * quantile * error
-            free, shift = jax.jvp(rule.unconstrain, (value,), (sign * quantile * error,))
-            return rule.constrain(free + shift)
-
-        rules = self.coordinates.constraints, self.coordinates.free_shapes
+        quantile = special.ndtri(0.5 + checks.number_between(level, "level", 0, 1) / 2)
+        values, errors = convert.hide_static((self.params, self.standard_errors))
         low, high = (
-            convert.reveal_static(
-                structure.unflatten(
-                    end(sign, *leaf) for leaf in zip(values, errors, *rules, strict=True)
-                )
-            )
-            for sign in (-1, 1)
+            _shifted(self.coordinates, values, errors, float(sign * quantile)) for sign in (-1, 1)
         )
-        return low, high
+        return convert.reveal_static(low), convert.reveal_static(high)
 
     def _table(self) -> dict[str, np.ndarray]:
         trees = self.params, self.standard_errors, *self.confidence_intervals()
         return {
-            title: np.asarray(flatten(self.coordinates.free_part(convert.hide_static(tree))))
+            title: np.concatenate(
+                [
+                    np.ravel(x)
+                    for x in jax.tree.leaves(
+                        jax.device_get(self.coordinates.free_part(convert.hide_static(tree)))
+                    )
+                ]
+            )
             for title, tree in zip(
                 ("estimate", "std_error", "low_95", "high_95"), trees, strict=True
             )
@@ -162,6 +137,23 @@ class FitResult:
             f"AIC {self.aic:.2f}{f', by {self.method}' * bool(self.method)}"
         )
         return "\n".join([*lines, self.message])
+
+
+@jax.jit
+def _shifted(coordinates: Coordinates, params: PyTree, errors: PyTree, count: float) -> PyTree:
+    """`params` plus `count` of their `errors`, on the unconstrained scale of bounded values."""
+
+    def shift(value: Any, error: Any, rule: Any, shape: Any) -> Any:
+        if shape is None:
+            return value
+        if not isinstance(rule, constraints.Bounds):
+            return value + count * error
+        free, change = jax.jvp(rule.unconstrain, (value,), (count * error,))
+        return rule.constrain(free + change)
+
+    values, structure = jax.tree.flatten(params)
+    rules = coordinates.constraints, coordinates.free_shapes
+    return structure.unflatten(map(shift, values, jax.tree.leaves(errors), *rules))
 
 
 @jax.jit
@@ -192,6 +184,13 @@ def _natural_covariance(objective: Objective, point: np.ndarray, free: np.ndarra
     unknown = (slope[:, is_unknown] != 0).any(axis=1) | (np.diagonal(covariance) == 0)
     covariance[unknown] = covariance[:, unknown] = np.nan
     return covariance
+
+
+def names_moved_by(objective: Objective, point: np.ndarray, flags: np.ndarray) -> list[str]:
+    """Those of the components that depend on the flagged coordinates."""
+    slope = np.asarray(_natural_slope(objective.coordinates, objective.params, as_free(point)))
+    names = np.array(objective.coordinates.names(objective.params))
+    return list(names[(slope[:, flags] != 0).any(axis=1)])
 
 
 def _trace(objective: Objective, path: list[tuple[np.ndarray, float]]) -> Trace:
@@ -243,7 +242,7 @@ def assemble(
             "start elsewhere."
         )
     if evaluation.is_imprecise:
-        message = ("Not shown to be a maximum." if is_maximum else message) + IMPRECISE
+        message = ("Not shown to be a maximum." if is_maximum else message) + f" {IMPRECISE}"
     elif np.isfinite(evaluation.log_likelihood) and not evaluation.is_reliable:
         message = ("Not shown to be a maximum." if is_maximum else message) + (
             f" The filter is too noisy to trust here (its log-likelihood has standard deviation "

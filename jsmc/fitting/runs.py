@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,10 +11,12 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from jsmc._fast import random, thresholds
+from jsmc._fast import random, threads, thresholds
 from jsmc._util.trees import PyTree, flatten
 from jsmc.fitting import objective as objectives
-from jsmc.fitting import optimizers, quasi_newton, resuming
+from jsmc.fitting import optimizers, quasi_newton, resuming, scoring, traits
+from jsmc.fitting.budget import Budget
+from jsmc.fitting.curvature import Survey
 from jsmc.fitting.objective import Objective, as_free
 from jsmc.fitting.peak import Peak
 from jsmc.fitting.search import Search, Steps, StuckError, Update
@@ -51,7 +54,9 @@ def _updater(chosen: Any, objective: Objective, key: jax.Array, search: Search) 
         search.forget_optimizer()
     search.optimizer_signature = signature
     if search.step_scales is None:
-        search.step_scales = np.ones_like(search.point) if chosen else _leaf_scales(objective)
+        search.step_scales = (
+            np.ones_like(search.point) if chosen else objectives.leaf_scales(objective)
+        )
     scales = search.step_scales
 
     def update(state: Any, point: np.ndarray, value: float, gradient: np.ndarray) -> Any:
@@ -66,22 +71,16 @@ def _updater(chosen: Any, objective: Objective, key: jax.Array, search: Search) 
     return update
 
 
-def _leaf_scales(objective: Objective) -> np.ndarray:
-    """As `first_scales`, but shared within a leaf: a weight near zero is not a small parameter."""
-    coordinates, start = objective.coordinates, objectives.start_of(objective)
-    pieces = np.split(start, np.cumsum(coordinates.sizes)[:-1])
-    sizes = coordinates.spread([np.sqrt(np.mean(p**2)) if p.any() else 1.0 for p in pieces])
-    return np.where(coordinates.is_constrained, objectives.first_scales(objective), sizes)
-
-
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Run:
     """One start's search, and the point at which it waits for a gradient.
 
     Attributes:
         ending: "limit" while it goes on, then "done", "stuck" or "interrupted".
         peak: What a search without noise found, if it measured the curvature.
-        prelude: How the search came by its start, if by another likelihood.
+        no_gradient: Why the gradient is not used, if it is not.
+        loose: The coordinates along ridges, if scoring ended with no curvature measured.
+        is_guarded: Whether an end that is clearly lower than an earlier point gives way to it.
     """
 
     objective: Objective
@@ -91,11 +90,17 @@ class Run:
     request: np.ndarray | None = None
     ending: str = "limit"
     peak: Peak | None = None
-    prelude: str = ""
+    no_gradient: str = ""
+    loose: np.ndarray | None = None
+    is_guarded: bool = True
+
+    def __post_init__(self) -> None:
+        self.start, self.first_step = self.search.best, len(self.search.path)
+        self._coming: Iterator[Any] = iter(())
 
     def begin(self, optimizer: Any, standard_errors: bool | None) -> None:
         objective, search = self.objective, self.search
-        is_exact = optimizer is None and not objective.is_noisy
+        is_exact, is_asked = optimizer is None and not objective.is_noisy, bool(standard_errors)
         if standard_errors is None:
             most = (
                 thresholds.MOST_PARAMS_FOR_EXACT_CURVATURE
@@ -103,9 +108,15 @@ class Run:
                 else thresholds.MOST_PARAMS_FOR_CURVATURE
             )
             standard_errors = len(search.point) <= most
+        self.ending, self.peak, self.is_guarded = "limit", None, optimizer is None
+        search.queued, self._coming = (), iter(())
         if is_exact:
             search.forget_optimizer()
             self.steps = quasi_newton.climb(search, standard_errors)
+        elif optimizer is None and (axes := self.scoring_axes(search.best)) is not None:
+            search.forget_optimizer()
+            is_cheap = traits.num_draws(objective) <= thresholds.MOST_DRAWS_FOR_CURVATURE
+            self.steps = self._by_scoring(axes, is_asked or (standard_errors and is_cheap))
         elif optimizer is None and standard_errors:
             if search.optimizer_state is not None:
                 search.forget_optimizer()
@@ -113,8 +124,52 @@ class Run:
         else:
             update = _updater(optimizer, objective, self.key, search)
             self.steps = search.by_optimizer(update, standard_errors)
-        self.ending, self.peak = "limit", None
         self.advance(None)
+
+    def scoring_axes(self, point: np.ndarray) -> np.ndarray | None:
+        """None if scoring does not suit this search, or the information cannot be had here."""
+        if self.search.survey is not None or not traits.suits_scoring(self.objective):
+            return None
+        found = self.information(point)
+        return (
+            None
+            if found is None
+            else scoring.axes_of(found, objectives.leaf_scales(self.objective))
+        )
+
+    def information(self, point: np.ndarray) -> np.ndarray | None:
+        key = random.fold(self.key, np.uint32(self.search.num_gradients))
+        try:
+            return scoring.information(traits.for_scores(self.objective), key, point)
+        except traits.REFUSALS:  # of forward mode, by a function with only a custom_vjp
+            return None
+
+    def _by_scoring(self, axes: np.ndarray, measures_curvature: bool) -> Steps:
+        search = self.search
+        search.add_stage("Fisher scoring")
+        axes = yield from scoring.Scoring(search, axes, self.scoring_axes).steps()
+        if measures_curvature:
+            search.survey = Survey(axes / 2, search.is_constrained)
+            yield from search.by_newton()
+        else:
+            self.loose = np.linalg.norm(axes, axis=1) > objectives.leaf_scales(self.objective)
+
+    def reply(self) -> Any:
+        """The value and the gradient that it waits for. Those that will follow are begun too."""
+        if (reply := next(self._coming, None)) is not None:
+            return reply
+        objective, search = self.objective, self.search
+
+        def compute(entry: tuple[int, Any]) -> Any:
+            return objectives.value_and_gradient(
+                objective, self.key, np.uint32(entry[0]), as_free(entry[1])
+            )
+
+        entries = list(enumerate([self.request, *search.queued], search.num_gradients))
+        if len(entries) == 1 or search.witness is None:
+            return compute(entries[0])
+        self._coming = threads.spread(compute, entries, objective.has_no_mesh)
+        return next(self._coming)
 
     def advance(self, reply: Any) -> None:
         assert self.steps is not None
@@ -144,27 +199,23 @@ def _gradients_of_starts(objective: Objective, rows: Any, mesh: Mesh | None) -> 
 
 def _replies(runs: list[Run], mesh: Mesh | None) -> list[Any]:
     if mesh is None and (len(runs) == 1 or jax.default_backend() == "cpu"):
-        return [
-            None
-            if run.request is None
-            else objectives.value_and_gradient(run.objective, *run.arguments()[1:])
-            for run in runs
-        ]
+        waiting = [run for run in runs if run.request is not None]
+        is_spread = len(waiting) > 1 and all(run.search.witness is not None for run in waiting)
+        is_spread &= runs[0].objective.has_no_mesh and runs[0].objective.is_noisy
+        found = threads.spread(Run.reply, waiting) if is_spread else map(Run.reply, waiting)
+        return [None if run.request is None else next(found) for run in runs]
     rows = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(run.arguments() for run in runs))
     return list(
         zip(*jax.device_get(_gradients_of_starts(runs[0].objective, rows, mesh)), strict=True)
     )
 
 
-def drive(runs: list[Run], max_steps: int, mesh: Mesh | None, bar: Any) -> int:
-    """Answer the runs' requests until all have ended, and return how many rounds that took."""
-    for count in range(max_steps):
-        if all(run.request is None for run in runs):
-            return count
+def drive(runs: list[Run], budget: Budget, mesh: Mesh | None, most_steps: float = np.inf) -> None:
+    """Answer the runs' requests until all have ended, or `most_steps` have been taken."""
+    while most_steps > 0 and any(run.request is not None for run in runs):
+        budget.check()
         for run, reply in zip(runs, _replies(runs, mesh), strict=True):
             if run.request is not None:
                 run.advance((float(reply[0]), np.asarray(reply[1], float)))
-        if values := [run.search.path[-1][1] for run in runs if run.search.path]:
-            bar.set_postfix_str(f"log-likelihood {max(values):.2f}", refresh=False)
-        bar.update()
-    return max_steps
+        budget.spend(max((run.search.path[-1][1] for run in runs if run.search.path), default=None))
+        most_steps -= 1

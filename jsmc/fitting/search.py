@@ -43,7 +43,10 @@ class Search:
         witness: One evaluation, which tells this likelihood from another.
         num_averaged: How many filters each value averages, where gradients are their differences.
         num_earlier: How many of the gradients were those of another likelihood.
-        chosen: A name for the likelihood, if the fit chose it.
+        chosen: A name for the likelihood, and its number of particles, if the fit chose it.
+        stages: What was done before the last search, in words.
+        has_ended: Whether more steps would be of no use.
+        queued: The points that will be asked for straight after the present one.
     """
 
     point: np.ndarray
@@ -67,13 +70,19 @@ class Search:
     witness: Any = None
     num_earlier: int = 0
     num_averaged: int = 1
-    chosen: str = "bootstrap"
+    chosen: tuple[str, int | None] = ("bootstrap", None)
+    stages: tuple[str, ...] = ()
+    has_ended: bool = False
+    queued: tuple[np.ndarray, ...] = ()
 
     @property
     def best(self) -> np.ndarray:
         if self.estimate is not None:
             return self.estimate
         return self.path[-1][0] if self.path else self.point
+
+    def add_stage(self, stage: str) -> None:
+        self.stages = tuple(dict.fromkeys((*self.stages, stage)))
 
     def forget_optimizer(self) -> None:
         """Leave the next optimizer nothing but the best point."""
@@ -104,6 +113,13 @@ class Search:
         self.num_skipped += 1
         self.failures_in_a_row += 1
         return None
+
+    def evaluate_all(self, points: list[np.ndarray]) -> Steps:
+        found = []
+        for position, point in enumerate(points, start=1):
+            self.queued = tuple(points[position:])
+            found.append((yield from self._evaluate(point)))
+        return found
 
     def _step(self) -> Steps:
         """Evaluate the iterate, backing towards the last good one while that fails."""
@@ -163,8 +179,8 @@ class Search:
         """A pair of gradients along each axis and a few at the center; their mean height."""
         assert self.survey is not None
         points, values = [*self.survey.design(center), *[center] * (len(center) // 2 + 1)], []
-        for point in points:
-            if (found := (yield from self._evaluate(point))) is not None:
+        for point, found in zip(points, (yield from self.evaluate_all(points)), strict=True):
+            if found is not None:
                 self.survey.add(point[None], np.array(found[:1]), found[1][None])
                 values.append(found[0])
         if len(values) < len(points):

@@ -1,99 +1,190 @@
 """What to report of a search that has ended."""
 
+from collections.abc import Callable
+
+import jax
 import numpy as np
 
 from jsmc._fast import random
 from jsmc.fitting import objective as objectives
 from jsmc.fitting import shortfall
-from jsmc.fitting.objective import Evaluation, as_free
-from jsmc.fitting.panel import Stacked
-from jsmc.fitting.results import FALSE_PEAK, ROUGH_ERRORS, FitResult, assemble
+from jsmc.fitting.budget import Budget
+from jsmc.fitting.curvature import Quadratic
+from jsmc.fitting.objective import Evaluation, Objective, as_free
+from jsmc.fitting.results import FitResult, assemble, names_moved_by
 from jsmc.fitting.runs import Run
 
 _NUM_FINAL_FILTERS = 10
+# An earlier point must be higher than the end by this much, beyond their errors, to replace it.
+_CLEAR_LOSS = 0.2
+# On a ridge, a variance is this many times what it would be with the other parameters known.
+_RIDGE_INFLATION = 30.0
+_CARRY_ON = "Pass this result as resume= to go on."
+_FALSE_PEAK = (
+    "Not shown to be a maximum. The filter's noise changes fast with the parameters here, which "
+    "biases the gradient and the log-likelihood enough to make a false peak. The maximum may lie "
+    "where a noise in the model is smaller, or zero: use more particles or a proposal."
+)
+_ROUGH_ERRORS = (
+    " But they cannot be trusted, as the filter's noise may have made them up to half too low: use "
+    "more particles or a proposal."
+)
+UNTESTED = "The iterations ended; whether at a maximum was not tested."
+
+
+def failure_at(objective: Objective, key: jax.Array, point: np.ndarray) -> str:
+    params, data, length = objective.series(objective.constrain(as_free(point)))
+    if length is None:
+        outcome = objective.value(key, params, data)
+        if outcome.nan_step >= 0:
+            return f"The model gives NaN at step {outcome.nan_step}"
+        if outcome.impossible_step >= 0:
+            subject = "particle" if objective.likelihood.is_noisy else "state"
+            return f"No {subject} can explain the observation at step {outcome.impossible_step}"
+    return "The log-likelihood or its gradient is not finite"
 
 
 def _why_stuck(run: Run) -> str:
-    objective, cause = run.objective, "The log-likelihood or its gradient is not finite"
-    if not objective.is_noisy and run.search.path and not run.search.failures_in_a_row:
+    objective, has_moved = run.objective, run.search.witness is not None
+    if has_moved and not run.search.failures_in_a_row:
         return (
             "Did not converge. The log-likelihood does not rise where its gradient points. It may "
             "jump or have a kink here, or be NaN nearby, or be lost in rounding. Check "
             "constraints, or use float64."
         )
-    if not isinstance(objective.data, Stacked):
-        params = objective.constrain(as_free(run.search.point))
-        outcome = objective.value(run.key, params, objective.data)
-        if outcome.nan_step >= 0:
-            cause = f"The model gives NaN at step {outcome.nan_step}"
-        elif outcome.impossible_step >= 0:
-            subject = "particle" if objective.likelihood.is_noisy else "state"
-            cause = f"No {subject} can explain the observation at step {outcome.impossible_step}"
-    place = "near the last iterate" if run.search.path else "at the start"
+    cause = failure_at(objective, run.key, run.search.point)
+    place = "near the last iterate" if has_moved else "at the start"
     other = "more particles" if objective.likelihood.is_noisy else "another likelihood"
     return f"Did not converge. {cause} {place}. Check constraints, start elsewhere, or use {other}."
 
 
-def _last_value(run: Run) -> float:
-    """That of the last step, unless it was of another likelihood."""
-    search = run.search
-    return search.path[-1][1] if search.path and search.witness is not None else np.nan
+def _converged(shape: Quadratic, when: str = "") -> str:
+    return (
+        f"Converged{when}; the standard errors have a Monte Carlo error of "
+        f"{max(shape.relative_error, 0.01):.0%}."
+    ) + _ROUGH_ERRORS * shape.may_be_too_narrow
 
 
-def finish(run: Run) -> FitResult:
-    search, shape, peak = run.search, run.search.shape, run.peak
-    count, carry_on = search.num_gradients, "Pass this result as resume= to go on."
-    is_maximum = run.ending == "done" or (run.ending == "limit" and shape is not None)
-    if not is_maximum:
-        shape = peak = None
+def ridge_note(objective: Objective, point: np.ndarray, shape: Quadratic) -> str:
+    covariance = shape.covariance()
+    if not shape.is_peak or np.isnan(covariance).any():
+        return ""
+    inflations = np.diagonal(covariance) * np.diagonal(np.linalg.inv(covariance))
+    names = ", ".join(names_moved_by(objective, point, inflations > _RIDGE_INFLATION))
+    return f" The likelihood has a long ridge in {names}, which a profile shows best." * bool(names)
+
+
+def verdict_by_values(shape: Quadratic | None) -> tuple[Quadratic | None, str]:
+    if shape is None:
+        return (
+            None,
+            "Not shown to be a maximum. Use more particles or iterations, or go on from here.",
+        )
+    return (None, _FALSE_PEAK) if shape.is_false else (shape, _converged(shape))
+
+
+def _verdict(run: Run, budget: Budget) -> tuple[bool, str]:
+    """Whether the end is a maximum, and the message."""
+    search, shape, count = run.search, run.search.shape, run.search.num_gradients
     if run.ending == "interrupted":
-        message = f"Interrupted after {count} gradients. {carry_on}"
-    elif run.ending == "stuck":
-        message = _why_stuck(run)
-    elif not is_maximum:
-        message = f"Did not converge within {count} gradients. {carry_on}"
-        if search.found_bias:
-            message += (
-                " A few rare paths carry the likelihood here, which biases the gradient: use more "
-                "particles or a proposal."
-            )
-    elif peak is not None:
-        message = f"Converged after {count} gradients."
-    elif search.found_bias if shape is None else shape.is_false:
-        shape, is_maximum, message = None, False, FALSE_PEAK
-    elif shape is None:
-        fate = "averaged to zero" if run.objective.is_noisy else "vanished"
-        message = f"The gradient {fate} after {count} steps; curvature was not measured."
-    else:
-        message = (
-            f"Converged after {count} gradients; the standard errors have a Monte Carlo error of "
-            f"{max(shape.relative_error, 0.01):.0%}."
-        ) + ROUGH_ERRORS * shape.may_be_too_narrow
-    evaluation = Evaluation(_last_value(run), np.nan, 0.0, 0.0)
+        return False, f"Interrupted after {count} steps. {_CARRY_ON}"
+    if run.ending == "stuck":
+        return False, _why_stuck(run)
+    if run.ending == "limit" and shape is None:
+        limit = "the time allowed" if budget.seconds_left <= 0 else f"{count} steps"
+        return False, f"Did not converge within {limit}. {_CARRY_ON}" + search.found_bias * (
+            " A few rare paths carry the likelihood here, which biases the gradient: use more "
+            "particles or a proposal."
+        )
+    if run.no_gradient:
+        shape, message = verdict_by_values(shape)
+        return shape is not None, message
+    if run.peak is not None:
+        return True, f"Converged after {count} steps."
+    if search.found_bias if shape is None else shape.is_false:
+        return False, _FALSE_PEAK
+    if shape is not None:
+        return True, _converged(shape, f" after {count} steps")
+    fate = "averaged to zero" if run.objective.is_noisy else "vanished"
+    message = f"The gradient {fate} after {count} steps; curvature was not measured."
+    if run.loose is not None and run.loose.any():
+        loose = ", ".join(names_moved_by(run.objective, search.best, run.loose))
+        message += f" The likelihood is nearly flat, or has a long ridge, in {loose}."
+    if search.chosen[0] == "discounted":
+        return (
+            False,
+            f"Not shown to be a maximum, as only a biased gradient was quiet enough. {message}",
+        )
+    return True, message
+
+
+def _higher_point(
+    run: Run, end: Evaluation, evaluated: Callable[[np.ndarray], Evaluation]
+) -> tuple[np.ndarray, Evaluation] | None:
+    """The start or the best step of this call, if fresh filters put it clearly above the end."""
+    steps = [step for step in run.search.path[run.first_step :] if np.isfinite(step[1])]
+    if not steps or not run.is_guarded or not run.objective.is_noisy:
+        return None
+    noise = 3 * min(end.total_spread, 5) if np.isfinite(end.log_likelihood) else np.inf
+    level = np.nan_to_num(end.log_likelihood, nan=-np.inf, neginf=-1e300)
+    top, found = max(steps, key=lambda step: step[1]), None
+    suspects = [run.start] * bool(steps[0][1] > level - noise)
+    if top[1] > level + min(noise, 15) / 2 + 2 * _CLEAR_LOSS:
+        suspects.append(top[0])
+    for point in suspects:
+        if end.is_clearly_below(there := evaluated(point), _CLEAR_LOSS):
+            found, end = (point, there), there
+    return found
+
+
+def finish(run: Run, budget: Budget) -> FitResult:
+    search, objective = run.search, run.objective
+    is_maximum, message = _verdict(run, budget)
+    search.has_ended = is_maximum or run.ending in ("done", "stuck")
+    # The last step's value will do after Ctrl-C, unless it was of another likelihood.
+    is_known = search.path and search.witness is not None
+    evaluation = Evaluation(search.path[-1][1] if is_known else np.nan, np.nan, 0.0, 0.0)
+
+    def evaluated(point: np.ndarray) -> Evaluation:
+        is_compiled = search.witness is not None or search.chosen[0] == "twisted"
+        terms = objectives.terms_beside_gradient if is_compiled else objectives.all_terms
+        key = random.fold(run.key, 2**32 - 1)
+        return objectives.evaluate(objective, key, point, _NUM_FINAL_FILTERS, terms, budget.is_late)
+
     try:
         if run.ending != "interrupted":
-            key, terms = random.fold(run.key, 2**32 - 1), objectives.terms_beside_gradient
-            evaluation = objectives.evaluate(
-                run.objective, key, search.best, _NUM_FINAL_FILTERS, terms
-            )
+            evaluation = evaluated(search.best)
+            if (higher := _higher_point(run, evaluation, evaluated)) is not None:
+                search.estimate, evaluation = higher
+                search.forget_optimizer()
+                message = "Not shown to be a maximum." if is_maximum else message
+                message += " The search ended lower than an earlier point, which is given instead."
+                is_maximum = False
     except KeyboardInterrupt:
         message += " Interrupted while evaluating the final log-likelihood."
-    if shape is not None and run.objective.has_minibatches:
-        errors = np.sqrt(np.diagonal(shape.covariance()))[search.is_constrained]
+    if is_maximum and search.shape is not None and objective.has_minibatches:
+        errors = np.sqrt(np.diagonal(search.shape.covariance()))[search.is_constrained]
         if shortfall.may_make_a_peak(errors, evaluation.total_spread):
-            shape, is_maximum, message = None, False, FALSE_PEAK
-    curvature = shape if peak is None else peak
+            is_maximum, message = False, _FALSE_PEAK
+    if search.shape is not None and objective.is_noisy:
+        message += ridge_note(objective, search.best, search.shape)
+    prelude = f", after {' and '.join(search.stages)}" * bool(search.stages)
+    if run.no_gradient:
+        prelude += f", with no gradient, as {run.no_gradient}"
+        if np.isnan(evaluation.log_likelihood) and run.ending != "interrupted":
+            message = f"{failure_at(objective, run.key, search.best)}. Check constraints."
+    curvature = (search.shape if run.peak is None else run.peak) if is_maximum else None
     return assemble(
-        run.objective,
+        objective,
         search.best,
         None if curvature is None else curvature.covariance(),
         evaluation,
         search.path,
         is_maximum=is_maximum,
         message=message,
-        is_cornered=peak is not None and not peak.is_flat,
-        prelude=run.prelude,
-        num_evaluations=count,
+        is_cornered=run.peak is not None and not run.peak.is_flat,
+        prelude=prelude,
+        num_evaluations=search.num_gradients,
         num_skipped=search.num_skipped,
         state=search,
     )

@@ -2,12 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any
 
 from jsmc._fast import thresholds
 from jsmc._util.trees import PyTree, size
 from jsmc.gradients.backward import BackwardSampling, why_not_backward
-from jsmc.gradients.jumps import discontinuities, guard
+from jsmc.gradients.jumps import Discontinuities, discontinuities
 from jsmc.gradients.pathwise import StopGradient
 from jsmc.gradients.protocol import BaseEstimator, Estimator, Target, Way
 from jsmc.smc.engine import Engine
@@ -32,13 +31,10 @@ class Automatic(BaseEstimator):
             yield from StopGradient().ways(target, is_forward)
 
 
-def differentiable(
+def best_way(
     estimator: Estimator, target: Target, summarize: Callable[[PyTree], PyTree], is_forward: bool
-) -> tuple[Engine, Any]:
-    """The engine of the way that meets the fewest discontinuities, and a guard against the rest.
-
-    The guard is a zero term that raises or warns when it is differentiated across one.
-    """
+) -> tuple[Engine, Discontinuities, str]:
+    """The engine of the way that meets the fewest discontinuities, those, and any caveat."""
     tried = []
     for way in estimator.ways(target, is_forward):
         tried.append((way, discontinuities(way, summarize, target.params, target.data)))
@@ -52,4 +48,4 @@ def differentiable(
         found = found._replace(jumps=[jump._replace(is_certain=False) for jump in found.jumps])
     if estimator.assume_continuous:
         found = found._replace(jumps=[jump for jump in found.jumps if jump.is_certain])
-    return way.engine, guard(found, caveat)
+    return way.engine, found, caveat

@@ -29,7 +29,8 @@ class Particles(Settings):
     def __str__(self) -> str:
         kind = "bootstrap" if self.proposal is None else type(self.proposal).__name__.lower()
         kind = kind if self.lookahead is None else "auxiliary"
-        return f"the {kind} filter with {self.num_particles:,} particles"
+        estimator = f" and {self.gradient}" * (self.gradient is not None)
+        return f"the {kind} filter with {self.num_particles:,} particles{estimator}"
 
     def evaluate(
         self,

@@ -7,6 +7,12 @@ import jax
 from jsmc._util.trees import PyTree
 from jsmc.model import StateSpaceModel
 
+IMPRECISE = (
+    "Rounding errors are not small beside the predictions' standard deviations, so the likelihood "
+    "may be wrong. Make a very wide initial variance infinite, subtract a large origin from the "
+    "data, or use float64."
+)
+
 
 class Value(NamedTuple):
     """One evaluation of a likelihood. Only `log_likelihood` is needed.

@@ -1,0 +1,75 @@
+"""Independent calls of compiled programs, spread over a CPU's cores.
+
+XLA keeps a small filter on one core, and runs the calls of one thread in turn.
+"""
+
+import collections
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+from jsmc._util.promotion import lenient
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+_OWN = threading.local()
+
+
+def num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(num_cores(), "jsmc")
+
+
+def for_another_thread(function: Callable[..., Outcome]) -> Callable[..., Outcome] | None:
+    """`function` under this thread's JAX options, or None if not all of them can be carried."""
+    options = dict(jax.config.values)
+
+    @lenient
+    def carried(inner: Callable[..., Any], *args: Any) -> Any:
+        _OWN.is_worker = True
+        with jax.enable_x64(options["jax_enable_x64"]):
+            return inner(*args)
+
+    if getattr(_OWN, "is_worker", False):
+        return None
+    is_alike = _pool().submit(carried, lambda: jax.config.values == options).result()
+    return functools.partial(carried, function) if is_alike else None
+
+
+def spread(
+    function: Callable[[Item], Outcome], items: Iterable[Item], is_safe: bool = True
+) -> Iterator[Outcome]:
+    """``map(function, items)``, working a few items ahead. It should be compiled already.
+
+    Programs that run on a mesh are not safe: two at once can wait for each other for ever.
+    """
+    is_useful = is_safe and num_cores() > 1 and jax.default_backend() == "cpu"
+    task = is_useful and for_another_thread(lambda item: jax.block_until_ready(function(item)))
+    if not task:
+        yield from map(function, items)
+        return
+    waiting: collections.deque[Future[Outcome]] = collections.deque()
+    for item in items:
+        waiting.append(_pool().submit(task, item))
+        if len(waiting) > num_cores():
+            yield waiting.popleft().result()
+    while waiting:
+        yield waiting.popleft().result()
+
+
+def repeated(
+    function: Callable[[int], Outcome], count: int, is_safe: bool = True
+) -> Iterator[Outcome]:
+    """`function` of each number below `count`. The first call runs alone, as it may compile."""
+    yield function(0)
+    if count > 1:
+        yield from spread(function, range(1, count), is_safe)

@@ -1,0 +1,109 @@
+"""The log-likelihood along one parameter, with the others held."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jsmc import constraints
+from jsmc._fast import random
+from jsmc._util import checks, convert, results
+from jsmc._util.options import forwarding
+from jsmc._util.results import result, static
+from jsmc._util.trees import PyTree
+from jsmc.filtering.settings import FILTER_OPTIONS
+from jsmc.fitting import objective as objectives
+from jsmc.fitting.profile import position_of
+from jsmc.likelihoods.particles import Particles
+from jsmc.likelihoods.protocol import Likelihood
+from jsmc.model import StateSpaceModel
+
+
+@result
+class SliceResult:
+    """The log-likelihood at each value of one parameter.
+
+    Attributes:
+        name: The parameter's.
+        values: Where it was set.
+        log_likelihood: The log of the mean likelihood at each.
+        log_likelihood_error: Their Monte Carlo errors.
+    """
+
+    name: str = static()
+    values: np.ndarray
+    log_likelihood: np.ndarray
+    log_likelihood_error: np.ndarray
+
+    def to_dataframe(self) -> Any:
+        """One row for each of `values`."""
+        fields = {name: getattr(self, name) for name in ("log_likelihood", "log_likelihood_error")}
+        return results.dataframe(self.values, len(self.values), **fields).rename_axis(self.name)
+
+
+@forwarding(FILTER_OPTIONS)
+def likelihood_slice(
+    key: jax.Array,
+    model: StateSpaceModel,
+    params: PyTree,
+    observations: PyTree,
+    *,
+    name: Any,
+    values: Sequence[float],
+    likelihood: Likelihood | None = None,
+    num_replicates: int = 10,
+    inputs: PyTree = None,
+    **filter_options: Any,
+) -> SliceResult:
+    """The log-likelihood as one parameter moves and the others stay at `params`.
+
+    It is far cheaper than a profile, but too narrow to give an interval.
+
+    Args:
+        observations: One series, or a `Panel` of many.
+        name: The parameter's key in `params`, or a tuple of keys for a nested one.
+        values: Where to set it.
+        likelihood: From `jsmc.likelihoods`, in place of the filter options.
+        num_replicates: How many filters to average at each value.
+        filter_options: Those of `particle_filter`.
+
+    Returns:
+        A `SliceResult`, which `plotting.profile` draws. A warning names any values at which the
+        filter failed, or was too noisy to trust.
+    """
+    key, count = random.as_key(key), checks.positive_integer(num_replicates, "num_replicates", 2)
+    points = np.asarray(values, float)
+    if points.ndim != 1 or not len(points) or not np.isfinite(points).all():
+        raise ValueError(f"values must be a list of finite numbers, but is {values!r}.")
+    params = convert.as_params(params, join_lists=False)
+    rules = [constraints.fixed] * (structure := jax.tree.structure(params)).num_leaves
+    rules[position_of(params, name)] = constraints.real
+    objective = objectives.objective_for(
+        model,
+        params,
+        observations,
+        inputs,
+        structure.unflatten(rules),
+        Particles(**filter_options),
+        likelihood,
+    )
+    found = [
+        objectives.evaluate(objective, random.fold(key, number), point, count)
+        for number, point in enumerate(points[:, None])
+    ]
+    is_sound = [
+        x.is_reliable and x.has_sound_error and np.isfinite(x.log_likelihood) for x in found
+    ]
+    if not all(is_sound):
+        listed = ", ".join(f"{point:.4g}" for point in points[~np.array(is_sound)])
+        checks.warn(
+            f"At {name} = {listed} the filter failed or was too noisy, so the slice may be far too "
+            "low there. Use more particles, or proposal=jsmc.proposals.Twisted()."
+        )
+    return SliceResult(
+        name=str(name),
+        values=points,
+        log_likelihood=np.array([x.log_likelihood for x in found]),
+        log_likelihood_error=np.array([x.standard_error for x in found]),
+    )

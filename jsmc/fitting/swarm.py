@@ -1,0 +1,216 @@
+"""Passes of a filter whose particles have parameters of their own, on a random walk.
+
+This is IF2 (Ionides et al. 2015). A panel's series are filtered in turn, and the parameters of one
+series are not resampled by the data of another.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jsmc import resampling
+from jsmc._fast import random
+from jsmc._fast.columns import by_columns
+from jsmc._tracing.jaxprs import read_inputs
+from jsmc._util import convert, trees
+from jsmc._util.trees import PyTree, cast_like
+from jsmc.filtering.assembly import build
+from jsmc.filtering.settings import Settings
+from jsmc.fitting.objective import Objective, as_free
+from jsmc.fitting.panel import Stacked
+from jsmc.model import observation_law, state_template, transition_law
+from jsmc.resampling.schemes import draw_ancestors
+from jsmc.smc.engine import Engine
+from jsmc.smc.specification import FeynmanKac
+from jsmc.smc.state import Cloud
+from jsmc.smc.weights import moments
+
+# By default the steps of one pass add up to this share of a parameter's scale.
+_REACH = 0.25
+
+
+def _filter_series(
+    objective: Objective,
+    settings: Settings,
+    key: jax.Array,
+    swarm: Cloud,
+    step_sizes: jax.Array,
+    index: Any,
+) -> tuple[Cloud, jax.Array]:
+    """`step_sizes` has a row for step 0, and one for the later steps."""
+    params, data, length = objective.series(objective.params, index)
+    built = build(objective.model, convert.as_params(params), data, settings)
+    inner, template = built.engine.model, built.engine.template
+
+    def params_of(free: jax.Array) -> PyTree:
+        return convert.as_params(objective.series(objective.constrain(free), index)[0])
+
+    def move(key: jax.Array, _: None, particle: PyTree, entry: PyTree) -> Any:
+        (x, free), (is_first, sizes, data) = particle, entry
+        free += sizes * random.normal(random.substream(key, 2**30), free.shape)
+
+        def settled(drawn: Any) -> Any:
+            return cast_like(drawn[0], template), jnp.asarray(
+                0 if drawn[1] is None else drawn[1], float
+            )
+
+        moved, log_weight = lax.cond(
+            is_first,
+            lambda: settled(inner.initial(key, params_of(free), data)),
+            lambda: settled(inner.move(key, params_of(free), x, data)),
+        )
+        # Parameters that break the model cost their particle, and not the pass.
+        is_broken = trees.any_nan((moved, log_weight))
+        return (trees.select(is_broken, x, moved), free), jnp.where(is_broken, -jnp.inf, log_weight)
+
+    def log_potential(_: None, particle: PyTree, entry: PyTree) -> jax.Array:
+        assert inner.log_potential is not None
+        value = inner.log_potential(params_of(particle[1]), particle[0], entry[2])
+        return jnp.where(value < jnp.inf, value, -jnp.inf)
+
+    particles = trees.zeros(template, settings.num_particles), swarm.particles
+    walker = FeynmanKac(None, move, inner.log_potential and log_potential)
+    engine = Engine(
+        walker, trees.row(particles, 0), settings.num_particles, rule=resampling.ess_below(0.8)
+    )
+    steps = jnp.arange(trees.num_rows(built.data))
+    sizes = step_sizes[jnp.minimum(steps, 1)] * (1 if length is None else steps[:, None] < length)
+    final, _, _ = engine.run(
+        engine.start_from(key, Cloud(particles, swarm.log_weights)),
+        None,
+        (steps == 0, sizes, built.data),
+    )
+    return Cloud(final.particles[1], final.relative_log_weights), final.log_normalizer
+
+
+def _owners(objective: Objective) -> np.ndarray:
+    """For each free coordinate of a panel, the series that it belongs to; -1 if it is shared."""
+    count = len(objective.data.lengths)
+    pairs = zip(objective.coordinates.sizes, objective.data.is_per_series, strict=True)
+    return np.concatenate(
+        [
+            np.arange(size) * count // max(size, 1) if own else np.full(size, -1)
+            for size, own in pairs
+        ]
+    )
+
+
+def _filter_all(
+    objective: Objective, settings: Settings, key: jax.Array, swarm: Cloud, step_sizes: jax.Array
+) -> tuple[Cloud, jax.Array]:
+    if not isinstance(objective.data, Stacked):
+        return _filter_series(objective, settings, key, swarm, step_sizes, 0)
+    owners = _owners(objective)
+
+    def advance(swarm: Cloud, index: jax.Array) -> tuple[Cloud, jax.Array]:
+        own_key, is_used = random.fold(key, index), (owners < 0) | (owners == index)
+        moved, value = _filter_series(
+            objective, settings, own_key, swarm, step_sizes * is_used, index
+        )
+        ancestors = draw_ancestors(
+            resampling.systematic,
+            random.fold(own_key, 2**31),
+            moved.log_weights,
+            len(swarm.particles),
+        )
+        particles = jnp.where(is_used, trees.take(moved.particles, ancestors), swarm.particles)
+        return swarm._replace(particles=particles), value
+
+    swarm, values = lax.scan(advance, swarm, jnp.arange(len(objective.data.lengths)))
+    return swarm, values.sum()
+
+
+@jax.jit
+def _one_pass(
+    objective: Objective, settings: Settings, key: jax.Array, number: Any, swarm: Cloud, sizes: Any
+) -> tuple[Cloud, jax.Array, jax.Array]:
+    run = by_columns(_filter_all, settings.num_particles)
+    swarm, value = run(objective, settings, random.fold(key, number), swarm, sizes)
+    return swarm, moments(swarm.particles, jnp.exp(swarm.log_weights))[0], value
+
+
+def initial_values(objective: Objective) -> list[bool]:
+    """For each leaf of the parameters, whether only `model.initial` is seen to read it."""
+    leaves, structure = jax.tree.flatten(objective.params)
+    model, key = objective.model, jax.random.key(0)
+
+    def later_steps(*leaves: Any) -> Any:
+        params, (_, inputs), _ = objective.series(structure.unflatten(leaves))
+        params, u = convert.as_params(params), trees.row(inputs, 0)
+        x = transition_law(model, params, trees.zeros(template), u).sample(key)
+        law = observation_law(model, params, x, u)
+        return x, law.log_prob(trees.zeros(law.template()))
+
+    first, (_, inputs), _ = objective.series(objective.params)
+    template = state_template(model, convert.as_params(first), trees.row(inputs, 0))
+    try:
+        return [not is_read for is_read in read_inputs(later_steps, *leaves)]
+    except TypeError:  # an observation's law that cannot be drawn from has no known shape
+        return [False] * len(leaves)
+
+
+def step_sizes(objective: Objective, scales: np.ndarray, given: Any = np.nan) -> np.ndarray:
+    """The random walk's, at step 0 and later. An initial value moves at step 0 alone.
+
+    `given` overrides the default for each coordinate where it is not NaN.
+    """
+    is_initial = objective.coordinates.spread(initial_values(objective))
+    num_moves = np.where(is_initial, 1, objective.num_rows)
+    if isinstance(objective.data, Stacked):
+        owners, lengths = _owners(objective), np.asarray(objective.data.lengths)
+        num_moves = np.where(is_initial, len(lengths), num_moves)
+        num_moves = np.where(owners < 0, num_moves, np.where(is_initial, 1, lengths[owners]))
+    sizes = np.where(np.isnan(given), _REACH * scales / np.sqrt(num_moves), given)
+    return np.stack([sizes, sizes * ~is_initial])
+
+
+@dataclasses.dataclass
+class Swarm:
+    """Particles of parameters, with their mean and the log-likelihood after each pass."""
+
+    objective: Objective
+    settings: Settings
+    key: jax.Array
+    start: np.ndarray
+
+    def __post_init__(self) -> None:
+        count = self.settings.num_particles
+        self.cloud = Cloud(as_free(np.tile(self.start, (count, 1))), as_free(np.zeros(count)))
+        self.path: list[tuple[np.ndarray, float]] = []
+
+    @property
+    def estimate(self) -> np.ndarray:
+        return settled_mean(self.path) if self.path else self.start
+
+    @property
+    def spread(self) -> np.ndarray:
+        return np.asarray(np.std(np.asarray(self.cloud.particles, float), axis=0))
+
+    def advance(self, sizes: np.ndarray) -> float:
+        number = np.uint32(len(self.path) + 1)
+        self.cloud, mean, value = _one_pass(
+            self.objective, self.settings, self.key, number, self.cloud, as_free(sizes)
+        )
+        self.path.append((np.asarray(mean, float), float(value)))
+        return float(value)
+
+
+def settled_mean(path: list[tuple[np.ndarray, float]]) -> np.ndarray:
+    """The mean of the last tenth of the iterates, and of each earlier one that fits as well.
+
+    Along a ridge the swarm drifts at random, which only a long average removes.
+    """
+    points, values = (np.array(column) for column in zip(*path, strict=True))
+    block = count = max(len(path) // 10, 1)
+    if block > 1 and np.isfinite(values[len(path) // 5 :]).all():
+        noise = np.std(np.diff(values[len(path) // 2 :])) / np.sqrt(2)
+        while count + block <= 0.8 * len(path):
+            shortfall = values[-count:].mean() - values[-count - block : -count].mean()
+            if shortfall > 2 * noise * np.sqrt(1 / block + 1 / count):
+                break
+            count += block
+    return points[-count:].mean(axis=0)
