@@ -11,6 +11,7 @@ nav:
   - kalman.md
   - gradients.md
   - fitting.md
+  - Epidemic models: epidemics.md
   - bayes.md
   - smc.md
   - diagnosis.md

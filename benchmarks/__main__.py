@@ -6,7 +6,17 @@ import os
 import warnings
 from pathlib import Path
 
-SUITES = ("speed", "proposals", "gradients", "fitting", "bayes", "applications", "sharding")
+SUITES = (
+    "speed",
+    "twisted",
+    "proposals",
+    "gradients",
+    "fitting",
+    "epidemics",
+    "bayes",
+    "applications",
+    "sharding",
+)
 
 
 def main() -> None:

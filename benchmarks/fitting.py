@@ -1,4 +1,4 @@
-"""How well, and how fast, the fitting methods find a maximum."""
+"""How well, and how fast, searches by the bootstrap filter find a maximum."""
 
 import math
 import warnings
@@ -17,6 +17,7 @@ from benchmarks.harness import Row
 from jsmc import constraints, models
 from jsmc import distributions as dist
 
+BLIND = {"proposal": jsmc.proposals.Bootstrap()}
 INFLUENZA_START = {"beta": 2.0, "mu": 1.0, "rho": 0.9}
 INFLUENZA_CONSTRAINTS = {
     "beta": constraints.positive,
@@ -49,7 +50,9 @@ def _pound_dollar(quick: bool) -> list[Row]:
     exact_errors = np.array([0.217, 0.239 * (1 - 0.97413**2), 0.215 * 0.17148])
     for seed in range(10):
         start = {"mu": 0, "rho": 0.5, "sigma": 1}
-        fitted = jsmc.fit(jax.random.key(seed), VOLATILITY.model, start, data, constraints=chosen)
+        fitted = jsmc.fit(
+            jax.random.key(seed), VOLATILITY.model, start, data, constraints=chosen, **BLIND
+        )
         mu, rho, sigma = map(float, fitted.params.values())
         with jax.enable_x64():
             height = float(
@@ -80,7 +83,9 @@ def _coverage(quick: bool) -> list[Row]:
             wide = np.asarray(data, float)
             best = optimize.minimize(value_and_gradient, true.copy(), (wide,), jac=True).x
             errors = np.sqrt(np.diag(np.linalg.inv(hessian(best, wide))))
-        fitted = jsmc.fit(jax.random.key(seed), AUTOREGRESSION, np.array([0.5, 0, 0]), data)
+        fitted = jsmc.fit(
+            jax.random.key(seed), AUTOREGRESSION, np.array([0.5, 0, 0]), data, **BLIND
+        )
         low, high = fitted.confidence_intervals()
         scaled.append((np.asarray(fitted.params) - best) / errors)
         covered.append(
@@ -122,6 +127,7 @@ def _verdict(seed: int, step: float, noise: float, num_particles: int) -> tuple[
             data,
             constraints=constraints.positive,
             num_particles=num_particles,
+            **BLIND,
         )
 
     def loss(sds: np.ndarray) -> float:
@@ -170,31 +176,6 @@ def _verdicts(quick: bool) -> list[Row]:
         )
         if quick:
             break
-    return rows
-
-
-def _influenza(quick: bool) -> list[Row]:
-    arguments, rows = (models.influenza, INFLUENZA_START, problems.BOYS_IN_BED), []
-    for method in () if quick else (jsmc.fit, jsmc.iterated_filtering):
-        for seed in range(6):
-            fitted = method(jax.random.key(seed), *arguments, constraints=INFLUENZA_CONSTRAINTS)
-            fresh = jsmc.replicate(
-                jax.random.key(99),
-                models.influenza,
-                fitted.params,
-                problems.BOYS_IN_BED,
-                num_particles=100_000,
-                num_replicates=20,
-            )
-            rows.append(
-                {"method": method.__name__, "key": seed}
-                | jax.tree.map(float, fitted.params)
-                | {
-                    "log-likelihood": f"{fresh.log_likelihood:.2f}",
-                    "error": float(fresh.log_likelihood_error),
-                    "converged": fitted.converged,
-                }
-            )
     return rows
 
 
@@ -255,7 +236,6 @@ def run(folder: Path, quick: bool, only: list[str]) -> None:
         "pound-dollar": lambda: _pound_dollar(quick),
         "coverage": lambda: _coverage(quick),
         "verdicts": lambda: _verdicts(quick),
-        "influenza": lambda: _influenza(quick),
         "iterated filtering (s)": lambda: _iterated_filtering(quick),
     }
     harness.write_chosen(folder, "fitting", tables, only)

@@ -19,7 +19,6 @@ fitted = jsmc.fit(
     {"mu": 0.0, "rho": 0.9, "sigma": 0.3},
     returns,
     constraints={"rho": constraints.interval(-1, 1), "sigma": constraints.positive},
-    num_particles=2000,
 )
 print(fitted)
 

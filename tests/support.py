@@ -12,6 +12,8 @@ from jsmc import distributions as dist
 from tests import truth
 
 KEY = jax.random.key(0)
+# With no method named, a fit would choose a better one than the noisy search that a test is of.
+BLIND = {"proposal": jsmc.proposals.Bootstrap()}
 
 
 def approx(expected, **tolerances):

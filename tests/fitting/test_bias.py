@@ -1,5 +1,7 @@
 """A filter's gradient is biased by about its covariance with the log-likelihood."""
 
+import functools
+
 import jax
 import numpy as np
 import optax
@@ -8,7 +10,7 @@ import pytest
 import jsmc
 from jsmc import constraints, models
 from jsmc.fitting.search import Search
-from tests.support import KEY, assert_mean
+from tests.support import BLIND, KEY, assert_mean
 
 TOLERANCE = 0.02
 START = {"beta": 2.0, "mu": 1.0, "rho": 0.9}
@@ -45,11 +47,11 @@ def test_an_unbiased_gradient_is_not_taken_for_a_biased_one():
 @pytest.mark.parametrize(
     ("method", "message", "least_rho"),
     [
-        (jsmc.fit, "biases the gradient", 0.9),
+        (functools.partial(jsmc.fit, **BLIND), "biases the gradient", 0.9),
         (jsmc.iterated_filtering, "Not shown to be a maximum", 0.85),
     ],
 )
-def test_influenza_from_far_away_with_the_defaults(method, message, least_rho):
+def test_influenza_from_far_away_by_the_bootstrap_filter(method, message, least_rho):
     in_bed = jsmc.datasets.influenza()
     with pytest.warns(jsmc.InferenceWarning, match=message):
         fitted = method(KEY, models.influenza, START, in_bed, constraints=CHOSEN)
@@ -71,5 +73,6 @@ def test_an_optimizer_at_the_zero_of_a_biased_gradient_is_told_so():
             constraints=CHOSEN,
             optimizer=optax.adam(0.05),
             max_steps=800,
+            **BLIND,
         )
     assert not fitted.converged

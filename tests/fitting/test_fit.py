@@ -9,9 +9,9 @@ from scipy import optimize, stats
 import jsmc
 from jsmc import constraints, gradients, models
 from jsmc import distributions as dist
-from jsmc.fitting import iterated, objective
+from jsmc.fitting import objective, swarm
 from tests import truth
-from tests.support import KEY, WALK, WALK_DATA, WALK_PARAMS, approx, over_keys, variant
+from tests.support import BLIND, KEY, WALK, WALK_DATA, WALK_PARAMS, approx, over_keys, variant
 
 FLOWS = jsmc.datasets.nile()
 NILE = jsmc.StateSpaceModel(
@@ -33,6 +33,7 @@ def shortfall(fitted):
 
 
 def fit_nile(key=KEY, start=SMALL, method=jsmc.fit, **options):
+    options |= BLIND if method is jsmc.fit else {}
     return method(key, NILE, start, FLOWS[1:], **{"constraints": POSITIVE} | options)
 
 
@@ -71,6 +72,7 @@ def test_pound_dollar_from_far_away(pound_dollar):
             start,
             pound_dollar,
             constraints=chosen,
+            **BLIND,
         )
         ratios = np.array(jax.tree.leaves(fitted.standard_errors)) / errors
         gap = -918.6526 - truth.volatility(fitted.params, pound_dollar)[0]
@@ -178,11 +180,12 @@ def test_non_finite_steps_are_skipped_and_counted():
             constraints=POSITIVE,
             optimizer=optax.sgd(0.1),
             max_steps=150,
+            **BLIND,
         )
     assert fitted.num_skipped > 0 and np.isfinite(fitted.trace.log_likelihood).all()
     with pytest.warns(jsmc.InferenceWarning, match="NaN at step 1 at the start"):
         assert not jsmc.fit(
-            KEY, model, {"q": 1000, "r": 20_000}, FLOWS[1:], constraints=POSITIVE
+            KEY, model, {"q": 1000, "r": 20_000}, FLOWS[1:], constraints=POSITIVE, **BLIND
         ).converged
 
 
@@ -204,7 +207,12 @@ def test_a_flat_direction_gets_no_standard_error(combine, start, unknown):
     )
     with pytest.warns(jsmc.InferenceWarning, match="flat in " + ", ".join(unknown)):
         fitted = jsmc.fit(
-            KEY, model, start | {"r": 10_000}, FLOWS[1:], constraints={"r": constraints.positive}
+            KEY,
+            model,
+            start | {"r": 10_000},
+            FLOWS[1:],
+            constraints={"r": constraints.positive},
+            **BLIND,
         )
     assert (
         not fitted.converged
@@ -217,7 +225,12 @@ def test_a_flat_direction_gets_no_standard_error(combine, start, unknown):
 def test_a_maximum_on_the_boundary_is_flagged():
     with pytest.warns(jsmc.InferenceWarning, match="flat in step, or peaks on the boundary"):
         fitted = jsmc.fit(
-            KEY, WALK, WALK_PARAMS, np.tile([1.0, -1.0], 15), constraints=constraints.positive
+            KEY,
+            WALK,
+            WALK_PARAMS,
+            np.tile([1.0, -1.0], 15),
+            constraints=constraints.positive,
+            **BLIND,
         )
     assert fitted.params["step"] < 0.03 and fitted.standard_errors["noise"] == approx(
         np.sqrt(1 / 58), rel=0.15
@@ -248,7 +261,7 @@ def test_bad_options_are_refused_by_name(options, message):
 
 def test_the_progress_bar_shows_on_request(capsys):
     fit_nile(progress=True)
-    assert "gradient" in capsys.readouterr().err
+    assert "step" in capsys.readouterr().err
 
 
 def test_many_starts_reach_the_same_maximum():
@@ -258,7 +271,7 @@ def test_many_starts_reach_the_same_maximum():
         [SMALL, {"q": 30_000, "r": 300}],
         FLOWS[1:],
         constraints=POSITIVE,
-        num_particles=1000,
+        **BLIND,
     )
     assert [shortfall(fitted) < 0.05 for fitted in fits] == [True, True]
     assert fits[1].trace.params["q"][0] == approx(30_000, rel=1e-5)
@@ -274,7 +287,7 @@ def test_a_profile_gives_the_exact_interval():
         )
 
     found = jsmc.profile_likelihood(
-        KEY, NILE, fit_nile(), FLOWS[1:], name="q", values=np.geomspace(170, 9000, 9)
+        KEY, NILE, fit_nile(), FLOWS[1:], name="q", values=np.geomspace(170, 9000, 9), **BLIND
     )
     assert "interval=({:.6g}, {:.6g})".format(*found.interval) in repr(found)
     # The profile's slope is about 2 in log q at each end, and its noise 0.15.
@@ -296,7 +309,7 @@ def test_iterated_filtering_finds_the_nile_maximum():
 def test_iterated_filtering_averages_the_passes_after_the_climb(num_climbing, first_averaged):
     passes = np.arange(100.0)
     values = (-1) ** passes - 5 * np.maximum(num_climbing - passes, 0)
-    found = iterated._settled_mean(list(zip(passes[:, None], values, strict=True)))
+    found = swarm.settled_mean(list(zip(passes[:, None], values, strict=True)))
     assert found == approx(passes[first_averaged:].mean())
 
 
@@ -323,6 +336,7 @@ def test_a_panel_of_unequal_series_with_shared_and_own_parameters(batch_size):
         panel,
         constraints=constraints.positive,
         num_particles=500,
+        **BLIND,
     )
     best = -optimize.minimize(lambda z: -exact(z), np.zeros(4)).fun
     assert (

@@ -12,7 +12,7 @@ import jsmc
 from jsmc import constraints
 from jsmc import distributions as dist
 from tests import truth
-from tests.support import KEY, WALK, WALK_PARAMS
+from tests.support import BLIND, KEY, WALK, WALK_PARAMS
 
 
 @pytest.mark.slow
@@ -33,7 +33,7 @@ def test_regime_switching_reaches_the_forward_algorithms_maximum():
         lambda z: -exact(special.softmax(np.c_[z[:2], np.zeros(2)], axis=1), z[2:]), [2, -1, -1, 1]
     )
     start = {"moves": np.full((2, 2), 0.5), "means": np.array([-0.3, 0.3])}
-    fitted = jsmc.fit(KEY, model, start, data, constraints={"moves": constraints.simplex})
+    fitted = jsmc.fit(KEY, model, start, data, constraints={"moves": constraints.simplex}, **BLIND)
     found = exact(*(np.asarray(fitted.params[name], float) for name in ("moves", "means")))
     assert fitted.converged and -best.fun - found < 0.08
 
@@ -53,7 +53,7 @@ def test_a_flax_module_and_a_covariance_reach_least_squares():
     )
     start = {"layer": nnx.Linear(2, 2, rngs=nnx.Rngs(0)), "cov": 4 * np.eye(2)}
     chosen = {"cov": constraints.positive_definite}
-    fitted = jsmc.fit(KEY, model, start, data, inputs=inputs, constraints=chosen)
+    fitted = jsmc.fit(KEY, model, start, data, inputs=inputs, constraints=chosen, **BLIND)
 
     def exact(means, cov):
         return stats.multivariate_normal(cov=cov).logpdf(data - means).sum()
@@ -80,6 +80,7 @@ def test_an_optimizer_with_a_line_search_climbs():
         constraints=constraints.positive,
         optimizer=optax.lbfgs(),
         max_steps=30,
+        **BLIND,
     )
     best = -optimize.minimize(lambda z: -exact(z), [0, 0.7]).fun
     assert best - exact(np.log([4, 5])) > 50

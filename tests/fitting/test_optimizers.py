@@ -13,7 +13,7 @@ from optax import contrib
 import jsmc
 from jsmc import constraints
 from jsmc.likelihoods.protocol import Value
-from tests.support import KEY, WALK, WALK_DATA, WALK_PARAMS
+from tests.support import BLIND, KEY, WALK, WALK_DATA, WALK_PARAMS
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsmc.InferenceWarning")
 START = {"level": jnp.float32(2.0), "weights": jnp.array([[1.0, -2.0], [0.5, 3.0]])}
@@ -221,4 +221,6 @@ def test_what_a_stream_cannot_go_on_with_is_refused(options, message):
 @pytest.mark.slow
 def test_a_filter_refuses_an_optimizer_that_needs_its_hessian():
     with pytest.raises(TypeError, match="optimizer needs second derivatives"):
-        jsmc.fit(KEY, WALK, WALK_PARAMS, WALK_DATA, optimizer=contrib.sophia(0.1), max_steps=2)
+        jsmc.fit(
+            KEY, WALK, WALK_PARAMS, WALK_DATA, optimizer=contrib.sophia(0.1), max_steps=2, **BLIND
+        )

@@ -13,10 +13,11 @@ from jsmc import constraints
 from jsmc import distributions as dist
 from jsmc.filtering.replicates import can_be_averaged, log_mean_and_error
 from tests import truth
-from tests.support import KEY, WALK, WALK_DATA, over_keys, variant
+from tests.support import BLIND, KEY, WALK, WALK_DATA, over_keys, variant
 
 START = {"step": 1.5, "noise": 1.0}
-OPTIONS = {"constraints": constraints.positive, "num_particles": 200}
+SHARED = {"constraints": constraints.positive, "num_particles": 200}
+OPTIONS = SHARED | BLIND
 
 
 def series(seed, noise):
@@ -51,8 +52,8 @@ def test_a_false_peak_above_zero_noise_is_not_claimed():
 @pytest.mark.parametrize(
     ("method", "options"),
     [
-        (jsmc.fit, {"optimizer": optax.adam(0.05), "max_steps": 600}),
-        (jsmc.fit, {"standard_errors": False}),
+        (jsmc.fit, {"optimizer": optax.adam(0.05), "max_steps": 600} | BLIND),
+        (jsmc.fit, {"standard_errors": False} | BLIND),
         (jsmc.iterated_filtering, {"num_iterations": 30}),
     ],
     ids=["optimizer", "no curvature", "iterated filtering"],
@@ -60,7 +61,7 @@ def test_a_false_peak_above_zero_noise_is_not_claimed():
 def test_no_method_claims_the_false_peak(method, options):
     for key in jax.random.split(KEY, 3):
         with pytest.warns(jsmc.InferenceWarning, match="more particles"):
-            assert not method(key, WALK, START, smooth_walk(), **OPTIONS, **options).converged
+            assert not method(key, WALK, START, smooth_walk(), **SHARED, **options).converged
 
 
 @pytest.mark.slow
@@ -82,7 +83,11 @@ def test_a_profile_places_no_end_where_only_the_filter_falls():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         fitted = jsmc.fit(KEY, WALK, START, data, **OPTIONS)
-    options = {"values": np.geomspace(0.01, 0.8, 10), "num_particles": 200, "max_steps": 200}
+    options = {
+        "values": np.geomspace(0.01, 0.8, 10),
+        "num_particles": 200,
+        "max_steps": 200,
+    } | BLIND
     with pytest.warns(jsmc.InferenceWarning, match="too noisy to place an end") as caught:
         low, high = jsmc.profile_likelihood(
             KEY, WALK, fitted, data, name="noise", **options

@@ -22,6 +22,7 @@ from tests.support import (
     skewed_filter,
     skewed_filtered,
     skewed_truth,
+    variances,
     variant,
     volatility_returns,
 )
@@ -143,6 +144,70 @@ def test_methods_that_go_step_by_step_refuse_it():
 
 
 def test_a_draw_that_is_no_function_of_normals_is_refused():
-    model = variant(WALK, transition=lambda p, x, u: dist.StudentT(4.0, x))
+    model = variant(WALK, transition=lambda p, x, u: dist.Simulator(jax.random.normal))
     with pytest.raises(TypeError, match=r"model\.transition.*normals"):
         jsmc.log_likelihood(KEY, model, WALK_PARAMS, WALK_DATA, proposal=TWISTED)
+
+
+@pytest.mark.slow
+def test_student_t_steps_with_a_jump():
+    model = variant(
+        WALK,
+        transition=lambda p, x, u: dist.StudentT(p[0], x, p[1]),
+        observation=lambda p, x, u: dist.Normal(x, 0.5),
+    )
+    data, grid = np.array([0.2, -0.3, 6.0, 6.4, np.nan, 5.8]), np.linspace(-15, 20, 701)
+
+    def exact(p):
+        return truth.forward_backward(
+            stats.norm.pdf(grid) / 20,
+            lambda t: stats.t.pdf(grid, p[0], grid[:, None], p[1]) / 20,
+            np.nan_to_num(stats.norm.pdf(data[:, None], grid, 0.5), nan=1),
+        )[0]
+
+    values, gradients = scores(model, [3.0, 0.6], data, 200)
+    assert_unbiased(values, exact([3.0, 0.6]), within=0.05)
+    assert_mean(gradients, truth.gradient(exact, [3.0, 0.6]), within=0.15)
+
+
+@pytest.mark.slow
+def test_multiplicative_growth_in_substeps_is_planned_in_logs():
+    """Its log is a random walk, so Kalman is exact. The sizes range over four powers of ten."""
+
+    def transition(p, x, u):
+        def substep(x, _):
+            return dist.Pushforward(dist.Normal(0.0, 0.5), lambda kick: x * jnp.exp(kick))
+
+        return dist.Substeps(substep, x, 4)
+
+    model = jsmc.StateSpaceModel(
+        lambda p, u: dist.LogNormal(0.0, 1.0),
+        transition,
+        lambda p, x, u: dist.Normal(jnp.log(x), 0.5),
+    )
+    data = np.array([0.5, 1.9, 1.2, 3.5, 5.0, 4.1, 6.3, 8.0, 7.2, 9.0])
+    values = estimates(model, None, data, 100, num_particles=200)
+    assert_unbiased(values, truth.local_level(data, 0, 1, 1, 0.25), within=0.1)
+
+
+@pytest.mark.slow
+def test_observation_noise_near_zero_under_vmap():
+    def run(noise):
+        params = {"step": 1.0, "noise": noise}
+        return jsmc.log_likelihood(KEY, WALK, params, WALK_DATA, proposal=TWISTED, num_particles=8)
+
+    noises = np.array([1.0, 1e-2, 1e-3])
+    exact = truth.local_level(WALK_DATA, 0, 1, 1, noises**2)
+    np.testing.assert_allclose(jax.vmap(run)(jnp.asarray(noises)), exact, atol=0.01)
+
+
+@pytest.mark.slow
+def test_smoothing_from_its_paths():
+    def run(key):
+        return jsmc.smooth(key, WALK, WALK_PARAMS, WALK_DATA, proposal=TWISTED)
+
+    runs, one = over_keys(run, 50), np.ones((1, 1))
+    steps = [(one, np.zeros(1), one, one, 4 * one)] * len(WALK_DATA)
+    _, means, covariances = truth.joint_gaussian(np.zeros(1), one, steps, WALK_DATA)
+    assert_mean(runs.mean, means[:, 0], within=0.04)
+    assert_mean(runs.variance, variances(covariances)[:, 0], within=0.06)

@@ -14,6 +14,7 @@ from jsmc import distributions as dist
 from jsmc.smc.sharding import map_over
 from tests import truth
 from tests.support import (
+    BLIND,
     KEY,
     WALK,
     WALK_DATA,
@@ -131,6 +132,7 @@ def test_replicates_starts_and_chains_give_what_one_device_gives():
                 max_steps=5,
                 num_particles=20,
                 mesh=mesh,
+                **BLIND,
             )
         return (
             replicates.runs.log_likelihood,
@@ -147,7 +149,7 @@ def test_replicates_starts_and_chains_give_what_one_device_gives():
 @pytest.mark.slow
 def test_fit_splits_particles_or_series():
     series = [jsmc.datasets.nile()[start : start + 20] / 100 - 9 for start in (30, 50, 70)]
-    options = {"constraints": {"step": constraints.fixed, "noise": constraints.positive}}
+    options = {"constraints": {"step": constraints.fixed, "noise": constraints.positive}} | BLIND
     plain, dealt = (
         jsmc.fit(KEY, WALK, WALK_PARAMS, jsmc.Panel(series), mesh=mesh, **options)
         for mesh in (None, mesh_of(2))

@@ -1,0 +1,94 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import interpolate, stats
+
+import jsmc
+from jsmc import distributions as dist
+from tests.support import KEY, assert_mean, assert_unbiased, over_keys
+
+TIMES = np.array([2.0, 2.5, 4.25, 4.5])
+DRIFTING = jsmc.euler_model(
+    lambda p, now: dist.Normal(now["push"], 1.0),
+    lambda p, x, now: dist.Normal(x + now["push"] * now["dt"], p * now["dt"] ** 0.5),
+    lambda p, x, now: dist.Normal(x + now["time"], 1.0),
+)
+
+
+@pytest.mark.parametrize("start", [1.0, 2.0])
+def test_brownian_motion_at_irregular_times(start):
+    inputs = jsmc.euler_inputs(
+        TIMES, start=start, max_step=0.25, covariates={"push": ([0, 5], [0, 5])}
+    )
+    elapsed, data = TIMES - start, np.array([3.0, 6.5, 13.0, 15.0])
+    # Euler's sum for the integral of t, in steps of a quarter.
+    means = start + (TIMES**2 - start**2) / 2 - elapsed / 8 + elapsed
+    exact = stats.multivariate_normal(
+        means, 1 + 0.64 * np.minimum.outer(elapsed, elapsed) + np.eye(4)
+    )
+    values = over_keys(
+        lambda key: jsmc.log_likelihood(key, DRIFTING, 0.8, data, inputs=inputs), 300
+    )
+    assert_unbiased(values, exact.logpdf(data), within=0.05)
+
+
+def test_an_accumulator_holds_one_intervals_flow():
+    model = jsmc.euler_model(
+        lambda p, now: dist.Deterministic({"atoms": 500.0, "clicks": 0.0}),
+        lambda p, x, now: dist.Flows(x, {("atoms", None, "clicks"): p}, now["dt"]),
+        lambda p, x, now: dist.Deterministic(x["clicks"]),
+        accumulators=["clicks"],
+    )
+    inputs = jsmc.euler_inputs(TIMES, start=0, max_step=0.4)
+    clicks = over_keys(lambda key: jsmc.simulate(key, model, 0.3, inputs=inputs)[1], 3000)
+    assert_mean(clicks, -500 * np.diff(np.exp(-0.3 * TIMES), prepend=1), within=1)
+
+
+@given(st.lists(st.floats(0.01, 3), min_size=1, max_size=5), st.floats(0.05, 2))
+def test_the_steps_fill_each_interval_and_are_the_fewest(gaps, max_step):
+    inputs = jsmc.euler_inputs(1900 + np.cumsum(gaps), start=1900, max_step=max_step)
+    dt = inputs["substeps"]["dt"]
+    counts = inputs.get("num_substeps", dt.shape[1])
+    np.testing.assert_allclose(counts * dt[:, 0], gaps, rtol=1e-8)
+    assert (dt < 1.002 * max_step).all() and ((counts - 1) * max_step < np.array(gaps)).all()
+
+
+def test_dates_count_in_days_and_tables_are_interpolated_across_their_gaps():
+    rain = pd.DataFrame(
+        {"rain": [8, np.nan, 0]}, pd.to_datetime(["2020-01-09", "2020-01-02", "2020-01-01"])
+    )
+    dates = pd.to_datetime(["2020-01-03", "2020-01-05"])
+    inputs = jsmc.euler_inputs(dates, start="2020-01-01", max_step=1, covariates=rain)
+    np.testing.assert_allclose(inputs["substeps"]["rain"], [[0, 1], [2, 3]])
+    np.testing.assert_allclose(inputs["end"]["time"], [2, 4])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"start": 3}, "times must rise"),
+        ({"start": "2020-01-01"}, "both be numbers, or both be dates"),
+        ({"covariates": {"a": ([1, 9], [0, 0])}}, "does not cover"),
+        ({"covariates": {"a": np.ones(4)}}, "has no times"),
+        ({"covariates": {"dt": np.sin}}, "is taken"),
+    ],
+)
+def test_bad_times_are_refused(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jsmc.euler_inputs(TIMES, **{"start": 0, "max_step": 1} | options)
+
+
+def test_a_model_without_its_times_says_so():
+    with pytest.raises(TypeError, match="euler_inputs"):
+        jsmc.simulate(KEY, DRIFTING, 1.0, num_steps=2)
+
+
+def test_periodic_splines_are_shifts_of_the_cubic_b_spline():
+    times = np.asarray(jax.random.uniform(KEY, (50,), minval=-30, maxval=30), float)
+    element = interpolate.BSpline.basis_element(np.arange(-2, 3), extrapolate=False)
+    offsets = (times[:, None] * 5 / 12 - np.arange(5) + 2.5) % 5 - 2.5
+    found = jsmc.periodic_splines(times, 5, period=12)
+    np.testing.assert_allclose(found, np.nan_to_num(element(offsets)), atol=1e-12)
