@@ -149,7 +149,7 @@ class Scoring:
             if best is None or block.values.mean() > best.values.mean():
                 best = block
             is_settled = _is_stationary(blocks, self.axes)
-            search.estimate = np.mean([x.points for x in blocks[-1 - is_settled :]], axis=(0, 1))
+            search.estimate = np.concatenate([x.points for x in blocks[-1 - is_settled :]]).mean(0)
             if is_settled and self.rate <= _FIRST_RATE / 2**_NUM_HALVINGS:
                 search.point = search.estimate
                 return self.axes

@@ -55,7 +55,7 @@ def test_a_ridge_is_named(combine):
         WALK, transition=lambda p, x, u: dist.Normal(x, jnp.exp(combine(p["a"], p["b"])))
     )
     with pytest.warns(jsmc.InferenceWarning, match="flat in a, b"):
-        fitted = jsmc.fit(KEY, model, {"a": 1.0, "b": 0.5, "noise": 1.0}, (FLOWS - 1120) / 10)
+        fitted = jsmc.fit(KEY, model, {"a": 1.0, "b": 0.5, "noise": 10.0}, (FLOWS - 1120) / 10)
     assert not fitted.converged and np.isfinite(fitted.standard_errors["noise"])
 
 
