@@ -45,10 +45,10 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$*]" $(PIN)
+	$(BIN)/python -m pip install -q --no-compile -e ".[$*]" $(PIN)
 	touch $@
 
 .venv-particles/.ready:
 	$(PYTHON) -m venv .venv-particles
-	.venv-particles/bin/python -m pip install -q particles || rm -r .venv-particles/bin
+	.venv-particles/bin/python -m pip install -q --no-compile particles || rm -r .venv-particles/bin
 	touch $@

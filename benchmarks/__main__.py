@@ -13,6 +13,7 @@ SUITES = (
     "gradients",
     "fitting",
     "epidemics",
+    "posterior",
     "bayes",
     "applications",
     "sharding",

@@ -16,6 +16,8 @@ from jsmc import (
 from jsmc._util.checks import InferenceWarning
 from jsmc._util.moved import restore_old_paths as _restore_old_paths
 from jsmc.bayes.particle_mcmc import particle_gibbs, pmmh
+from jsmc.bayes.paths import posterior_paths
+from jsmc.bayes.posterior import sample_posterior
 from jsmc.bayes.sequential import liu_west_filter, smc_squared
 from jsmc.continuous_time import euler_inputs, euler_model, periodic_splines
 from jsmc.filtering.batch import log_likelihood, particle_filter
@@ -84,6 +86,7 @@ __all__ = [
     "periodic_splines",
     "plotting",
     "pmmh",
+    "posterior_paths",
     "predictive_check",
     "profile_likelihood",
     "proposals",
@@ -92,6 +95,7 @@ __all__ = [
     "replicate",
     "resampling",
     "run_smc",
+    "sample_posterior",
     "simulate",
     "smc_squared",
     "smooth",

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jsmc import distributions as dist
-from jsmc._util import checks, trees
+from jsmc._util import checks, results, trees
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
+from jsmc.distributions.foreign import as_distribution
 from jsmc.model import StateSpaceModel
 
 # An interval that is longer than a whole number of steps by this share of one, as rounded times
@@ -81,7 +82,7 @@ def euler_model(
         substeps = jax.tree.map(jnp.asarray, _checked(u)["substeps"])
 
         def substep(x: PyTree, index: jax.Array) -> Any:
-            law = step(p, x, trees.row(substeps, index))
+            law = as_distribution(step(p, x, trees.row(substeps, index)), "What step returns")
             if "num_substeps" not in u:
                 return law
             return dist.Pushforward(
@@ -91,15 +92,23 @@ def euler_model(
         return dist.Substeps(substep, _reset(x, reset), len(substeps["dt"]))
 
     def first(p: Any, u: Any) -> dist.Program:
-        start = initial(p, trees.row(_checked(u)["substeps"], 0))
-        return dist.Program(lambda draw: draw(transition(p, draw(start), u)))
+        start = as_distribution(
+            initial(p, trees.row(_checked(u)["substeps"], 0)), "What initial returns"
+        )
+        return dist.Program(lambda draw: transition(p, draw(start), u))
 
     return StateSpaceModel(first, transition, lambda p, x, u: observation(p, x, _checked(u)["end"]))
 
 
+def _by_the_clock(times: Any) -> Any:
+    """pandas' times as their own zone's clock reads, where NumPy would turn them to UTC."""
+    dates = getattr(times, "dt", times)
+    return dates.tz_localize(None) if getattr(dates, "tz", None) is not None else times
+
+
 def _as_numbers(times: Any, name: str, start: Any) -> np.ndarray:
     """Times as they are if they are numbers, and else as days since `start`."""
-    values, origin = np.asarray(times), np.asarray(start)
+    values, origin = (np.asarray(_by_the_clock(entry)) for entry in (times, start))
     is_dated, has_date = (array.dtype.kind not in "iuf" for array in (values, origin))
     if is_dated != has_date:
         raise TypeError(f"{name} and start must both be numbers, or both be dates.")
@@ -127,6 +136,11 @@ def _interpolated(covariate: Any, name: str, times: np.ndarray, start: Any) -> n
             raise TypeError(
                 f"{name} has no times. Give a pandas Series indexed by time, a tuple "
                 "(times, values), or a function of time."
+            )
+        if type(covariate.index).__name__ == "RangeIndex" and covariate.index.name is None:
+            raise ValueError(
+                f"{name} is indexed by row numbers, which may not be its times. Make the times the "
+                "index with set_index, or give a tuple (times, values)."
             )
         covariate = covariate.index, covariate.to_numpy(float)
     known, values = _as_numbers(covariate[0], name, start), np.asarray(covariate[1], float)
@@ -193,14 +207,38 @@ def euler_inputs(
         "substeps": trees.row(columns, np.s_[:, :-1]) | {"dt": dt + 0 * numbers},
         "end": trees.row(columns, np.s_[:, -1]),
     }
+    if type(times).__name__ == "DatetimeIndex":  # so that the observations' dates are checked
+        inputs["end"]["time"] = results.require("pandas", "pandas").Series(ends - first, times)
     return inputs if (counts == numbers.shape[1]).all() else inputs | {"num_substeps": counts}
 
 
-def periodic_splines(times: Any, num_splines: int, *, period: float = 1.0) -> np.ndarray:
+def with_common_substeps(series: list[PyTree]) -> list[PyTree]:
+    """Several series' inputs, padded to one number of steps if all are from `euler_inputs`."""
+    if not all(
+        isinstance(inputs, dict) and {"substeps", "end"} <= set(inputs) for inputs in series
+    ):
+        return series
+    shapes = [inputs["substeps"]["dt"].shape for inputs in series]
+    most = max(count for _, count in shapes)
+    if all(count == most for _, count in shapes) and not any("num_substeps" in x for x in series):
+        return series
+
+    def padded(leaf: Any) -> np.ndarray:
+        return np.take(leaf, np.minimum(np.arange(most), leaf.shape[1] - 1), axis=1)
+
+    return [
+        {"num_substeps": np.full(num_rows, count, np.int32)}
+        | inputs
+        | {"substeps": jax.tree.map(padded, inputs["substeps"])}
+        for inputs, (num_rows, count) in zip(series, shapes, strict=True)
+    ]
+
+
+def periodic_splines(times: Any, num_splines: int, *, period: float = 1.0) -> Any:
     """A basis of periodic cubic B-splines, for a smooth season.
 
     Args:
-        times: An array of any shape.
+        times: An array of numbers, of any shape.
         num_splines: How many. The kth peaks at the time ``k * period / num_splines``.
         period: The season's length.
 
@@ -213,6 +251,9 @@ def periodic_splines(times: Any, num_splines: int, *, period: float = 1.0) -> np
     """
     count = checks.positive_integer(num_splines, "num_splines", minimum=4)
     period = checks.number_between(period, "period", np.finfo(float).tiny)
-    offsets = np.asarray(times, float)[..., None] * count / period - np.arange(count)
-    distances = np.abs((offsets + count / 2) % count - count / 2)
-    return np.asarray(np.maximum(2 - distances, 0) ** 3 - 4 * np.maximum(1 - distances, 0) ** 3) / 6
+    xp: Any = jnp if trees.is_traced(times) else np
+    if (values := xp.asarray(times)).dtype.kind not in "iuf":
+        raise TypeError(f"times holds {values.dtype}. Give numbers, such as days since an origin.")
+    offsets = values.astype(float)[..., None] * count / period - np.arange(count)
+    distances = abs((offsets + count / 2) % count - count / 2)
+    return (xp.maximum(2 - distances, 0) ** 3 - 4 * xp.maximum(1 - distances, 0) ** 3) / 6

@@ -313,8 +313,7 @@ def draw_observation(
         return observation_law(model, params, x, u).sample(key)
 
 
-@functools.partial(jax.jit, static_argnames="num_steps")
-def _simulate(
+def draw_series(
     key: jax.Array, model: StateSpaceModel, params: PyTree, inputs: PyTree, num_steps: int
 ) -> tuple[PyTree, PyTree]:
     template = state_template(model, params, row(inputs, 0))
@@ -330,6 +329,9 @@ def _simulate(
         return x, (x, draw_observation(observation_key, model, params, x, u))
 
     return lax.scan(advance, trees.zeros(template), (jnp.arange(num_steps), inputs))[1]
+
+
+_simulate = jax.jit(draw_series, static_argnames="num_steps")
 
 
 @entry_point

@@ -12,6 +12,7 @@ from jsmc._util.options import entry_point
 from jsmc._util.results import columns
 from jsmc._util.tables import alignment, reading
 from jsmc._util.trees import PyTree, num_rows
+from jsmc.distributions.composite import as_prior
 from jsmc.filtering.prediction import ForecastResult, PredictiveCheck
 from jsmc.fitting.global_search import estimates
 from jsmc.model import StateSpaceModel, simulate
@@ -22,6 +23,7 @@ __all__ = [
     "genealogy",
     "increments",
     "pairs",
+    "posterior",
     "profile",
     "simulations",
     "trace",
@@ -242,6 +244,37 @@ def pairs(result: Any, *, names: Sequence[str] | None = None, within: float = 20
                 color=color,
             )
         ax.set(xlabel=names[column] * (row == count - 1), ylabel=rows[row] * (column == 0))
+        for name, set_scale in ((names[column], ax.set_xscale), (rows[row], ax.set_yscale)):
+            values = np.array([x[name] for x in starts + ends], float)
+            set_scale("log" if 0 < 30 * values.min() < values.max() else "linear")
+    axes[0, 0].figure.legend(axes[0, 0].lines, ["starts", "ends"], frameon=False)
+    return axes
+
+
+@entry_point
+def posterior(result: Any, prior: Any, *, ax: Any = None) -> Any:
+    """The posterior of up to 9 parameters over their prior, each as a histogram of draws.
+
+    `ax` is a sequence of axes, of which as many are used as there are.
+    """
+    draws, law = columns(result.samples, "", 2), as_prior(prior)
+    before = columns(jax.vmap(law.sample)(jax.random.split(jax.random.key(0), 50_000)), "")
+    if list(before) != list(draws):
+        raise ValueError(f"prior has the components {list(before)}, but result has {list(draws)}.")
+    height, width = -(-min(len(draws), 9) // 3), min(len(draws), 3)
+    axes = np.ravel(_axes(ax, nrows=height, ncols=width, figsize=(2.8 * width, 2.2 * height)))
+    for panel, (name, values) in zip(axes, draws.items(), strict=False):
+        low, high = np.quantile(values, [0.001, 0.999])
+        edges = np.histogram_bin_edges(
+            values, 60, (low - 0.3 * (high - low), high + 0.3 * (high - low))
+        )
+        for sample, label, color in ((before[name], "prior", "0.6"), (values, "posterior", "C0")):
+            density = np.histogram(sample, edges)[0] / sample.size / np.diff(edges)
+            panel.stairs(density, edges, fill=True, alpha=0.6, color=color, label=label)
+        panel.set(xlabel=name, yticks=[])
+    for panel in axes[len(draws) :] if ax is None else ():
+        panel.set_visible(False)
+    axes[0].legend(frameon=False)
     return axes
 
 

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -10,7 +11,9 @@ from hypothesis import settings
 # which makes the same kernels in half the time; the newest JAX is tested with its default.
 if jax.__version_info__ < (0, 11):
     os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+        "--xla_llvm_disable_expensive_passes=true",
     )
 # Workers, modules and later runs share what they compile.
 if jax.config.jax_compilation_cache_dir is None:
@@ -19,6 +22,19 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 jax.config.update("jax_num_cpu_devices", 8)
 settings.register_profile("jsmc", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("jsmc")
+
+
+def pytest_collection_finish():
+    # Tracing makes millions of objects, and each full collection would walk every library's too.
+    gc.freeze()
+    gc.set_threshold(200_000, 20, 20)
+
+
+def pytest_runtest_setup(item):
+    """LLVM's optimisations double a compilation, and pay only where many particles then run."""
+    is_heavy = item.get_closest_marker("slow") and not item.get_closest_marker("mostly_compiles")
+    is_manual = item.path.parent.name == "manual"
+    jax.config.update("jax_disable_most_optimizations", not (is_heavy or is_manual))
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -74,6 +74,7 @@ def test_dates_count_in_days_and_tables_are_interpolated_across_their_gaps():
         ({"covariates": {"a": ([1, 9], [0, 0])}}, "does not cover"),
         ({"covariates": {"a": np.ones(4)}}, "has no times"),
         ({"covariates": {"dt": np.sin}}, "is taken"),
+        ({"covariates": pd.DataFrame({"week": np.arange(0, 20, 2)})}, "row numbers"),
     ],
 )
 def test_bad_times_are_refused(options, message):
@@ -92,3 +93,36 @@ def test_periodic_splines_are_shifts_of_the_cubic_b_spline():
     offsets = (times[:, None] * 5 / 12 - np.arange(5) + 2.5) % 5 - 2.5
     found = jsmc.periodic_splines(times, 5, period=12)
     np.testing.assert_allclose(found, np.nan_to_num(element(offsets)), atol=1e-12)
+
+
+def test_splines_take_traced_times_and_refuse_dates():
+    traced = jax.jit(lambda times: jsmc.periodic_splines(times, 4))(TIMES)
+    np.testing.assert_allclose(traced, jsmc.periodic_splines(TIMES, 4), atol=1e-6)
+    with pytest.raises(TypeError, match="days since"):
+        jsmc.periodic_splines(pd.date_range("2020", periods=3), 4)
+
+
+def test_observations_of_other_dates_are_noticed():
+    dates = pd.date_range("2020-01-02", periods=3)
+    inputs = jsmc.euler_inputs(dates, start="2020-01-01", max_step=1, covariates={"push": np.sin})
+    jsmc.log_likelihood(KEY, DRIFTING, 1.0, pd.Series([1.0, 3, 4], dates), inputs=inputs)
+    with pytest.warns(jsmc.InferenceWarning, match="dates|index"):
+        jsmc.log_likelihood(
+            KEY, DRIFTING, 1.0, pd.Series([1.0, 3, 4], dates.shift(400)), inputs=inputs
+        )
+
+
+def test_a_panels_series_may_have_different_gaps():
+    times, data = ([1.0, 2.0], [3.0]), ([1.0, 2.5], [2.0])
+    still = {"push": np.zeros_like}
+    inputs = [jsmc.euler_inputs(x, start=0, max_step=1, covariates=still) for x in times]
+    model = jsmc.StateSpaceModel(
+        *(lambda p, *rest, f=f: f(p["sd"], *rest) for f in vars(DRIFTING).values())
+    )
+    found = jsmc.likelihood_slice(
+        KEY, model, {"sd": 1.0}, jsmc.Panel(data, inputs=inputs), name="sd", values=[1]
+    )
+    exact = stats.multivariate_normal([1, 2], [[3, 2], [2, 4]]).logpdf(data[0]) + stats.norm.logpdf(
+        2, 3, 5**0.5
+    )
+    assert abs(found.log_likelihood[0] - exact) < 5 * found.log_likelihood_error[0] < 0.1

@@ -1,5 +1,6 @@
 """Factorisations that tolerate singular covariances."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -35,6 +36,11 @@ def total(vector: jax.Array) -> jax.Array:
     if len(vector) <= thresholds.MOST_COLUMNS:
         return vector.sum()
     return matmul(vector, jnp.ones_like(vector))
+
+
+def sum_of_rows(rows: jax.Array) -> jax.Array:
+    """A few rows added one by one fuse with what made them, where a reduction would not."""
+    return functools.reduce(jnp.add, rows) if len(rows) <= thresholds.MOST_COLUMNS else rows.sum(0)
 
 
 @smooth

@@ -90,6 +90,10 @@ LARGEST_DEFAULT_BENDING = 10**5
 LARGEST_DEFAULT_PLAN = 10**8
 # Without gradients it costs filters in proportion to the square of their number.
 MOST_PARAMS_FOR_DIFFERENCES = 8
+# Proposals evaluated in one call: by filters, and by paths, whose steps should stay in the cache.
+FILTERS_PER_BLOCK, ENTRIES_PER_BLOCK = 8, 2**21
+# With more components in the state, batches of plans are no faster than the twisted filter.
+MOST_COMPONENTS_FOR_PATHS = 8
 # Steps of a chain in one compiled call: enough to hide the call, few enough to answer Ctrl-C.
 CHAIN_STEPS_PER_CALL = 25
 

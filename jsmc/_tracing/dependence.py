@@ -37,6 +37,7 @@ class _Dependence(NamedTuple):
     draws: frozenset[Hashable] = frozenset()  # likewise
     jumps: frozenset[Hashable] = frozenset()  # the places through which others reach it
     has_plateaus: bool = False  # whether it may be constant over a region of those inputs
+    has_edge: bool = False  # whether it turns NaN beyond some value of them, as a logarithm does
 
 
 class _Place(NamedTuple):
@@ -77,9 +78,11 @@ class _Continuity(flow.Analysis[_Dependence]):
         facts = [fact for fact in facts if fact is not self.nothing]
         if len(facts) <= 1:
             return facts[0] if facts else self.nothing
-        inputs, draws, jumps, plateaus = zip(*facts, strict=True)
+        inputs, draws, jumps, plateaus, edges = zip(*facts, strict=True)
         union = frozenset().union
-        return _Dependence(union(*inputs), union(*draws), union(*jumps), any(plateaus))
+        # A root that has become a draw's scale is a parameter's, and a law checks those.
+        has_edge = any(edges) and not any(x.draws and not x.has_edge for x in facts)
+        return _Dependence(union(*inputs), union(*draws), union(*jumps), any(plateaus), has_edge)
 
     def decided_by(self, condition: _Dependence, fact: _Dependence) -> _Dependence:
         return self.join([_Dependence(jumps=condition.jumps), fact])
@@ -110,6 +113,10 @@ class _Continuity(flow.Analysis[_Dependence]):
             return [self._after_jump(path, fact, is_marked=True)] * len(equation.outvars)
         if name in primitives.DRAWS:
             fact = fact._replace(draws=frozenset([_identity(path)]))
+        if name in primitives.PARTIAL and fact.inputs:
+            fact = fact._replace(has_edge=True)
+        if flow.tests_finiteness(equation, operands) and _replaces_nan(path, fact):
+            return [self._after_jump(path, fact)]
         if name == "stop_gradient" or flow.tests_finiteness(equation, operands):
             fact = fact._replace(inputs=frozenset())
         elif name in primitives.EQUALITIES and not _may_hold(path, fact):
@@ -154,6 +161,12 @@ class _Continuity(flow.Analysis[_Dependence]):
         if name == "sort" and (place > 0 or equation.params["num_keys"] > 1):
             return not fact.inputs  # what is sorted by something else changes places
         return is_continuous or sources.is_in_jax(path, primitives.CONTINUOUS_IN_JAX)
+
+
+def _replaces_nan(path: Path, fact: _Dependence) -> bool:
+    """Whether the model's own test of finiteness may fall at the edge of a function's domain."""
+    is_users = fact.has_edge and sources.location(path) is not None
+    return is_users and sources.is_in_jax(path, primitives.TESTS_OF_NAN)
 
 
 def _may_hold(path: Path, fact: _Dependence) -> bool:

@@ -72,6 +72,12 @@ CONTINUOUS = (
 INTERPOLATION = "numpy/lax_numpy.py", "_interp"
 # Continuous on the real line, but with a cut in the complex plane.
 CUT = _names("log log1p log2 log2p1 sqrt rsqrt cbrt pow asin acos atan asinh acosh atanh")
+# NaN over part of the real line.
+PARTIAL = CUT - _names("cbrt atan asinh")
+TESTS_OF_NAN = {
+    "numpy/lax_numpy.py": _names("nan_to_num"),
+    "numpy/ufuncs.py": _names("isnan isfinite"),
+}
 # Continuous functions that JAX itself writes with comparisons or pivots, by file.
 CONTINUOUS_IN_JAX = {
     "nn/functions.py": _names("leaky_relu elu celu selu hard_tanh sparse_plus sparse_sigmoid"),

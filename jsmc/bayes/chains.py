@@ -13,12 +13,13 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jsmc._fast import linalg, random, thresholds
-from jsmc._util import checks, convert, results, trees
+from jsmc._util import checks, convert, trees
 from jsmc._util.progress import progress_bar
 from jsmc._util.results import result, static
 from jsmc._util.trees import PyTree
 from jsmc.bayes import mixing
 from jsmc.bayes.priors import FreePrior
+from jsmc.bayes.results import ChainResult
 from jsmc.filtering.assembly import Filter, build
 from jsmc.filtering.settings import Settings
 from jsmc.likelihoods.protocol import IMPRECISE, Likelihood
@@ -28,7 +29,6 @@ from jsmc.smc.sharding import map_over
 
 _NUM_TRIAL_STARTS = 20
 _HEAVY_TAILS = 5
-_NUM_CHECKED_STEPS = 10
 
 
 @result
@@ -110,111 +110,6 @@ def metropolis(
     chain = dataclasses.replace(chain, num_nan=chain.num_nan + jnp.isnan(log_likelihood))
     moved = dataclasses.replace(chain, free=free, log_likelihood=log_likelihood)
     return trees.select(accept, moved, chain), accept.astype(float)
-
-
-@result
-class ChainResult:
-    """Posterior draws, with the chain on the first axis and the draw on the second.
-
-    Attributes:
-        samples: Of the parameters, after the warm-up.
-        states: Of the whole path, from particle Gibbs.
-        log_likelihood: The estimate held at each draw; from particle Gibbs, that of the path too.
-        accepted: The share of each draw's proposals that was accepted.
-        num_steps: Those taken so far, warm-up included.
-        state: With the fields above, what ``resume=`` goes on from.
-        method: The likelihood that the chains used. The posterior is approximate only if that is.
-    """
-
-    samples: PyTree
-    states: PyTree
-    log_likelihood: np.ndarray
-    accepted: np.ndarray
-    num_steps: int = static()
-    num_warmup: int = static()
-    state: Chain
-    method: str = static("")
-
-    @property
-    def r_hat(self) -> PyTree:
-        """Each component's rank-normalised, folded, split R-hat, as ArviZ computes it.
-
-        Above 1.05, draw more. It is NaN for an entry that the prior's support fixes, and
-        infinite if no chain ever moved.
-        """
-        is_stuck = self._is_stuck()
-        return jax.tree.map(
-            lambda draws: np.where(is_stuck, np.inf, mixing.r_hat(draws))[()], self.samples
-        )
-
-    @property
-    def reliable(self) -> bool:
-        """Whether the chains have mixed: every R-hat is at most 1.1, from 40 effective draws.
-
-        It covers some steps of the path too, and cannot vouch for a mode that no chain found.
-        """
-        return self.accepted.shape[1] >= 4 and not self._unmixed()
-
-    def _is_stuck(self) -> bool:
-        leaves = jax.tree.leaves(self.samples)
-        return self.accepted.shape[1] >= 4 and all((x == x[:1, :1]).all() for x in leaves)
-
-    def _unmixed(self) -> list[str]:
-        is_stuck = self._is_stuck()
-        flags = jax.tree.map(lambda draws: mixing.is_unmixed(draws) | is_stuck, self.samples)
-        names = [name or "params" for name, flag in results.columns(flags, "", 0).items() if flag]
-        for name, paths in trees.named_leaves(self.states, "states"):
-            steps = np.unique(np.linspace(0, paths.shape[2] - 1, _NUM_CHECKED_STEPS).astype(int))
-            if mixing.is_unmixed(paths[:, :, steps]).any():
-                names.append(results.tidy(name))
-        return names
-
-    def to_dataframe(self) -> Any:
-        """One row for each chain and draw."""
-        pandas = results.require("pandas", "pandas")
-        index = pandas.MultiIndex.from_product(
-            map(range, self.accepted.shape), names=["chain", "draw"]
-        )
-        table = {
-            column: values.ravel()
-            for name, leaf in _named_apart(trees.named_leaves(self.samples, ""), set()).items()
-            for column, values in results.columns(leaf, name, 2).items()
-        }
-        return pandas.DataFrame(table, index=index)
-
-    def to_arviz(self) -> Any:
-        """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
-
-        A name that is taken gains an underscore: a parameter `chain` or `draw`, which are
-        ArviZ's axes, or the path's `states` if a parameter is called that.
-        """
-        arviz = results.require("arviz", "arviz")
-        leaves = [
-            *trees.named_leaves(self.samples, ""),
-            *trees.named_leaves(self.states, "states"),
-        ]
-        is_old = arviz.__version__.startswith("0.")
-        if not is_old:
-            # A DataTree reads a slash as a path.
-            leaves = [(name.replace("/", "_"), leaf) for name, leaf in leaves]
-        groups = {
-            "posterior": _named_apart(leaves, {"chain", "draw"}),
-            "sample_stats": {"acceptance_rate": self.accepted},
-        }
-        return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
-
-
-def _named_apart(leaves: list[tuple[str, Any]], reserved: set[str]) -> dict[str, Any]:
-    """Each leaf under a name that is no other's, nor that of another's axis in ArviZ."""
-    named, taken = {}, set(reserved)
-    wanted = [results.tidy(name) or "params" for name, _ in leaves]
-    for own, (_, leaf) in zip(wanted, leaves, strict=True):
-        name, endings = own, ["", *(f"_dim_{axis}" for axis in range(leaf.ndim - 2))]
-        while any(name + end in taken for end in endings) or (name != own and name in wanted):
-            name += "_"
-        named[name] = leaf
-        taken.update(name + end for end in endings)
-    return named
 
 
 def _first_covariance(prior: FreePrior, draws: jax.Array) -> jax.Array:
@@ -357,12 +252,13 @@ def run_chains(
     progress: bool | None,
     mesh: Mesh | None,
     resume: ChainResult | None,
+    judges: bool = True,
 ) -> ChainResult:
     num_samples = checks.positive_integer(num_samples, "num_samples")
     if resume is None:
         chains, done, pieces = begin(), 0, []
         num_warmup = checks.positive_integer(num_warmup, "num_warmup", minimum=0)
-    elif isinstance(resume, ChainResult):
+    elif isinstance(resume, ChainResult) and isinstance(resume.state, Chain):
         chains = _resumed(problem.prior, resume.state)
         done, num_warmup = resume.num_steps, resume.num_warmup
         pieces = [(resume.samples, resume.states, resume.log_likelihood, resume.accepted)]
@@ -409,7 +305,7 @@ def run_chains(
             f"The model gave NaN at {num_nan} proposals, which were rejected. Check "
             "prior's support."
         )
-    if done == end and (unmixed := outcome._unmixed()):
+    if judges and done == end and (unmixed := outcome._unmixed()):
         checks.warn(
             f"The chains have not mixed in {', '.join(unmixed)}: R-hat is above "
             f"{mixing.MOST_R_HAT}, or there are fewer than {mixing.FEWEST_EFFECTIVE_DRAWS} "

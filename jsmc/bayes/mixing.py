@@ -7,6 +7,8 @@ import numpy as np
 
 MOST_R_HAT = 1.1
 FEWEST_EFFECTIVE_DRAWS = 40
+# What a sampler that tunes itself is held to.
+GOOD_R_HAT, GOOD_EFFECTIVE_DRAWS = 1.02, 100
 
 
 def _halves(draws: np.ndarray) -> np.ndarray:
@@ -62,3 +64,23 @@ def effective_draws(draws: np.ndarray) -> np.ndarray:
 def is_unmixed(draws: np.ndarray) -> np.ndarray:
     """For each component; false for a constant, such as the diagonal of a correlation matrix."""
     return (r_hat(draws) > MOST_R_HAT) | (effective_draws(draws) < FEWEST_EFFECTIVE_DRAWS)
+
+
+def summary(draws: np.ndarray) -> dict[str, float]:
+    """Of one component."""
+    levels = np.quantile(draws, [0.025, 0.5, 0.975, 0.05, 0.95]).tolist()
+    return {
+        "mean": float(draws.mean(dtype=float)),
+        "sd": float(draws.std(dtype=float)),
+        **dict(zip(("2.5%", "50%", "97.5%"), levels, strict=False)),
+        "ess_bulk": float(effective_draws(draws)),
+        "ess_tail": float(np.fmin(*(effective_draws(draws <= level) for level in levels[3:]))),
+        "r_hat": float(r_hat(draws)),
+    }
+
+
+def is_poor(draws: np.ndarray) -> bool:
+    """Of one component; false for a constant."""
+    row = summary(draws)
+    fewest = np.fmin(row["ess_bulk"], row["ess_tail"]) if draws.shape[1] >= 4 else 0
+    return bool(row["r_hat"] > GOOD_R_HAT or fewest < GOOD_EFFECTIVE_DRAWS)

@@ -14,8 +14,9 @@ from jsmc._fast import random
 from jsmc._util import checks, convert
 from jsmc._util.options import entry_point, forwarding
 from jsmc._util.trees import PyTree, row, take
-from jsmc.bayes.chains import Chain, ChainResult, Problem, first_chains, metropolis, run_chains
+from jsmc.bayes.chains import Chain, Problem, first_chains, metropolis, run_chains
 from jsmc.bayes.priors import free_prior
+from jsmc.bayes.results import ChainResult
 from jsmc.distributions import Categorical
 from jsmc.filtering.rao_blackwell import unmarginalized
 from jsmc.filtering.settings import FILTER_OPTIONS
@@ -46,7 +47,7 @@ def problem_for(
     return Problem(model=model, prior=free_prior(prior), likelihood=likelihood, data=data)
 
 
-def _marginal_step(problem: Problem, key: jax.Array, chain: Chain, is_warmup: jax.Array) -> Any:
+def marginal_step(problem: Problem, key: jax.Array, chain: Chain, is_warmup: jax.Array) -> Any:
     estimate = functools.partial(problem.log_likelihood, random.fold(key, 2))
     return metropolis(key, chain, problem.prior, estimate, ~is_warmup)
 
@@ -89,7 +90,7 @@ def pmmh(
     problem = problem_for(model, prior, observations, inputs, likelihood)
     begin = functools.partial(first_chains, problem, key, start, num_chains, mesh)
     return run_chains(
-        _marginal_step, problem, begin, num_samples, num_warmup, progress, mesh, resume
+        marginal_step, problem, begin, num_samples, num_warmup, progress, mesh, resume
     )
 
 

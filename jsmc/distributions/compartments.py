@@ -18,20 +18,42 @@ _Draw: TypeAlias = Callable[[Any], jax.Array]
 _LEAST_VARIANCE = 1e-6
 
 
+def _shape_of(state: Mapping[str, Any], route: _Route, rate: Any) -> tuple[int, ...]:
+    shapes = {jnp.shape(state[name]) for name in route[:2] if name is not None}
+    shape = shapes.pop() if len(shapes) == 1 else None
+    counters = {jnp.shape(state[name]) for name in route[2:] if name is not None}
+    axes = zip(jnp.shape(rate)[::-1], (shape or ())[::-1], strict=False)
+    fits = shape is not None and jnp.ndim(rate) <= len(shape) and all(a in (1, b) for a, b in axes)
+    if shape is None or not fits or counters - {shape, ()}:
+        raise ValueError(
+            f"The route {route} has the shapes {[jnp.shape(state[x]) for x in route if x]}, and "
+            f"its rate {jnp.shape(rate)}. Its source and target need one shape, which the rate "
+            "must broadcast to. A counter has that shape too, or is a scalar for the total."
+        )
+    return shape
+
+
+def _near_count(draw: _Draw, mean: jax.Array, variance: jax.Array) -> jax.Array:
+    return draw(Normal(mean, jnp.sqrt(jnp.maximum(variance, 0) + _LEAST_VARIANCE)))
+
+
+def _arriving(draw: _Draw, means: list[jax.Array], is_diffusion: bool) -> list[jax.Array]:
+    return [_near_count(draw, x, x) if is_diffusion else draw(Poisson(x)) for x in means]
+
+
 def _leaving(draw: _Draw, size: Any, rates: list[Any], dt: Any, is_diffusion: bool) -> list[Any]:
-    """The flows out of a compartment of this `size`, or out of nowhere if that is None."""
-    if size is None:
-        laws: list[Any] = [Poisson(rate * dt) for rate in rates]
-    elif len(rates) == 1:
-        laws = [Binomial(size, -jnp.expm1(-rates[0] * dt))]
-    else:
-        competing = EulerMultinomial(size, jnp.stack(jnp.broadcast_arrays(*rates), axis=-1), dt)
-        if not is_diffusion:
-            return list(jnp.moveaxis(draw(competing), -1, 0))
-        laws = [Binomial(size, share) for share in jnp.moveaxis(competing.p, -1, 0)]
-    if is_diffusion:
-        laws = [Normal(law.center(), jnp.sqrt(law._variance() + _LEAST_VARIANCE)) for law in laws]
-    return [draw(law) for law in laws]
+    if len(rates) == 1 and not is_diffusion:
+        return [draw(Binomial(size, -jnp.expm1(-rates[0] * dt)))]
+    competing = EulerMultinomial(size, jnp.stack(rates, axis=-1), dt)
+    if not is_diffusion:
+        return list(jnp.moveaxis(draw(competing), -1, 0))
+    # Each flow given the earlier ones, with the multinomial law's means and covariances.
+    flows, left, share_left = [], size, 1.0
+    for share in jnp.moveaxis(competing.p, -1, 0):
+        part = share / jnp.maximum(share_left, 1e-6)
+        flows.append(_near_count(draw, left * part, size * share * (1 - part)))
+        left, share_left = left - flows[-1], share_left - share
+    return flows
 
 
 def _advance(
@@ -40,15 +62,21 @@ def _advance(
     following = dict(state)
     for source in dict.fromkeys(route[0] for route in rates):
         routes = [route for route in rates if route[0] == source]
-        size = None if source is None else state[source]
-        flows = _leaving(draw, size, [as_float(rates[route]) for route in routes], dt, is_diffusion)
-        for route, flow in zip(routes, flows, strict=True):
-            for position, name in enumerate(route):
+        own = [jnp.broadcast_to(as_float(rates[x]), _shape_of(state, x, rates[x])) for x in routes]
+        if source is None:
+            flows = _arriving(draw, [rate * dt for rate in own], is_diffusion)
+        else:
+            flows = _leaving(draw, state[source], own, dt, is_diffusion)
+        for (_, target, *counters), flow in zip(routes, flows, strict=True):
+            if is_diffusion:
+                least = None if target is None else -following[target]
+                flow = jnp.clip(flow, least, None if source is None else following[source])
+            for name, change in ((source, -flow), (target, flow)):
                 if name is not None:
-                    following[name] = following[name] + (flow if position else -flow)
-    if is_diffusion:
-        for name in {name for route in rates for name in route if name is not None}:
-            following[name] = jnp.maximum(following[name], 0)
+                    following[name] = following[name] + change
+            for name in filter(None, counters):
+                total = following[name] + (flow if jnp.ndim(following[name]) else flow.sum())
+                following[name] = jnp.maximum(total, 0) if is_diffusion else total
     return following
 
 
@@ -56,14 +84,15 @@ class Flows(Program):
     """The compartments `state` after individuals have moved between them for a time `dt`.
 
     Args:
-        state: A dict of sizes, each a number or an array. Other entries are passed on unchanged.
+        state: A dict of sizes, each a number or an array. Unless `diffusion` is true they
+            must be whole numbers. Other entries are passed on unchanged.
         rates: For each route ``(source, target)``, its rate per individual in the source. A source
             of None is an inflow, whose rate is a total, and a target of None is an outflow. Any
             further names in a route, as in ``("I", "R", "cases")``, count its flow too.
         dt: The length of the step, over which the rates are held.
         diffusion: By default, flows are whole counts: Euler-multinomial, and Poisson for inflows.
-            If true they are normal, with the same means and variances, and sizes are kept from
-            going below zero. That is poor for compartments of fewer than about ten.
+            If true they are normal, with the same means and covariances, but never empty more than
+            a compartment holds. That is poor for compartments of fewer than about ten.
 
     Example:
         >>> rates = {("S", "I"): 0.3, ("I", None): 0.1}

@@ -270,8 +270,9 @@ class Substeps(Distribution):
 class Program(Distribution):
     """The law of ``function(draw)``, whose later draws may depend on its earlier ones.
 
-    Each call ``draw(law)`` gives a new value from `law`. Unlike those of a `Simulator`, these draws
-    are visible to the gradient and to the twisted filter. It has no density.
+    Each call ``draw(law)`` gives a new value from `law`, and a law that is returned is drawn from.
+    Unlike a `Simulator`'s, these draws are visible to the gradient and to the twisted filter. It
+    has no density.
 
     Example:
         >>> def births(draw):
@@ -299,7 +300,8 @@ class Program(Distribution):
             extras.append(extra)
             return value
 
-        return _arrays(self._function(draw)), sum(extras)
+        found = self._function(draw)
+        return _arrays(draw(found) if is_law(found) else found), sum(extras)
 
     def _ask(self, question: Callable[[Distribution], Any]) -> list[Any]:
         """The answer for each draw's law, which must need no values."""

@@ -77,6 +77,7 @@ class Kernels:
         return Twist(
             before=lambda x, data: log_twist(x, data.plan.before),
             after=lambda x, data: jnp.where(data.plan.is_last, 0, log_twist(x, data.plan.now)),
+            is_close=self.guide.twists_closely,
         )
 
     def rows(self, series: Series) -> Row:

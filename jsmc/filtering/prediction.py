@@ -30,7 +30,7 @@ from jsmc.smc.engine import Engine
 from jsmc.smc.state import Info, State
 from jsmc.smc.weights import first_true, moments, weighted_quantiles
 
-_LEVELS = (0.025, 0.5, 0.975)
+LEVELS = (0.025, 0.5, 0.975)
 
 
 @result
@@ -105,7 +105,7 @@ class PredictiveCheck:
         )
 
 
-def _summarized(draws: PyTree, weights: jax.Array, levels: Any) -> Prediction:
+def summarized(draws: PyTree, weights: jax.Array, levels: Any) -> Prediction:
     mean, variance = moments(draws, weights)
     quantiles = levels and weighted_quantiles(draws, weights, levels)
     return Prediction(mean=mean, variance=variance, quantiles=quantiles)
@@ -119,7 +119,7 @@ def _observe(model: StateSpaceModel, info: Info) -> tuple[PyTree, jax.Array]:
     return draws(keys, particles), jax.nn.softmax(log_weights)
 
 
-def _continued(index: Any, count: int) -> Any:
+def continued(index: Any, count: int) -> Any:
     """The next `count` labels of a regular pandas index, or None."""
     if not hasattr(index, "is_monotonic_increasing") or len(index) < 3:
         return None
@@ -161,7 +161,7 @@ def _forecast(
 
     def report(state: State, info: Info) -> tuple[Prediction, Prediction]:
         observed, weights = _observe(model, info)
-        return _summarized(state.particles, weights, levels), _summarized(observed, weights, levels)
+        return summarized(state.particles, weights, levels), summarized(observed, weights, levels)
 
     start = dataclasses.replace(state, particles=particles, key_data=jax.random.key_data(key))
     _, _, (states, observations) = engine.run(start, params, Row(None, inputs), report, num_steps)
@@ -184,7 +184,7 @@ def forecast(
     *,
     num_steps: int | None = None,
     inputs: PyTree = None,
-    quantiles: Sequence[float] | None = _LEVELS,
+    quantiles: Sequence[float] | None = LEVELS,
 ) -> ForecastResult:
     """Predict states and observations for `num_steps` beyond a filter's last observation.
 
@@ -201,7 +201,7 @@ def forecast(
     params = convert.as_params(params)
     outcome = _forecast(random.as_key(key), model, params, state, inputs, num_steps, levels)
     checks.warn_of_failure(-1, outcome.nan_step)
-    index = _continued(index_so_far(filtered), num_steps)
+    index = continued(index_so_far(filtered), num_steps)
     if index is None and labels is not None and labels.kind < Kind.TEXT:
         index = labels.index()
     return dataclasses.replace(outcome, index=index)
@@ -228,7 +228,7 @@ def _check(arguments: Any, settings: Settings, levels: Any) -> PredictiveCheck:
 
         y = info.move.data.y
         pit = jax.tree.map(transform, draws, y, trees.unflattener(y)(jitter))
-        return pit, _summarized(draws, weights, levels)
+        return pit, summarized(draws, weights, levels)
 
     final, diagnostics, (pit, predicted) = built.engine.run(
         built.engine.init(key), params, built.data, report
@@ -254,7 +254,7 @@ def predictive_check(
     *,
     num_particles: int = 1000,
     inputs: PyTree = None,
-    quantiles: Sequence[float] | None = _LEVELS,
+    quantiles: Sequence[float] | None = LEVELS,
 ) -> PredictiveCheck:
     """Compare each observation with the bootstrap filter's prediction of it."""
     settings = Settings(num_particles)

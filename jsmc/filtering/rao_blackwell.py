@@ -50,7 +50,7 @@ class ConditionallyLinearModel(StateSpaceModel):
     2000). Everywhere else it is a `StateSpaceModel` of ``{"sampled": s, "linear": z}``.
 
     Those Kalman filters hold covariances, so the first `z` cannot be diffuse. A start so wide
-    that rounding swamps a variance gives NaN: in float32, from a million times the noise's.
+    that rounding swamps a variance gives NaN: in float32, from 200,000 times the noise's.
 
     Args:
         initial: ``(params, u)`` gives the law of the first `s`.

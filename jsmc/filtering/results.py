@@ -12,6 +12,7 @@ from jsmc._util import checks, results
 from jsmc._util.results import result, static, untraced
 from jsmc._util.tables import columns
 from jsmc._util.trees import PyTree, is_traced
+from jsmc.gaussian.algebra import Gaussian
 from jsmc.smc.state import History, State
 
 # Dividing out a twist gives weights with heavy tails, whose effective size flatters them.
@@ -144,6 +145,8 @@ def _warn_of_failure(outcome: FilterResult, has_proposal: bool) -> None:
             " No particle is finite. If model.initial has an infinite variance, none can be drawn "
             "from it: give a finite one, or use kalman_filter."
         )
+    if isinstance(particles, tuple) and isinstance(particles[-1], Gaussian):
+        cause += " Or linear_initial is too wide for these floats: narrow it, or use float64."
     checks.warn_of_failure(outcome.impossible_step, outcome.nan_step, cause)
 
 

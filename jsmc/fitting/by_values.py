@@ -9,6 +9,7 @@ import numpy as np
 
 from jsmc._fast import random, threads, thresholds
 from jsmc.fitting import objective as objectives
+from jsmc.fitting import shortfall
 from jsmc.fitting.budget import Budget, SpentError
 from jsmc.fitting.curvature import Quadratic, Survey
 from jsmc.fitting.objective import Evaluation, Objective, as_free
@@ -96,7 +97,11 @@ def polish(
     )
     if there.is_clearly_below(here, 0.0 if search.shape is None else _TOLERANCE):
         return point, here, None, count
-    return search.best, there, search.shape, count
+    if (shape := search.shape) is not None and shape.is_false and shape.is_peak:
+        # Wide probes meet noise, and lack of fit, that the peak itself does not have.
+        errors = np.sqrt(np.diagonal(shape.covariance())) / survey.units(search.best)
+        shape = shape._replace(is_false=not shortfall.is_too_quiet(errors, there.total_spread))
+    return search.best, there, shape, count
 
 
 def _key_for(run: Run) -> jax.Array:
@@ -131,6 +136,8 @@ def explore(run: Run, budget: Budget, is_final: bool) -> tuple[Evaluation, np.nd
         finally:
             search.path += swarm.path
             search.num_gradients += len(swarm.path)
+            if not any(np.isfinite(value) for _, value in swarm.path):
+                search.num_skipped += len(swarm.path)
             search.point = search.estimate = swarm.estimate
         before, end = best, evaluated(swarm.estimate)
         if end.is_clearly_below(best) or np.isnan(end.log_likelihood):

@@ -189,7 +189,9 @@ class Choice:
             self._give(runs, "open")
             for run in runs:
                 if len(run.search.path) > run.first_step:
-                    run.search.add_stage(f"a fit by {rough}")
+                    run.search.add_stage(
+                        f"{'a fit' if run.ending == 'done' else 'steps'} by {rough}"
+                    )
                 run.search.forget_likelihood()
                 run.ending = "limit"
         for run in runs:

@@ -257,11 +257,14 @@ class Survey:
         )
         if shape.num_points < FEWEST_FOR_BIAS or np.isinf(tolerance):
             return shape
-        # What a standard error is relative to. An unconstrained value may be a logarithm or not.
+        units = self.units(center)
+        return _debiased(shape, along, values, residuals @ turn, units, tolerance, num_averaged)
+
+    def units(self, center: np.ndarray) -> np.ndarray:
+        """What a standard error is relative to. A free value may be a logarithm or not."""
         sizes = np.abs(center) + 1e-300
         units = np.where(sizes > _LARGEST_LOGARITHM, sizes, np.minimum(sizes, 1))
-        units = np.where(self.is_constrained, 1.0, units)
-        return _debiased(shape, along, values, residuals @ turn, units, tolerance, num_averaged)
+        return np.where(self.is_constrained, 1.0, units)
 
     def _flat(self, directions: np.ndarray, curvatures: np.ndarray, most: np.ndarray) -> np.ndarray:
         least_errors = np.abs(directions) / np.sqrt(most + 1e-300)

@@ -15,13 +15,15 @@ from jsmc._fast import random, threads
 from jsmc._util import checks, convert, results
 from jsmc._util.options import forwarding, options_of
 from jsmc._util.progress import progress_bar
-from jsmc._util.results import result
+from jsmc._util.results import result, static
 from jsmc._util.trees import PyTree
 from jsmc.fitting.budget import CANCELLED, Budget
 from jsmc.fitting.coordinates import coordinates_for
 from jsmc.fitting.gradient_fit import fit
-from jsmc.fitting.objective import as_free
+from jsmc.fitting.objective import as_free, objective_for
 from jsmc.fitting.results import FitResult, quietly
+from jsmc.fitting.resuming import data_checksum
+from jsmc.likelihoods import Particles
 from jsmc.model import StateSpaceModel
 from jsmc.smc.sharding import check_mesh
 
@@ -43,10 +45,12 @@ class SearchResult:
     Attributes:
         starts: One value of the parameters for each start.
         fits: The `FitResult` from each, or None if the search stopped before it was begun.
+        data_checksum: What tells these data from others.
     """
 
     starts: list[PyTree]
     fits: list[FitResult | None]
+    data_checksum: int = static()
 
     @property
     def best(self) -> FitResult:
@@ -195,12 +199,17 @@ def global_search(
     if resume is None:
         count = checks.positive_integer(num_starts, "num_starts")
         starts = _starts(key, low, high, constraints, count)
-        resume = SearchResult(starts=starts, fits=[None] * count)
+        fits: list[FitResult | None] = [None] * count
     elif not isinstance(resume, SearchResult):
         raise TypeError(
             f"resume must be what global_search returned, but is {type(resume).__name__}."
         )
-    starts, fits = resume.starts, list(resume.fits)
+    else:
+        starts, fits = resume.starts, list(resume.fits)
+    data = observations, fit_options.get("inputs")
+    checksum = data_checksum(objective_for(model, starts[0], *data, constraints, Particles()))
+    if resume is not None and checksum != resume.data_checksum:
+        raise ValueError("resume is a search of other observations or inputs. Start without it.")
 
     def unfinished() -> list[int]:
         numbers = [
@@ -237,7 +246,7 @@ def global_search(
         each = _FIRST_SHARE * budget.seconds * len(devices) / max(len(new), len(devices))
         stage(new, min(_FIRST_STEPS, max_steps), each, "short searches")
         stage(unfinished(), max_steps, np.inf, "full searches")
-    outcome = SearchResult(starts=starts, fits=fits)
+    outcome = SearchResult(starts=starts, fits=fits, data_checksum=checksum)
     if left := unfinished():
         checks.warn(
             f"{len(left)} of the fits are unfinished. Pass this result as resume= to go on."

@@ -12,6 +12,7 @@ from jsmc._util.options import entry_point
 from jsmc._util.results import result, static
 from jsmc._util.tables.columns import with_common_columns
 from jsmc._util.trees import PyTree, named_leaves, num_rows
+from jsmc.continuous_time import with_common_substeps
 from jsmc.fitting.coordinates import assign
 
 
@@ -96,7 +97,9 @@ def stack(panel: Panel, params: PyTree) -> Stacked:
         observations=_padded(
             [s[0] for s in series], lengths.max(), "observations", constant_values=np.nan
         ),
-        inputs=_padded([s[1] for s in series], lengths.max(), "inputs", mode="edge"),
+        inputs=_padded(
+            with_common_substeps([s[1] for s in series]), lengths.max(), "inputs", mode="edge"
+        ),
         lengths=lengths,
         is_per_series=tuple(is_per_series),
         batch_size=min(checks.positive_integer(batch_size, "batch_size"), count),

@@ -232,7 +232,8 @@ def assemble(
     if unknown and is_cornered:
         message += (
             f" To one side the likelihood is flat in {unknown}, or peaks on the boundary, so no "
-            "standard error is given. The others hold for that value."
+            "standard error is given. The others take that value as known. Such a maximum is "
+            "often only local, so try other starts too."
         )
     elif unknown:
         is_maximum = False

@@ -26,7 +26,7 @@ class Witness(NamedTuple):
     data_checksum: int | None  # as a minibatch sees only some of the data
 
 
-def _checksum(objective: Objective) -> int:
+def data_checksum(objective: Objective) -> int:
     total = 0
     for leaf in jax.tree.leaves(objective.data):
         total = zlib.crc32(np.asarray(leaf).tobytes(), total)
@@ -39,7 +39,7 @@ def witness(
     if not np.isfinite(value) or not np.isfinite(gradient).all():
         return None
     key_data = np.asarray(jax.random.key_data(key))
-    return Witness(key_data, number, point, value, gradient, _checksum(objective))
+    return Witness(key_data, number, point, value, gradient, data_checksum(objective))
 
 
 def has_same_likelihood(key: jax.Array, objective: Objective, search: Search) -> bool:
@@ -48,7 +48,7 @@ def has_same_likelihood(key: jax.Array, objective: Objective, search: Search) ->
         return False
     if seen is None:  # The first release kept none, but its first step serves if the key is alike.
         seen = Witness(jax.random.key_data(key), np.uint32(0), *search.path[0], None, None)
-    if seen.data_checksum not in (None, _checksum(objective)):
+    if seen.data_checksum not in (None, data_checksum(objective)):
         return False
     value, gradient = objectives.value_and_gradient(
         objective, random.as_key(seen.key_data), seen.number, as_free(seen.point)

@@ -102,6 +102,11 @@ def may_make_a_peak(relative_errors: np.ndarray, noise: float) -> bool:
     return bool(np.any(is_wide & (relative_errors * noise > 1.5 * _LEAST_PRODUCT)))
 
 
+def is_too_quiet(relative_errors: np.ndarray, noise: float) -> bool:
+    """Whether a filter with this `noise`, from only a few runs, cannot have made the peak."""
+    return bool(noise < _NARROWING_NOISE and np.all(relative_errors * noise < _LEAST_PRODUCT / 1.5))
+
+
 def biases_a_walk(values: np.ndarray, gradients: np.ndarray) -> bool:
     """Whether gradients along a settled path covary with a noisy log-likelihood.
 

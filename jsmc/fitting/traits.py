@@ -34,6 +34,9 @@ class Shape(NamedTuple):
     is_linear: bool
     has_discrete_draws: bool
 
+    def plan_size(self, num_rows: int) -> int:
+        return num_rows * (self.side**3 + (self.side + self.num_normals) ** 2)
+
 
 def _first_series(objective: Objective) -> tuple[Any, Any]:
     params, data, _ = objective.series(objective.params)
@@ -52,15 +55,17 @@ def _shape(model: Any, params: Any, data: Any) -> Static:
         return Static(None)
 
 
+def shape_for(model: Any, params: Any, data: Any) -> Shape | None:
+    return cast(Shape | None, _shape.eval_shape(model, params, data).value)
+
+
 def shape_of(objective: Objective) -> Shape | None:
-    return cast(Shape | None, _shape.eval_shape(objective.model, *_first_series(objective)).value)
+    return shape_for(objective.model, *_first_series(objective))
 
 
 def can_plan(objective: Objective) -> bool:
-    if (shape := shape_of(objective)) is None:
-        return False
-    size = shape.side**3 + (shape.side + shape.num_normals) ** 2
-    return objective.num_rows * size <= thresholds.LARGEST_DEFAULT_PLAN
+    shape = shape_of(objective)
+    return bool(shape and shape.plan_size(objective.num_rows) <= thresholds.LARGEST_DEFAULT_PLAN)
 
 
 def suits_laplace(objective: Objective) -> bool:

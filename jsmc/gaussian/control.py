@@ -40,6 +40,14 @@ class Plan(NamedTuple):
         return jnp.log(jnp.diagonal(self.factor, axis1=-2, axis2=-1)).sum(axis=-1)
 
 
+def unsteered(num_steps: int, side: int, noise_size: int) -> Plan:
+    """The plan of the bootstrap filter."""
+    identity = jnp.broadcast_to(jnp.eye(noise_size), (num_steps, noise_size, noise_size))
+    state, noise = jnp.zeros((num_steps, side)), jnp.zeros((num_steps, noise_size))
+    gain, curvature = (jnp.zeros((num_steps, size, side)) for size in (noise_size, side))
+    return Plan(state, state, noise, gain, identity, identity, state, curvature)
+
+
 def _roots(precision: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A triangular factor of the covariance, and its inverse; NaN unless positive definite."""
     if len(precision) == 1:

@@ -55,8 +55,9 @@ def approximate(
     landscape = Landscape(model, template, params, observations, inputs, "laplace_approximation")
     if landscape.has_discrete_draws or not all(map(is_float, jax.tree.leaves(template))):
         raise TypeError(
-            "laplace_approximation needs continuous states, but this model draws discrete ones. "
-            "Use log_likelihood with proposal=proposals.Twisted()."
+            "laplace_approximation needs continuous states, but this model draws a discrete value, "
+            "or has an integer in its state. Make a counter a float, or pass it as an input. "
+            "Or use log_likelihood with proposal=proposals.Twisted()."
         )
 
     def newton(carry: Any, _: None) -> tuple[Any, Any]:

@@ -127,7 +127,7 @@ class Landscape:
         fixed = core.ClosedJaxpr(traced.jaxpr, lax.stop_gradient(traced.consts))
         return jax.tree.structure(shapes).unflatten(core.jaxpr_as_fun(fixed)())
 
-    def _state(self, vector: jax.Array) -> PyTree:
+    def state(self, vector: jax.Array) -> PyTree:
         return cast_like(unflattener(self.template)(vector), self.template)
 
     def move(self, parent: jax.Array | None, noise: jax.Array, u: PyTree) -> jax.Array:
@@ -135,7 +135,7 @@ class Landscape:
         if parent is None:
             law = initial_law(self.model, self.params, u)
         else:
-            law = transition_law(self.model, self.params, self._state(parent), u)
+            law = transition_law(self.model, self.params, self.state(parent), u)
         return flatten(steering.relaxed_draw(law, noise)).astype(float)
 
     def _each_step(self, function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
@@ -149,7 +149,7 @@ class Landscape:
         return prepend(of_step(True, *row(entries, 0)), later)
 
     def misfit(self, x: jax.Array, y: PyTree, u: PyTree) -> jax.Array:
-        return -observation_log_prob(self.model, self.params, self._state(x), y, u)
+        return -observation_log_prob(self.model, self.params, self.state(x), y, u)
 
     def costs(self, path: Path) -> jax.Array:
         """Each step's part of the cost, less the normals' constant."""

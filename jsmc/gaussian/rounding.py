@@ -59,14 +59,14 @@ def suits_covariance_form(loss: jax.Array, sizes: Sizes) -> jax.Array:
 
 
 def is_lost(loss: jax.Array, scales: jax.Array, observation: Linearization) -> jax.Array:
-    """Whether an update in covariance form left a variance with no correct digit.
+    """Whether an update in covariance form left a variance with under two correct digits.
 
     A singular model's variances cancel to zero harmlessly, so the spread that was updated must
     also dwarf the observation's noise.
     """
     slope, noise = lax.stop_gradient((observation.slope, jnp.diagonal(observation.noise)))
     errors = jnp.finfo(loss.dtype).eps * linalg.matvec(jnp.abs(slope), scales) ** 2
-    return (loss > 0.5) & ((noise > 0) & (errors > 0.1 * noise)).any()
+    return (loss > 0.05) & ((noise > 0) & (errors > 0.02 * noise)).any()
 
 
 def warn(step: int, dtype: Any, observations: PyTree) -> None:

@@ -18,11 +18,9 @@ class Automatic(BaseEstimator):
 
     def ways(self, target: Target, is_forward: bool) -> Iterable[Way]:
         engine = target.engine
-        # A good twist leaves the weights almost constant, and so their pathwise derivatives too.
-        prefers_pathwise = (
-            engine.twist is not None
-            or size(engine.template) > thresholds.MOST_COMPONENTS_FOR_BACKWARD
-        )
+        prefers_pathwise = (engine.twist is not None and engine.twist.is_close) or size(
+            engine.template
+        ) > thresholds.MOST_COMPONENTS_FOR_BACKWARD
         if prefers_pathwise:
             yield from StopGradient().ways(target, is_forward)
         if not why_not_backward(target):

@@ -156,7 +156,7 @@ def _measles_step(p: Any, x: Any, now: Any) -> dist.Program:
             ("E", "I"): p["sigma"],
             ("I", None, "cases"): p["gamma"],
         }
-        return draw(dist.Flows(x, rates | {(name, None): mortality for name in "SEI"}, dt))
+        return dist.Flows(x, rates | {(name, None): mortality for name in "SEI"}, dt)
 
     return dist.Program(step)
 

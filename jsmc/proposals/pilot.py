@@ -125,7 +125,8 @@ def _run(key: jax.Array, landscape: Landscape, rows: Steering) -> Pilot:
         (template, jax.ShapeDtypeStruct((size,), jnp.result_type(float))),
         NUM_PARTICLES,
         twist=Twist(
-            *(lambda x, data, at=at: log_twist(x[0], data[at]) for at in ("before", "now"))
+            lambda x, data: log_twist(x[0], data["before"]),
+            lambda x, data: log_twist(x[0], data["now"]),
         ),
         noise_sizes=(size + 1, size + 1),
     )

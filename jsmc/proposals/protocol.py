@@ -136,7 +136,9 @@ class Guide:
         plan: Any pytree with time first; `step.plan` is its row.
         log_twist: ``(x, plan_row)`` approximates the log-likelihood of all later observations,
             up to a constant. The filter multiplies each step's weights by it, but for the last,
-            and divides it out of all that it reports.
+            and divides it out of all that it reports. The row is that of the step of `x`.
+        twists_closely: Whether the twist leaves the weights almost constant. Derivatives along the
+            paths are then the least noisy; otherwise they may grow without limit.
     """
 
     draw: Callable[[jax.Array, Step], Draw]
@@ -146,6 +148,7 @@ class Guide:
     misses_support: Callable[[jax.Array, Step], jax.Array] | None = None
     plan: PyTree = None
     log_twist: Callable[[PyTree, PyTree], jax.Array] | None = None
+    twists_closely: bool = False
 
 
 class Proposal(Protocol):

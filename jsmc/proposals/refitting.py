@@ -16,7 +16,7 @@ from jsmc._fast.linalg import matvec
 from jsmc._util import trees
 from jsmc._util.trees import PyTree
 from jsmc.gaussian import control
-from jsmc.gaussian.control import Plan
+from jsmc.gaussian.control import Plan, unsteered
 from jsmc.gaussian.paths import Expansion, Landscape, Path, slope_and_curvature
 from jsmc.proposals.pilot import (
     NUM_PARTICLES,
@@ -28,7 +28,7 @@ from jsmc.proposals.pilot import (
     is_clearly_below,
     run_pilot,
 )
-from jsmc.proposals.steered import Steering, compressed, steering_by, stretched, unsteered
+from jsmc.proposals.steered import Steering, compressed, steering_by, stretched
 
 # A logarithm must fit the clouds better by this much log-density, for each particle and step.
 _LEAST_GAIN = 0.005
@@ -44,7 +44,9 @@ def _knees(clouds: jax.Array) -> jax.Array:
     """For each component, where its scale should turn logarithmic; 0 if it should not."""
     clouds = jnp.where(jnp.isfinite(clouds), clouds, 0)
     is_count = (clouds == jnp.round(clouds)).all(axis=(0, 1))
-    knees = jnp.where(is_count, 1, 1e-4 * clouds.mean(axis=(0, 1)))
+    lowest, mean = jnp.median(clouds[:, ::8], axis=1).min(axis=0), clouds.mean(axis=(0, 1))
+    knees = jnp.where(lowest > 0, jnp.maximum(0.03 * lowest, 1e-15 * mean), 1e-4 * mean)
+    knees = jnp.where(is_count, 1, knees)
     spread, bent = clouds.std(axis=1), compressed(clouds, knees).std(axis=1)
     # Box and Cox's criterion, with a variance for each step.
     gains = jnp.log(spread / bent) - jnp.log(jnp.hypot(clouds, knees)).mean(axis=1)

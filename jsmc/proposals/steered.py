@@ -9,11 +9,14 @@ from jax.scipy.special import ndtr
 
 from jsmc._fast import random
 from jsmc._fast.linalg import matvec, total
-from jsmc._tracing.marks import opaque
+from jsmc._tracing.marks import opaque, smooth
 from jsmc._util.trees import PyTree, cast_like, flatten, is_float
 from jsmc.distributions import steering
 from jsmc.gaussian.control import Plan
 from jsmc.proposals.protocol import Draw, Step
+
+# Limits on an approximate plan: in the log of its twist, and in standard deviations of a noise.
+_LARGEST_TWIST, _LARGEST_FEEDBACK = 100.0, 8.0
 
 
 class Steering(NamedTuple):
@@ -48,24 +51,27 @@ def stretched(z: jax.Array, knees: jax.Array) -> jax.Array:
     return jnp.where(knees > 0, knees * jnp.sinh(jnp.where(knees > 0, z, 0)), z)
 
 
-def unsteered(num_steps: int, side: int, noise_size: int) -> Plan:
-    """The plan of the bootstrap filter."""
-    identity = jnp.broadcast_to(jnp.eye(noise_size), (num_steps, noise_size, noise_size))
-    state, noise = jnp.zeros((num_steps, side)), jnp.zeros((num_steps, noise_size))
-    gain, curvature = (jnp.zeros((num_steps, size, side)) for size in (noise_size, side))
-    return Plan(state, state, noise, gain, identity, identity, state, curvature)
-
-
 def log_twist(x: PyTree, row: Steering) -> jax.Array:
     offset = compressed(flatten(x), row.knees) - row.plan.center
-    return -total(offset * (row.plan.slope + matvec(row.plan.curvature, offset) / 2))
+    value = -total(offset * (row.plan.slope + matvec(row.plan.curvature, offset) / 2))
+    is_exact = row.knees is None and opaque(row.unsteered_share == 0)
+    return _bounded(value, jnp.where(is_exact, jnp.inf, _LARGEST_TWIST))
+
+
+@smooth
+def _bounded(value: jax.Array, bound: jax.Array) -> jax.Array:
+    """Far from a plan its quadratic means nothing, and is too large to be divided out again."""
+    return jnp.where(jnp.isnan(value), -_LARGEST_TWIST, jnp.clip(value, -bound, bound))
 
 
 def planned_mean(row: Steering, parent: PyTree) -> jax.Array:
     if parent is None:
         return row.plan.mean
     offset = compressed(flatten(parent), row.knees) - row.plan.parent_center
-    return row.plan.mean + matvec(row.plan.gain, offset)
+    feedback = matvec(row.plan.gain, offset)
+    if row.knees is not None:
+        feedback = jnp.clip(feedback, -_LARGEST_FEEDBACK, _LARGEST_FEEDBACK)
+    return row.plan.mean + feedback
 
 
 def steered_noise(source: jax.Array, row: Steering, parent: PyTree) -> tuple[jax.Array, jax.Array]:

@@ -41,6 +41,7 @@ class Twist(NamedTuple):
 
     before: Callable[[PyTree, PyTree], jax.Array]  # the previous step's, of a parent
     after: Callable[[PyTree, PyTree], jax.Array]
+    is_close: bool = False  # whether it leaves the weights almost constant
 
 
 # How many normals a particle takes at step 0, and at each later step. None asks for a key.

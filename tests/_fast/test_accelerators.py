@@ -13,6 +13,8 @@ from jsmc.fitting import objective as objectives
 from jsmc.fitting.runs import optimizer_step
 from tests.support import KEY, VOLATILITY, WALK, WALK_DATA, WALK_PARAMS
 
+pytestmark = pytest.mark.mostly_compiles
+
 RETURNS = problems.observations("volatility", 7)
 
 

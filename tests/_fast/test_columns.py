@@ -11,6 +11,8 @@ from jax import lax
 from jsmc._fast import columns
 from jsmc._fast.columns import by_columns
 
+pytestmark = pytest.mark.mostly_compiles
+
 COUNT = 301
 MATRIX = np.arange(12.0).reshape(3, 4) / 7
 

@@ -20,6 +20,8 @@ from tests.support import (
     variant,
 )
 
+pytestmark = pytest.mark.mostly_compiles
+
 GAPPY = [1, None, 2, 3, 1, 4]
 CLEAN = np.array(GAPPY, float)
 

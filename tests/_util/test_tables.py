@@ -20,6 +20,8 @@ from jsmc._util import convert, results
 from jsmc._util.tables.columns import without_names
 from jsmc.fitting.panel import stack
 
+pytestmark = pytest.mark.mostly_compiles
+
 DAYS = pd.date_range("2021-03-01", periods=12, name="day")
 FLOW, RAIN = np.random.default_rng(1).normal(size=(2, 12)).astype(np.float32)
 Y, U = pd.Series(FLOW, DAYS, name="flow"), pd.Series(RAIN, DAYS, name="rain")

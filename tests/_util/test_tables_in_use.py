@@ -16,6 +16,8 @@ from jsmc import distributions as dist
 from jsmc.likelihoods.protocol import Value
 from tests.support import KEY, approx
 
+pytestmark = pytest.mark.mostly_compiles
+
 DAYS = pd.date_range("2022-05-02", periods=8, name="day")
 TABLE = pd.DataFrame(
     np.random.default_rng(4).normal(size=(8, 4)), DAYS, ["upper", "lower", "rain", "melt"]

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from jsmc.bayes import mixing
-from jsmc.bayes.chains import ChainResult
+from jsmc.bayes.results import ChainResult
 
 
 def result_of(samples, states=None, shape=(4, 200)):

@@ -14,6 +14,8 @@ from jsmc import distributions as dist
 from tests import truth
 from tests.support import KEY, assert_mean, over_keys
 
+pytestmark = pytest.mark.mostly_compiles
+
 SHAPES = [1e-30, 1e-6, 0.01, 0.5, 1.0, 2.9, 3.1, 19.0, 21.0, 1e3, 1e6]
 SCALES = [1e-15, 1e-3, 1.0, 1e4, 1e15]
 POSITIVE = [2e-38, 1e-30, 1e-9, 0.01, 1.0, 30.0, 1e6, 1e20]

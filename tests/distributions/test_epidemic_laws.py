@@ -108,3 +108,21 @@ def test_a_floor_is_added_to_the_density():
     assert log_prob(2.0, 7.0) == approx(np.log(stats.poisson.pmf(7, 2) + 1e-3), rel=1e-5)
     assert jax.value_and_grad(log_prob)(0.0, 7.0) == (approx(np.log(1e-3), rel=1e-5), 0)
     assert np.isnan(log_prob(-1.0, 7.0))
+
+
+@pytest.mark.parametrize("diffusion", [False, True])
+def test_patches_draw_apart_and_competing_flows_keep_everyone(diffusion):
+    state = {"A": jnp.full(2, 1000.0), "B": jnp.zeros(2), "C": jnp.zeros(2), "new": jnp.zeros(2)}
+    rates = {("A", "B", "total"): 0.5, ("A", "C"): 0.5, (None, "new"): 50.0}
+    x = over_keys(dist.Flows(state | {"total": 0.0}, rates, 2.0, diffusion=diffusion).sample, 5000)
+    np.testing.assert_allclose(x["A"] + x["B"] + x["C"], 1000, rtol=1e-6)
+    np.testing.assert_allclose(x["total"], x["B"].sum(axis=1), rtol=1e-6)
+    share = -np.expm1(-2) / 2
+    assert_mean((x["B"] - 1000 * share) * (x["C"] - 1000 * share), -1000 * share**2, within=22)
+    assert_mean(np.prod(x["new"] - 100, axis=1), 0, within=7)
+
+
+@pytest.mark.parametrize(("target", "rate"), [(np.zeros(2), 1.0), (0.0, np.ones(2))])
+def test_shapes_that_would_copy_people_are_refused(target, rate):
+    with pytest.raises(ValueError, match="need one shape"):
+        dist.Flows({"S": 100.0, "I": target}, {("S", "I"): rate}, 1.0).sample(KEY)

@@ -21,7 +21,7 @@ from jsmc.distributions.foreign import Foreign
 from tests.distributions.foreign_laws import COVARIANCE, distrax_laws, numpyro_laws
 from tests.support import KEY, approx, assert_mean, over_keys
 
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::DeprecationWarning"), pytest.mark.mostly_compiles]
 
 try:
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):

@@ -25,6 +25,8 @@ from tests.support import (
     volatility_returns,
 )
 
+pytestmark = pytest.mark.mostly_compiles
+
 
 @pytest.mark.slow
 def test_step_by_step_gives_the_batch_result_without_recompiling(precision):

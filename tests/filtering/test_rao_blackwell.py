@@ -112,4 +112,4 @@ def test_a_start_too_wide_for_float32_gives_nan_and_not_a_wrong_value():
     steps = [(drift, 0, 0.01 * np.eye(2), np.eye(2)[:1], np.eye(1))] * len(data)
     exact = truth.joint_gaussian([0, 0], 1e4 * np.eye(2), steps, data)[0]
     assert at(1e4).log_likelihood == pytest.approx(exact, abs=2e-3)
-    assert at(1e8).nan_step == 1
+    assert at(1e6).nan_step == at(1e8).nan_step == 1

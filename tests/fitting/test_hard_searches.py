@@ -167,6 +167,11 @@ def test_a_global_search_is_interrupted_stored_and_resumed(monkeypatch):
     )
 
 
+def test_a_search_of_other_data_is_not_resumed():
+    with pytest.raises(ValueError, match="other observations"):
+        search_box(resume=search_box(), inputs=WALK_DATA)
+
+
 def test_a_corner_outside_the_constraints_is_refused():
     with pytest.raises(ValueError, match=r"In low.*params\['x'\]"):
         search_box(constraints=constraints.positive)

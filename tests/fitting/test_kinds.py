@@ -14,6 +14,8 @@ from jsmc import distributions as dist
 from tests import truth
 from tests.support import BLIND, KEY, WALK, WALK_PARAMS
 
+pytestmark = pytest.mark.mostly_compiles
+
 
 @pytest.mark.slow
 def test_regime_switching_reaches_the_forward_algorithms_maximum():

@@ -15,7 +15,10 @@ from jsmc import constraints
 from jsmc.likelihoods.protocol import Value
 from tests.support import BLIND, KEY, WALK, WALK_DATA, WALK_PARAMS
 
-pytestmark = pytest.mark.filterwarnings("ignore::jsmc.InferenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jsmc.InferenceWarning"),
+    pytest.mark.mostly_compiles,
+]
 START = {"level": jnp.float32(2.0), "weights": jnp.array([[1.0, -2.0], [0.5, 3.0]])}
 NUM_STEPS = 5
 

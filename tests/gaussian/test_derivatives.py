@@ -12,6 +12,8 @@ from tests import truth
 from tests.gaussian.systems import regression, system
 from tests.support import KEY, approx
 
+pytestmark = pytest.mark.mostly_compiles
+
 PAIRS = np.random.default_rng(1).normal(size=(8, 2)).cumsum(axis=0)
 PAIRS[0, 0] = PAIRS[2] = PAIRS[5, 1] = np.nan
 

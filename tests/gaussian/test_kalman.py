@@ -23,6 +23,8 @@ from tests.support import (
     variant,
 )
 
+pytestmark = pytest.mark.mostly_compiles
+
 
 @pytest.mark.parametrize(
     "method", [jsmc.kalman_filter, jsmc.extended_kalman_filter, jsmc.unscented_kalman_filter]

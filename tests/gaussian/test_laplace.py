@@ -19,6 +19,8 @@ from tests.support import (
     variant,
 )
 
+pytestmark = pytest.mark.mostly_compiles
+
 COUNTS = np.array([0.0, 3.0, 1.0, 0.0, 7.0, 2.0])
 BENT = jsmc.StateSpaceModel(
     lambda p, u: dist.Normal(0.0, 1.0),

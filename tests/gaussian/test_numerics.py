@@ -17,6 +17,8 @@ from tests.gaussian import systems
 from tests.gaussian.systems import arima, peer, regression, run, series, structural, system
 from tests.support import approx
 
+pytestmark = pytest.mark.mostly_compiles
+
 # All of one shape, so that they share a compiled program.
 SIZE, LENGTH, GAPS = 5, 40, [0, 3, 11, 12, 13, 14, 39]
 SERIES = {

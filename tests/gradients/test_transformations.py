@@ -15,6 +15,8 @@ from jsmc import distributions as dist
 from tests import truth
 from tests.support import KEY, WALK, WALK_DATA, approx, variant
 
+pytestmark = pytest.mark.mostly_compiles
+
 SERIES = np.stack([WALK_DATA, [0.5, np.nan, -1, -2, 0, 1]]).astype(np.float32)
 # Five standard deviations of the least precise derivative below.
 TOLERANCE = 0.08

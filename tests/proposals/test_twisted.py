@@ -211,3 +211,52 @@ def test_smoothing_from_its_paths():
     _, means, covariances = truth.joint_gaussian(np.zeros(1), one, steps, WALK_DATA)
     assert_mean(runs.mean, means[:, 0], within=0.04)
     assert_mean(runs.variance, variances(covariances)[:, 0], within=0.06)
+
+
+@pytest.mark.slow
+def test_heavy_tails_in_both_laws_leave_the_summaries_sane():
+    model = variant(
+        WALK,
+        transition=lambda p, x, u: dist.StudentT(3.0, 0.7 * x, 0.3),
+        observation=lambda p, x, u: dist.StudentT(2.0, x, 0.2),
+    )
+    data, grid = (
+        np.asarray(jsmc.simulate(KEY, model, None, num_steps=40)[1]),
+        np.linspace(-15, 15, 1501),
+    )
+    kernel = stats.t.pdf(grid, 3, 0.7 * grid[:, None], 0.3) / 50
+    exact, filtered, _ = truth.forward_backward(
+        stats.norm.pdf(grid) / 50,
+        lambda t: kernel,
+        stats.t.pdf(data[:, None], 2, grid, 0.2),
+    )
+    runs = over_keys(
+        lambda key: jsmc.particle_filter(key, model, None, data, proposal=TWISTED), 150
+    )
+    assert_unbiased(runs.log_likelihood, exact, within=0.2)
+    assert runs.untwisted_ess.max() < 1001
+    assert np.abs(runs.mean).max() < np.abs(data).max() + 1
+    assert np.median(np.abs(runs.mean - filtered @ grid)) < 0.03
+
+
+@pytest.mark.slow
+def test_the_gradient_through_chaotic_dynamics():
+    def log_mean(p, log_size):
+        return p[0] + log_size - jnp.exp(log_size)
+
+    model = jsmc.StateSpaceModel(
+        lambda p, u: dist.LogNormal(0.0, 0.5),
+        lambda p, x, u: dist.LogNormal(log_mean(p, jnp.log(x)), p[1]),
+        lambda p, x, u: dist.Poisson(10 * x),
+    )
+    point, grid = np.array([3.3, 0.3]), np.arange(-30, 4.5, 0.025)
+    data = np.asarray(jsmc.simulate(KEY, model, point, num_steps=40)[1])
+
+    def exact(p):
+        kernel = stats.norm.pdf(grid, (p[0] + grid - np.exp(grid))[:, None], p[1]) / 40
+        seen = stats.poisson.pmf(data[:, None], 10 * np.exp(grid))
+        return truth.forward_backward(stats.norm.pdf(grid, 0, 0.5) / 40, lambda t: kernel, seen)[0]
+
+    values, gradients = scores(model, point, data, 100)
+    assert_unbiased(values, exact(point), within=0.25)
+    assert_mean(gradients, truth.gradient(exact, point), within=5)

@@ -30,6 +30,8 @@ from tests.support import (
     skewed_truth,
 )
 
+pytestmark = pytest.mark.mostly_compiles
+
 
 def mesh_of(count):
     return jax.make_mesh((count,), ("particles",), devices=jax.devices()[:count])

@@ -1,0 +1,181 @@
+"""Blocks of proposed parameters, each with an exact or an unbiased likelihood."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jsmc._fast import random, threads, thresholds
+from jsmc._util import trees
+from jsmc._util.trees import PyTree
+from jsmc.bayes.chains import Problem
+from jsmc.bayes.mixture import Mixture
+from jsmc.fitting.objective import as_free
+from jsmc.gaussian.averaging import Marginals, at_the_mode
+from jsmc.gaussian.paths import Landscape
+from jsmc.likelihoods import Kalman, Particles
+from jsmc.likelihoods.importance import by_paths
+from jsmc.likelihoods.protocol import Likelihood
+from jsmc.model import conform_observations, state_template
+from jsmc.proposals import Twisted
+from jsmc.smc.sharding import map_over
+
+
+class Estimator(NamedTuple):
+    """Of the `kind` "kalman"; or of `size` "paths", or "twisted" or "bootstrap" particles."""
+
+    kind: str
+    size: int = 0
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """Itself or, for paths, the filter that is most like it."""
+        if self.kind == "kalman":
+            return Kalman()
+        return Particles(self.size, proposal=None if self.kind == "bootstrap" else Twisted())
+
+    @property
+    def is_cheap(self) -> bool:
+        return self.kind in ("kalman", "paths")
+
+    def __str__(self) -> str:
+        if self.kind == "paths":
+            return f"importance sampling of {self.size} paths"
+        return str(self.likelihood)
+
+
+class Block(NamedTuple):
+    """Each field has a row for each proposal."""
+
+    free: np.ndarray
+    params: PyTree
+    log_prior: np.ndarray
+    log_likelihood: np.ndarray
+    is_doubtful: np.ndarray  # rounding spoilt the Kalman filter, or the plan is not convex
+
+    @property
+    def log_posterior(self) -> np.ndarray:
+        """Up to a constant. NaN, and an infinite density, count as zero."""
+        with np.errstate(invalid="ignore"):
+            total = self.log_prior.astype(float) + self.log_likelihood
+        return np.where(total < np.inf, total, -np.inf)
+
+
+def joined(blocks: list[Block]) -> Block:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *blocks)  # type: ignore[no-any-return]
+
+
+def _landscape(problem: Problem, free: jax.Array) -> Landscape:
+    model, params = problem.model, problem.prior.model_params(free)
+    (observations, inputs), u = problem.data, trees.row(problem.data[1], 0)
+    template = state_template(model, params, u)
+    observations = conform_observations(model, params, template, observations, u)
+    return Landscape(model, template, params, observations, inputs, "sample_posterior")
+
+
+@jax.jit
+def first_reference(problem: Problem, free: jax.Array) -> Marginals:
+    return at_the_mode(_landscape(problem, free))
+
+
+@functools.partial(jax.jit, static_argnames=("estimator", "mesh"))
+def _evaluated(
+    problem: Problem,
+    estimator: Estimator,
+    reference: Marginals | None,
+    key: jax.Array,
+    number: Any,
+    points: jax.Array,
+    mesh: Mesh | None,
+) -> tuple[Block, Marginals | None]:
+    """The block, and the marginals of its best proposal."""
+    prior, key = problem.prior, random.fold(key, number)
+
+    def by_filter(entry: tuple[jax.Array, jax.Array]) -> Any:
+        own, params = random.fold(key, entry[0]), prior.model_params(entry[1])
+        found = estimator.likelihood.evaluate(own, problem.model, params, *problem.data)
+        return found.log_likelihood, None, jnp.logical_not(found.is_imprecise)
+
+    def by_plans(entry: tuple[jax.Array, jax.Array]) -> Any:
+        assert reference is not None
+        landscape_at = functools.partial(_landscape, problem)
+        return by_paths(
+            random.fold(key, entry[0]), landscape_at, entry[1], reference, estimator.size
+        )
+
+    from_prior = prior.samples(random.fold(key, 2**32 - 1), len(points))
+    points = jnp.where(jnp.isnan(points), from_prior, points)
+    if reference is None:
+        values, marginals, is_sound = map_over(by_filter, (jnp.arange(len(points)), points), mesh)
+    else:
+        parts = points.reshape(getattr(mesh, "size", 1), -1, points.shape[1])
+        found = map_over(by_plans, (jnp.arange(len(parts)), parts), mesh)
+        values, marginals, is_sound = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)
+    log_priors = jax.vmap(prior.log_prob)(points)
+    best = jnp.nan_to_num(values + log_priors, nan=-jnp.inf, posinf=-jnp.inf).argmax()
+    block: Any = points, jax.vmap(prior.constrain)(points), log_priors, values, ~is_sound
+    return Block(*block), trees.row(marginals, best)
+
+
+@dataclasses.dataclass
+class Source:
+    """Numbered blocks. The same number, proposal and reference give the same block."""
+
+    problem: Problem
+    key: jax.Array
+    mesh: Mesh | None
+    estimator: Estimator
+    reference: Marginals | None = None
+    num_blocks: int = 0
+
+    def __post_init__(self) -> None:
+        self._words = np.asarray(jax.random.key_data(self.key)).tolist()
+        self._compiled: Estimator | None = None
+
+    @property
+    def block_size(self) -> int:
+        size = thresholds.FILTERS_PER_BLOCK
+        if self.estimator.is_cheap:
+            entries = trees.num_rows(self.problem.data) * max(self.estimator.size, 16)
+            size = int(np.clip(thresholds.ENTRIES_PER_BLOCK // entries // 8 * 8, 8, 256))
+        return size + -size % getattr(self.mesh, "size", 1)
+
+    def rng(self, *numbers: int) -> np.random.Generator:
+        return np.random.default_rng([*self._words, *numbers])
+
+    def blocks(self, proposal: Mixture | np.ndarray, count: int) -> Iterator[tuple[Block, Any]]:
+        """At least `count` proposals, or repeats of one point, with each block's best marginals."""
+        size, first = self.block_size, self.num_blocks
+
+        def evaluated(number: int) -> tuple[Block, Any]:
+            if isinstance(proposal, Mixture):
+                points = proposal.sample(self.rng(number, 0), size)
+            else:
+                points = np.tile(proposal, (size, 1))
+            arguments = self.reference, self.key, np.uint32(number), as_free(points), self.mesh
+            block, best = _evaluated(self.problem, self.estimator, *arguments)
+            return jax.device_get(block), best
+
+        numbers = range(first, first + -(-count // size))
+        if self._compiled == self.estimator:
+            found = threads.spread(evaluated, numbers, self.mesh is None)
+        else:
+            found = threads.repeated(
+                lambda k: evaluated(numbers[k]), len(numbers), self.mesh is None
+            )
+        for entry in found:
+            self.num_blocks, self._compiled = self.num_blocks + 1, self.estimator
+            yield entry
+
+    def draw(self, proposal: Mixture | np.ndarray, count: int, follows: bool = False) -> Block:
+        """With `follows`, the reference moves to the best of them."""
+        found = list(self.blocks(proposal, count))
+        block, marginals = max(found, key=lambda entry: entry[0].log_posterior.max())
+        if follows and np.isfinite(block.log_posterior.max()):
+            self.reference = marginals
+        return joined([block for block, _ in found])

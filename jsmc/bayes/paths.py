@@ -1,0 +1,252 @@
+"""States, replicated data and forecasts that carry the parameters' uncertainty."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jsmc._fast import random, threads
+from jsmc._util import checks, convert, results, trees
+from jsmc._util.options import entry_point
+from jsmc._util.results import result, static, untraced
+from jsmc._util.tables.labels import Kind
+from jsmc._util.trees import PyTree
+from jsmc.bayes.blocks import Estimator
+from jsmc.bayes.results import ChainResult
+from jsmc.distributions import Categorical
+from jsmc.filtering.assembly import build
+from jsmc.filtering.prediction import LEVELS, ForecastResult, continued, summarized
+from jsmc.filtering.rao_blackwell import unmarginalized
+from jsmc.filtering.results import quantile_columns
+from jsmc.filtering.settings import checked_levels
+from jsmc.gaussian.simulation import draw_smoothed_path
+from jsmc.model import (
+    StateSpaceModel,
+    check_model,
+    conform_observations,
+    draw_observation,
+    draw_series,
+    state_template,
+    transition_law,
+)
+from jsmc.smc.general import trace_back
+from jsmc.smc.weights import first_true
+
+# One filter's path is biased as its likelihood is noisy, so one of several is chosen by that.
+_NUM_FILTERS, _FEWEST_PARTICLES = 4, 256
+_MOST_NOISE = 1.5
+
+
+@result
+class PathsResult:
+    """Draws of the states and of new data, with the chain first, the draw second and time third.
+
+    Attributes:
+        draws: Which of each chain's draws of the parameters they belong to.
+        states: Given the observations.
+        observations: Drawn afresh given those states.
+        observed: The data.
+        p_values: For each observation, the share of the fresh ones that exceed it, with ties
+            counting half; NaN where it is missing. They cluster nearer to a half than uniforms do.
+        mean: The states' posterior mean, with time first.
+        variance: Likewise.
+        quantiles: Likewise, with the levels on the second axis.
+        quantile_levels: Those levels.
+        forecast: The summaries of any steps ahead.
+        future_observations: Their draws.
+    """
+
+    draws: np.ndarray
+    states: PyTree
+    observations: PyTree
+    observed: PyTree
+    p_values: PyTree
+    mean: PyTree
+    variance: PyTree
+    quantiles: PyTree
+    quantile_levels: tuple[float, ...] | None = static()
+    forecast: ForecastResult | None
+    future_observations: PyTree
+    index: Any = untraced()
+
+    def to_dataframe(self) -> Any:
+        """One row per step, under the data's own index."""
+        quantiles = quantile_columns(self.quantiles, self.quantile_levels)
+        fields = {
+            "mean": self.mean,
+            "variance": self.variance,
+            **quantiles,
+            "p_value": self.p_values,
+        }
+        return results.dataframe(self.index, trees.num_rows(self.mean), **fields)
+
+
+def _by_particles(
+    key: jax.Array, model: StateSpaceModel, params: PyTree, data: Any, settings: Any
+) -> Any:
+    """A path, and the variance of the filters' log-likelihoods."""
+    built = build(unmarginalized(model), params, data, settings, key)
+
+    def run(number: jax.Array) -> tuple[PyTree, jax.Array]:
+        engine, own = built.engine, random.fold(key, number)
+        final, _, history = engine.run(
+            engine.init(own),
+            params,
+            built.data,
+            lambda state, info: (state.particles, info.ancestors),
+        )
+        end = Categorical(final.relative_log_weights).sample(random.fold(own, 2**31))
+        return trace_back(history, jnp.maximum(end, 0)), final.log_normalizer
+
+    paths, values = lax.map(run, jnp.arange(_NUM_FILTERS))
+    chosen = Categorical(values).sample(random.fold(key, 2**31))
+    return trees.row(paths, jnp.maximum(chosen, 0)), values.var(ddof=1)
+
+
+@functools.partial(jax.jit, static_argnames=("estimator", "num_steps"))
+def _draw(
+    key: jax.Array,
+    number: Any,
+    model: StateSpaceModel,
+    params: PyTree,
+    data: Any,
+    future: PyTree,
+    estimator: Estimator,
+    num_steps: int,
+) -> Any:
+    keys = [random.fold(random.fold(key, number), part) for part in range(3)]
+    if estimator.kind == "kalman":
+        path, variance = draw_smoothed_path(keys[0], model, params, *data), 0.0
+    else:
+        path, variance = _by_particles(keys[0], model, params, data, estimator.likelihood)
+
+    def observe(step: jax.Array, x: PyTree, u: PyTree) -> PyTree:
+        return draw_observation(random.fold(keys[1], step), model, params, x, u)
+
+    fresh, ahead = jax.vmap(observe)(jnp.arange(trees.num_rows(path)), path, data[1]), None
+    if num_steps:
+        onward = StateSpaceModel(
+            lambda p, u: transition_law(model, params, trees.row(path, -1), u),
+            model.transition,
+            model.observation,
+        )
+        ahead = draw_series(keys[2], onward, params, future, num_steps)
+    return path, fresh, ahead, variance
+
+
+@functools.partial(jax.jit, static_argnames="levels")
+def _summaries(draws: PyTree, levels: Any) -> Any:
+    pooled = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]).swapaxes(0, 1), draws)
+    return lax.map(lambda step: summarized(step, jnp.ones(trees.num_rows(step)), levels), pooled)
+
+
+def _p_values(fresh: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    return np.where(
+        np.isnan(seen), np.nan, ((fresh > seen) + (fresh == seen) / 2).mean(axis=(0, 1))
+    )
+
+
+@entry_point
+def posterior_paths(
+    key: jax.Array,
+    model: StateSpaceModel,
+    chains: ChainResult,
+    observations: PyTree,
+    *,
+    inputs: PyTree = None,
+    num_paths: int = 400,
+    num_steps: int | None = None,
+    future_inputs: PyTree = None,
+    quantiles: Sequence[float] | None = LEVELS,
+) -> PathsResult:
+    """Draw the states, replicated observations and any forecast, over the posterior's parameters.
+
+    Args:
+        chains: From `sample_posterior` or `pmmh`, for this model and these observations.
+        inputs: Those that the chains were drawn with.
+        num_paths: How many, shared among the chains. Each takes its own draw of the parameters.
+        num_steps: How many steps to forecast, if any.
+        future_inputs: The inputs of those steps, if the model takes any.
+        quantiles: Levels to report; the default gives the median and a 95% interval.
+
+    Returns:
+        A `PathsResult`. `plotting.band` draws it, and its `forecast`.
+    """
+    check_model(model)
+    if not isinstance(chains, ChainResult) or not chains.accepted.size:
+        raise TypeError("chains must be a result of sample_posterior or pmmh that has some draws.")
+    key, levels, data = (
+        random.as_key(key),
+        checked_levels(quantiles),
+        convert.as_series(observations, inputs),
+    )
+    index = results.index_of(observations)
+    _, future, labels = convert.read_data(None, future_inputs, after=index)
+    num_steps = (
+        0 if num_steps is None and future is None else convert.count_steps(num_steps, future)
+    )
+    if num_steps and (future is None) != (inputs is None):
+        raise ValueError("A forecast needs future_inputs if, and only if, the model has inputs.")
+    num_chains, length = chains.accepted.shape
+    each = min(-(-checks.positive_integer(num_paths, "num_paths") // num_chains), length)
+    draws = np.arange(1, each + 1) * length // each - 1
+    estimator = getattr(chains.state, "estimator", Estimator("bootstrap", 2048))
+    estimator = estimator._replace(size=max(estimator.size, _FEWEST_PARTICLES))
+
+    def params_of(number: int) -> PyTree:
+        return convert.as_params(trees.row(chains.samples, (number // each, draws[number % each])))
+
+    def draw(number: int) -> Any:
+        return jax.device_get(
+            _draw(
+                key, np.uint32(number), model, params_of(number), data, future, estimator, num_steps
+            )
+        )
+
+    rows = threads.repeated(draw, num_chains * each)
+    states, fresh, ahead, variances = jax.tree.map(
+        lambda *x: np.reshape(x, (num_chains, each, *np.shape(x[0]))), *rows
+    )
+    if not variances.mean() < _MOST_NOISE**2:
+        checks.warn(
+            "The filters behind these paths failed or were noisy, so the paths may be biased. "
+            "Draw the chains by sample_posterior, which chooses a filter that is precise."
+        )
+    u, params = trees.row(data[1], 0), params_of(0)
+    seen = jax.device_get(
+        conform_observations(model, params, state_template(model, params, u), data[0], u)
+    )
+    forecast, summary = None, _summaries(states, levels)
+    if num_steps:
+        later = _summaries(ahead[0], levels), _summaries(ahead[1], levels)
+        dates = (
+            labels.index()
+            if labels is not None and labels.kind < Kind.TEXT
+            else continued(index, num_steps)
+        )
+        forecast = ForecastResult(
+            states=later[0],
+            observations=later[1],
+            quantile_levels=levels,
+            first_step=jnp.int32(trees.num_rows(seen)),
+            nan_step=first_true(jax.vmap(trees.any_nan)((later[0].mean, later[1].mean))),
+            index=dates,
+        )
+        checks.warn_of_failure(-1, forecast.nan_step)
+    return PathsResult(
+        draws=draws,
+        states=states,
+        observations=fresh,
+        observed=seen,
+        p_values=jax.tree.map(_p_values, fresh, seen),
+        **{field.name: getattr(summary, field.name) for field in dataclasses.fields(summary)},
+        quantile_levels=levels,
+        forecast=forecast,
+        future_observations=ahead and ahead[1],
+        index=index,
+    )

@@ -1,0 +1,314 @@
+"""The exact posterior of the parameters, by a method that is chosen and tuned for the model."""
+
+import dataclasses
+from typing import Any, NamedTuple, cast
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from scipy import special
+
+from jsmc._fast import random
+from jsmc._tracing.jaxprs import read_inputs
+from jsmc._util import checks, convert, results, trees
+from jsmc._util.options import entry_point
+from jsmc._util.progress import progress_bar
+from jsmc._util.tables.columns import without_names
+from jsmc._util.trees import PyTree
+from jsmc.bayes import mixing
+from jsmc.bayes.blocks import Block, Estimator, Source, joined
+from jsmc.bayes.chains import Chain, Problem, run_chains
+from jsmc.bayes.mixture import Mixture
+from jsmc.bayes.particle_mcmc import marginal_step, problem_for
+from jsmc.bayes.results import ChainResult
+from jsmc.bayes.warmup import Tuning, log_weights, warm_up
+from jsmc.fitting.objective import as_free
+from jsmc.likelihoods import Kalman
+from jsmc.likelihoods.protocol import IMPRECISE
+from jsmc.model import StateSpaceModel, initial_law, observation_law, transition_law
+from jsmc.smc.sharding import check_mesh
+
+# With a smaller share of effective proposals, a random walk does better.
+_LEAST_EFFICIENCY = 0.02
+_MOST_THINNING, _BURN_IN = 8, 20
+# If one proposal has more of the weight, the evidence's error cannot be trusted.
+_LARGEST_SHARE = 0.05
+
+
+class Tuned(NamedTuple):
+    """What the warm-up chose, and where the chains stand.
+
+    Attributes:
+        thinning: How many moves lie between two draws.
+        current: Each chain's last accepted proposal.
+        log_sums: The logs of the number of proposals, and of the sum, the sum of squares and the
+            largest of their weights.
+        walk: The chains of a random walk, if that took the place of independence moves.
+    """
+
+    key_data: np.ndarray
+    estimator: Estimator
+    reference: Any
+    num_blocks: int
+    proposal: Mixture
+    thinning: int
+    current: Block
+    log_sums: np.ndarray
+    walk: Chain | None = None
+
+
+def _check_prior(problem: Problem) -> None:
+    """The model must read all of the prior's parameters, and no others."""
+    template, key = convert.as_params(trees.zeros(problem.prior.law.template())), jax.random.key(0)
+    model, u = problem.model, trees.row(problem.data[1], 0)
+    (leaves, structure), names = jax.tree.flatten(template), trees.named_leaves(template, "prior")
+
+    def laws(*leaves: Any) -> Any:
+        params = structure.unflatten(leaves)
+        x = transition_law(model, params, initial_law(model, params, u).sample(key), u).sample(key)
+        law = observation_law(model, params, x, u)
+        return x, law.log_prob(trees.zeros(law.template()))
+
+    try:
+        is_read = read_inputs(laws, *leaves)
+    except (KeyError, AttributeError, IndexError) as error:
+        raise ValueError(
+            f"prior does not match the model's parameters ({type(error).__name__}: {error}). It "
+            f"has {[name for name, _ in names][:20]}. Give a law for each parameter, in the "
+            "structure that the model reads, and close over any that is fixed."
+        ) from error
+    except TypeError:  # the filter will say what is wrong, or the observation cannot be drawn
+        return
+    if unread := [name for (name, _), flag in zip(names, is_read, strict=True) if not flag]:
+        raise ValueError(f"The model never reads {', '.join(unread)}. Remove it, or mend its name.")
+
+
+def _started(source: Source, tuning: Tuning, num_chains: int) -> Tuned:
+    """The chains start at the warm-up's possible draws, unweighted, and so are overdispersed."""
+    rng, draws, walk = source.rng(source.num_blocks, 2), tuning.draws, None
+    possible = np.flatnonzero(draws.log_posterior > draws.log_posterior.max() - 50)
+    current = trees.row(draws, rng.choice(possible, num_chains))
+    if tuning.efficiency < _LEAST_EFFICIENCY:
+        center, factor = tuning.proposal.centers[-1], tuning.proposal.factors[-1]
+        walk = Chain(
+            key_data=jax.random.key_data(
+                jax.random.split(random.fold(source.key, 2**32 - 2), num_chains)
+            ),
+            free=as_free(current.free),
+            log_likelihood=as_free(current.log_likelihood),
+            mean=as_free(np.tile(center, (num_chains, 1))),
+            covariance=as_free(np.tile(factor @ factor.T / 4, (num_chains, 1, 1))),
+            path=None,
+            num_nan=np.zeros(num_chains, np.int32),  # type: ignore[arg-type]
+            format=2,
+        )
+    thinning = np.ceil(1 / tuning.efficiency - 0.3) if source.estimator.is_cheap else 1
+    return Tuned(
+        np.asarray(jax.random.key_data(source.key)),
+        source.estimator,
+        jax.device_get(source.reference),
+        source.num_blocks,
+        tuning.proposal,
+        int(np.clip(thinning, 1, _MOST_THINNING)),
+        current,
+        np.full(4, -np.inf),
+        walk,
+    )
+
+
+def _moved(state: Tuned, source: Source, block: Block) -> tuple[Tuned, Block, np.ndarray]:
+    """Offer the proposals to the chains in turn. Returns each draw, and its share accepted."""
+    num_chains, rng = len(state.current.free), source.rng(source.num_blocks, 3)
+    pool = joined([state.current, block])
+    logs = log_weights(state.proposal, pool)
+    length = len(block.free) // (num_chains * state.thinning)
+    offers = num_chains + np.arange(length * state.thinning * num_chains).reshape(-1, num_chains).T
+    heights, limits = logs.tolist(), (logs + rng.exponential(size=len(logs))).tolist()
+    visits = []
+    for held, own_offers in enumerate(offers.tolist()):
+        visits.append(
+            [held := offer if limits[offer] > heights[held] else held for offer in own_offers]
+        )
+    rows = np.array(visits)[:, state.thinning - 1 :: state.thinning]
+    accepted = (np.array(visits) == offers).reshape(num_chains, length, -1).mean(axis=2)
+    new = logs[num_chains:]
+    sums = np.array([np.log(len(new)), special.logsumexp(new), special.logsumexp(2 * new)])
+    log_sums = np.append(np.logaddexp(state.log_sums[:3], sums), max(state.log_sums[3], new.max()))
+    state = state._replace(
+        num_blocks=source.num_blocks, current=trees.row(pool, rows[:, -1]), log_sums=log_sums
+    )
+    return state, trees.row(pool, rows), accepted
+
+
+def _independence_chains(
+    source: Source,
+    state: Tuned,
+    num_samples: int,
+    earlier: ChainResult | None,
+    progress: bool | None,
+) -> ChainResult:
+    per_draw, blocks = len(state.current.free) * state.thinning, list[Block]()
+    pieces, skipped = [], _BURN_IN if earlier is None else 0
+    wanted = num_samples + skipped
+    try:
+        with progress_bar(progress, wanted * per_draw, "sampling", "proposal") as bar:
+            for block, _ in source.blocks(state.proposal, wanted * per_draw):
+                blocks.append(block)
+                bar.update(len(block.free))
+    except KeyboardInterrupt:
+        if sum(len(block.free) for block in blocks) < (skipped + 1) * per_draw:
+            if earlier is None:
+                raise
+            return earlier
+        checks.warn("Interrupted. Pass this result as resume= to go on.")
+    block = joined(blocks)
+    state, draws, accepted = _moved(state, source, trees.row(block, slice(wanted * per_draw)))
+    if num_nan := np.sum(np.isnan(block.log_likelihood) & _is_central(state.proposal, block)):
+        checks.warn(
+            f"The model gave NaN at {num_nan} proposals, which were rejected. "
+            "Check prior's support."
+        )
+    if state.estimator.kind == "kalman" and draws.is_doubtful.any():
+        checks.warn(IMPRECISE)
+    if earlier is not None:
+        pieces.append((earlier.samples, earlier.log_likelihood, earlier.accepted))
+    pieces.append(trees.row((draws.params, draws.log_likelihood, accepted), np.s_[:, skipped:]))
+    samples, log_likelihood, accepted = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *pieces)
+    log_count, log_sum, log_squares, log_largest = state.log_sums
+    error = np.sqrt(max(np.exp(log_squares - 2 * log_sum) - np.exp(-log_count), 0))
+    return ChainResult(
+        samples=samples,
+        states=None,
+        log_likelihood=log_likelihood,
+        accepted=accepted,
+        num_steps=accepted.shape[1] + _BURN_IN,
+        num_warmup=_BURN_IN,
+        state=state,
+        method=f"independence moves on {state.estimator}",
+        log_evidence=float(log_sum - log_count),
+        log_evidence_error=float(error)
+        if log_largest - log_sum < np.log(_LARGEST_SHARE)
+        else np.nan,
+    )
+
+
+def _is_central(proposal: Mixture, block: Block) -> np.ndarray:
+    """Whether each proposal lies near the posterior. Far out, any model may overflow."""
+    whitened = np.linalg.solve(proposal.factors[-1], (block.free - proposal.centers[-1]).T)
+    return np.asarray(np.sum(whitened**2, axis=0) < 9 + len(whitened))
+
+
+def _random_walks(
+    source: Source,
+    state: Tuned,
+    counts: tuple[int, int],
+    earlier: ChainResult | None,
+    progress: bool | None,
+) -> ChainResult:
+    problem = dataclasses.replace(source.problem, likelihood=state.estimator.likelihood)
+    if earlier is not None:
+        earlier = dataclasses.replace(earlier, state=state.walk)
+    found = run_chains(
+        marginal_step,
+        problem,
+        lambda: cast(Chain, state.walk),
+        *counts,
+        progress,
+        source.mesh,
+        earlier,
+        judges=False,
+    )
+    return dataclasses.replace(
+        found, state=state._replace(walk=found.state), method=f"a random walk on {found.method}"
+    )
+
+
+@entry_point
+def sample_posterior(
+    key: jax.Array,
+    model: StateSpaceModel,
+    prior: Any,
+    observations: PyTree,
+    *,
+    num_samples: int = 1000,
+    num_chains: int = 4,
+    num_warmup: int = 250,
+    inputs: PyTree = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+    resume: ChainResult | None = None,
+) -> ChainResult:
+    """Draw from the exact posterior of the parameters. Ctrl-C returns the draws so far.
+
+    The states are integrated out by the Kalman filter where that is exact, and otherwise by the
+    cheapest unbiased estimate that is precise enough. The warm-up finds the posterior from the
+    prior, and fits a mixture of Student t laws to it. The chains then take independent proposals
+    from that mixture, or random-walk steps if it fits poorly.
+
+    Args:
+        prior: A distribution over the parameters, or a pytree of distributions.
+        num_samples: Draws per chain to keep, or to add to those of `resume`.
+        num_chains: How many chains. Their proposals are evaluated on all the cores.
+        num_warmup: The least number of proposals per chain that tune the mixture.
+        inputs: A pytree with time first; row t is the model's `u` at step t.
+        mesh: Devices to deal the proposals out to.
+        progress: Whether to show a bar; by default, on a terminal or in a notebook.
+        resume: An earlier result of the same call, to go on from.
+
+    Returns:
+        A `ChainResult` with equally weighted `samples`, the `method` used and the `log_evidence`.
+        A warning says if an R-hat is above 1.02, or an effective sample size below 100.
+
+    Raises:
+        ValueError: If the prior does not match the parameters, or the likelihood is never finite.
+    """
+    num_samples = checks.positive_integer(num_samples, "num_samples")
+    num_chains = checks.positive_integer(num_chains, "num_chains")
+    num_warmup = checks.positive_integer(num_warmup, "num_warmup", minimum=0)
+    if mesh is not None:
+        check_mesh(mesh)
+    problem = problem_for(model, prior, observations, inputs, Kalman())
+    _check_prior(problem)
+    seen = jax.tree.map(np.asarray, without_names(problem.data[0]))
+    if mesh is None:
+        problem = jax.device_put(problem)
+    if resume is None:
+        source = Source(problem, random.as_key(key), mesh, Estimator("kalman"))
+        with progress_bar(progress, num_warmup * num_chains, "warm-up", "proposal") as bar:
+            state = _started(source, warm_up(source, num_warmup * num_chains, bar), num_chains)
+    else:
+        state = _state_of(resume, problem, seen)
+        source = Source(problem, random.from_words(state.key_data), mesh, *state[1:4])
+    if state.walk is None:
+        found = _independence_chains(source, state, num_samples, resume, progress)
+    else:
+        found = _random_walks(
+            source, state, (num_samples, max(4 * num_warmup, 100)), resume, progress
+        )
+    if poor := [name for name, draws in found._columns().items() if mixing.is_poor(draws)]:
+        checks.warn(
+            f"The chains have mixed poorly in {', '.join(poor[:10])}: R-hat is above "
+            f"{mixing.GOOD_R_HAT}, or there are fewer than {mixing.GOOD_EFFECTIVE_DRAWS} effective "
+            "draws in the bulk or the tails. Pass this result as resume= to draw more."
+        )
+    return dataclasses.replace(found, observations=seen, index=results.index_of(observations))
+
+
+def _state_of(earlier: Any, problem: Problem, seen: PyTree) -> Tuned:
+    if not isinstance(state := getattr(earlier, "state", None), Tuned):
+        raise TypeError("resume must be what sample_posterior returned. Resume pmmh by pmmh.")
+    pairs = zip(*map(jax.tree.leaves, (seen, earlier.observations)), strict=False)
+    is_same = all(np.array_equal(now, then, equal_nan=True) for now, then in pairs)
+    is_same &= jax.tree.structure(earlier.samples) == jax.tree.structure(
+        problem.prior.law.template()
+    )
+    if not is_same or not np.allclose(
+        jax.vmap(problem.prior.log_prob)(as_free(state.current.free)),
+        state.current.log_prior,
+        atol=1e-3,
+    ):
+        raise ValueError(
+            "resume was drawn with other observations or another prior, so its draws are not of "
+            "this posterior. Start again without it."
+        )
+    return state

@@ -1,0 +1,188 @@
+"""What the Markov chain samplers return."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jsmc._util import results, trees
+from jsmc._util.results import result, static, untraced
+from jsmc._util.trees import PyTree
+from jsmc.bayes import mixing
+
+_NUM_CHECKED_STEPS = 10
+
+
+@result
+class ChainResult:
+    """Posterior draws, with the chain on the first axis and the draw on the second.
+
+    Printing it gives the table of `summary`.
+
+    Attributes:
+        samples: Of the parameters, after the warm-up.
+        states: Of the whole path, from particle Gibbs.
+        log_likelihood: The estimate held at each draw; from particle Gibbs, that of the path too.
+        accepted: The share of each draw's proposals that was accepted.
+        num_steps: Those taken so far, warm-up included.
+        state: With the fields above, what ``resume=`` goes on from.
+        method: The likelihood that the chains used. The posterior is approximate only if that is.
+        log_evidence: From the independence moves of `sample_posterior`, the log of the likelihood's
+            mean under the prior.
+        log_evidence_error: Its Monte Carlo error; NaN if a single weight is too large to tell.
+        observations: From `sample_posterior`, the data, whose dates are `index`.
+    """
+
+    samples: PyTree
+    states: PyTree
+    log_likelihood: np.ndarray
+    accepted: np.ndarray
+    num_steps: int = static()
+    num_warmup: int = static()
+    state: Any
+    method: str = static("")
+    log_evidence: float | None = None
+    log_evidence_error: float | None = None
+    observations: PyTree = untraced()
+    index: Any = untraced()
+
+    @property
+    def r_hat(self) -> PyTree:
+        """Each component's rank-normalised, folded, split R-hat, as ArviZ computes it.
+
+        Above 1.05, draw more. It is NaN for an entry that the prior's support fixes, and
+        infinite if no chain ever moved.
+        """
+        is_stuck = self._is_stuck()
+        return jax.tree.map(
+            lambda draws: np.where(is_stuck, np.inf, mixing.r_hat(draws))[()], self.samples
+        )
+
+    @property
+    def reliable(self) -> bool:
+        """Whether the chains have mixed: every R-hat is at most 1.1, from 40 effective draws.
+
+        It covers some steps of the path too, and cannot vouch for a mode that no chain found.
+        """
+        return self.accepted.shape[1] >= 4 and not self._unmixed()
+
+    def _is_stuck(self) -> bool:
+        leaves = jax.tree.leaves(self.samples)
+        return self.accepted.shape[1] >= 4 and all((x == x[:1, :1]).all() for x in leaves)
+
+    def _unmixed(self) -> list[str]:
+        is_stuck = self._is_stuck()
+        flags = jax.tree.map(lambda draws: mixing.is_unmixed(draws) | is_stuck, self.samples)
+        names = [name or "params" for name, flag in results.columns(flags, "", 0).items() if flag]
+        for name, paths in trees.named_leaves(self.states, "states"):
+            steps = np.unique(np.linspace(0, paths.shape[2] - 1, _NUM_CHECKED_STEPS).astype(int))
+            if mixing.is_unmixed(paths[:, :, steps]).any():
+                names.append(results.tidy(name))
+        return names
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {name or "params": x for name, x in results.columns(self.samples, "", 2).items()}
+
+    def _table(self, most: int | None = None) -> dict[str, dict[str, float]]:
+        return {name: mixing.summary(draws) for name, draws in list(self._columns().items())[:most]}
+
+    def summary(self) -> Any:
+        """A DataFrame of each component's mean, s.d., quantiles, effective draws and R-hat."""
+        return results.require("pandas", "pandas").DataFrame.from_dict(
+            self._table(), orient="index"
+        )
+
+    def __repr__(self) -> str:
+        heading = "{} chains of {:,} draws".format(*np.shape(self.accepted)[-2:])
+        lines = [heading + f", by {self.method}" * bool(self.method)]
+        if trees.is_traced(self.samples) or not np.size(self.accepted):
+            return lines[0]
+        table, formats = self._table(30), ["11.4g"] * 5 + ["10.0f", "10.0f", "7.3f"]
+        width, titles = max(map(len, table)), next(iter(table.values()))
+        lines.append(
+            " " * width
+            + "".join(t.rjust(int(float(f[:-1]))) for t, f in zip(titles, formats, strict=True))
+        )
+        for name, row in table.items():
+            lines.append(name.ljust(width) + "".join(map(format, row.values(), formats)))
+        if self.log_evidence is not None:
+            lines.append(
+                f"log evidence {self.log_evidence:.2f} "
+                f"(Monte Carlo error {self.log_evidence_error:.2g})"
+            )
+        return "\n".join(lines)
+
+    def to_dataframe(self) -> Any:
+        """One row for each chain and draw."""
+        pandas = results.require("pandas", "pandas")
+        index = pandas.MultiIndex.from_product(
+            map(range, self.accepted.shape), names=["chain", "draw"]
+        )
+        table = {
+            column: values.ravel()
+            for name, leaf in _named_apart(trees.named_leaves(self.samples, ""), set()).items()
+            for column, values in results.columns(leaf, name, 2).items()
+        }
+        return pandas.DataFrame(table, index=index)
+
+    def to_arviz(self, paths: Any = None) -> Any:
+        """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
+
+        A name that is taken gains an underscore: a parameter `chain` or `draw`, which are
+        ArviZ's axes, or the path's `states` if a parameter is called that.
+
+        Args:
+            paths: From `posterior_paths`. Its states and replicated observations become the group
+                `posterior_predictive`, under the numbers of the draws that they belong to.
+        """
+        arviz = results.require("arviz", "arviz")
+        leaves = [
+            *trees.named_leaves(self.samples, ""),
+            *trees.named_leaves(self.states, "states"),
+        ]
+        is_old = arviz.__version__.startswith("0.")
+        if not is_old:
+            # A DataTree reads a slash as a path.
+            leaves = [(name.replace("/", "_"), leaf) for name, leaf in leaves]
+        groups = {
+            "posterior": _named_apart(leaves, {"chain", "draw"}),
+            "sample_stats": {
+                "acceptance_rate": self.accepted,
+                "log_likelihood_estimate": self.log_likelihood,
+            },
+        }
+        timed = {}
+        if (seen := getattr(paths, "observed", self.observations)) is not None:
+            timed["observed_data"] = _by_name(observations=seen)
+        if paths is not None:
+            timed["posterior_predictive"] = _by_name(
+                observations=paths.observations, states=paths.states
+            )
+        index = self.index if paths is None else paths.index
+        labels = {
+            "dims": {name: ["time"] for group in timed.values() for name in group},
+            "coords": {} if index is None or not timed else {"time": np.asarray(index)},
+        }
+        groups |= timed
+        found = arviz.from_dict(**groups, **labels) if is_old else arviz.from_dict(groups, **labels)
+        if paths is not None:
+            found["posterior_predictive"].coords["draw"] = paths.draws
+        return found
+
+
+def _by_name(**roots: PyTree) -> dict[str, np.ndarray]:
+    leaves = [entry for root, tree in roots.items() for entry in trees.named_leaves(tree, root)]
+    return {results.tidy(name).replace("/", "_"): np.asarray(leaf) for name, leaf in leaves}
+
+
+def _named_apart(leaves: list[tuple[str, Any]], reserved: set[str]) -> dict[str, Any]:
+    """Each leaf under a name that is no other's, nor that of another's axis in ArviZ."""
+    named, taken = {}, set(reserved)
+    wanted = [results.tidy(name) or "params" for name, _ in leaves]
+    for own, (_, leaf) in zip(wanted, leaves, strict=True):
+        name, endings = own, ["", *(f"_dim_{axis}" for axis in range(leaf.ndim - 2))]
+        while any(name + end in taken for end in endings) or (name != own and name in wanted):
+            name += "_"
+        named[name] = leaf
+        taken.update(name + end for end in endings)
+    return named

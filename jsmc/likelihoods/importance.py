@@ -1,0 +1,68 @@
+"""An unbiased likelihood from whole paths drawn by a plan (Durbin and Koopman 1997).
+
+It needs linear dynamics and continuous draws. It never branches or resamples, so a batch of
+parameter values costs far less than as many twisted filters do.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jsmc._fast import random
+from jsmc._fast.linalg import matvec
+from jsmc._util import trees
+from jsmc.gaussian.averaging import Marginals, refined
+from jsmc.gaussian.control import Plan
+from jsmc.gaussian.paths import Landscape
+from jsmc.model import observation_log_prob
+
+# Enough to follow the parameters as far as their posterior reaches.
+_NUM_PASSES = 3
+
+
+def by_paths(
+    key: jax.Array,
+    landscape_at: Callable[[jax.Array], Landscape],
+    points: jax.Array,
+    reference: Marginals,
+    num_paths: int,
+) -> tuple[jax.Array, Marginals, jax.Array]:
+    """At each of `points`: the log-likelihood, its plan's marginals, and whether that is convex.
+
+    `reference` holds the marginals at some parameters nearby. It sets only the variance.
+    """
+    marginals, plans, is_convex = jax.vmap(
+        lambda point: refined(landscape_at(point), reference, _NUM_PASSES)
+    )(points)
+    shared = landscape_at(points[0])
+    num_steps, _, size = shared.sizes
+
+    def advance(carry: Any, entry: Any) -> tuple[Any, None]:
+        (parents, log_weights), (step, rows, y, u) = carry, entry
+
+        def draw(point: jax.Array, row: Plan, parent: Any, standard: jax.Array) -> Any:
+            noise, here = row.mean + matvec(row.factor, standard), landscape_at(point)
+            if parent is not None:
+                noise += matvec(row.gain, parent - row.parent_center)
+            x = here.move(parent, noise, u)
+            seen = observation_log_prob(here.model, here.params, here.state(x), y, u, branch=False)
+            return x, seen + jnp.sum(standard**2 - noise**2) / 2
+
+        count = num_paths // 2 * len(points)
+        half = random.cloud_normals(random.fold(key, step), count * size, count)
+        # Mirror images cancel the odd terms of the weights.
+        standards = jnp.concatenate([half, -half]).reshape(num_paths, len(points), size)
+        states, terms = jax.vmap(jax.vmap(draw), (None, None, 0, 0))(
+            points, rows, parents, standards
+        )
+        return (states, log_weights + terms), None
+
+    by_step = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), plans)
+    rows = jnp.arange(num_steps), by_step, shared.observations, shared.inputs
+    start = advance((None, 0.0), trees.row(rows, 0))[0]
+    log_weights = lax.scan(advance, start, trees.row(rows, slice(1, None)))[0][1]
+    log_means = jax.nn.logsumexp(log_weights, axis=0, b=1 / num_paths)
+    return log_means + plans.log_determinant.sum(axis=1), marginals, is_convex
