@@ -181,10 +181,49 @@ def _verdicts(quick: bool) -> list[Row]:
     return [] if quick else [_verdict_row(*problem) for problem in problems]
 
 
+def _sequential_verdicts(quick: bool) -> list[Row]:
+    """On the Nile, against Kalman's likelihood on a grid. A run without a warning is a claim."""
+    if quick:
+        return []
+    flows, rows = jsmc.datasets.nile(), []
+    prior = {"log_q": dist.Normal(7.0, 1.5), "log_r": dist.Normal(9.5, 1.0)}
+    points = np.reshape(np.meshgrid(np.linspace(1, 11, 101), np.linspace(8, 11, 61)), (2, -1))
+
+    def log_posterior(point: jax.Array) -> jax.Array:
+        params = dict(zip(prior, point, strict=True))
+        log_prior = sum(prior[name].log_prob(value) for name, value in params.items())
+        return log_prior + jsmc.kalman_filter(NILE, params, flows).log_likelihood
+
+    weights = np.asarray(jax.nn.softmax(jax.jit(jax.vmap(log_posterior, 1))(points)), float)
+    mean = points @ weights
+    spread = np.sqrt((points - mean[:, None]) ** 2 @ weights)
+    settings = [
+        (jsmc.smc_squared, {"num_param_particles": 200, "num_particles": 50}),
+        (jsmc.smc_squared, {"num_param_particles": 200, "num_particles": 4}),
+        (jsmc.smc_squared, {"num_param_particles": 20, "num_particles": 50}),
+        (jsmc.liu_west_filter, {}),
+        (jsmc.liu_west_filter, {"num_particles": 200}),
+    ]
+    for method, options in settings:
+        misses, is_claimed = [], []
+        for key in harness.keys(50):
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                found = method(key, NILE, prior, flows, **options).mean
+            misses.append(np.max(np.abs([found[name][-1] for name in prior] - mean) / spread))
+            is_claimed.append(not caught)
+        rows.append(
+            {"method": method.__name__, "options": options, "runs": len(misses)}
+            | {"median miss, in s.d.": float(np.median(misses)), "no warning": sum(is_claimed)}
+            | {"of those, over half an s.d. off": int(np.sum(np.array(misses)[is_claimed] > 0.5))}
+        )
+    return rows
+
+
 def run(folder: Path, quick: bool, only: list[str]) -> None:
     tables = {
         "pmmh": lambda: _pmmh(quick),
         "tempering": lambda: _tempering(quick),
         "verdicts": lambda: _verdicts(quick),
+        "sequential verdicts": lambda: _sequential_verdicts(quick),
     }
     harness.write_chosen(folder, "bayes", tables, only)

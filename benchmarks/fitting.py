@@ -179,6 +179,48 @@ def _verdicts(quick: bool) -> list[Row]:
     return rows
 
 
+def _gradient_checks(quick: bool) -> list[Row]:
+    """A sound gradient, and one that a rule of the model's own makes half as large."""
+    halved = jax.custom_jvp(lambda value: value)
+    halved.defjvp(lambda primals, tangents: (primals[0], tangents[0] / 2))
+    faulty = jsmc.StateSpaceModel(
+        LOCAL_LEVEL.initial, LOCAL_LEVEL.transition, lambda p, x, u: dist.Normal(x, halved(p[1]))
+    )
+    rng, rows = np.random.default_rng(0), []
+    arguments = np.array([1.0, 3.0]), np.cumsum(rng.normal(size=40)) + 1.5 * rng.normal(size=40)
+    for name, model in {} if quick else {"sound": LOCAL_LEVEL, "halved": faulty}.items():
+        for count in (30, 1000):
+            options = {"constraints": constraints.positive, "num_particles": count}
+            found = [jsmc.check_gradient(k, model, *arguments, **options) for k in harness.keys(50)]
+            rows.append(
+                {"gradient": name, "N": count, "checks": len(found)}
+                | {"agree": sum(check.agrees for check in found)}
+                | {"disagree": sum("They disagree" in repr(check) for check in found)}
+            )
+    return rows
+
+
+def _profiles(quick: bool) -> list[Row]:
+    """How far the ends of a noisy profile's interval lie from Kalman's, as shares of its width."""
+    misses = []
+    for seed in range(0 if quick else 50):
+        rng = np.random.default_rng(seed)
+        data, key = np.cumsum(rng.normal(size=60)) + 1.5 * rng.normal(size=60), jax.random.key(seed)
+        fitted = jsmc.fit(key, LOCAL_LEVEL, (1.0, 1.5), data, constraints=constraints.positive)
+        options = {"name": 0, "values": fitted.params[0] * np.geomspace(0.3, 2.5, 9)}
+        exact, noisy = (
+            np.array(
+                jsmc.profile_likelihood(key, LOCAL_LEVEL, fitted, data, **options, **more).interval
+            )
+            for more in ({}, BLIND | {"num_particles": 300})
+        )
+        misses += list((noisy - exact) * [-1, 1] / np.ptp(exact))
+    placed = np.array(misses)[np.isfinite(misses)]
+    row = {"ends": len(misses), "placed": len(placed)}
+    row |= {"too narrow by a tenth": int(np.sum(placed < -0.1))}
+    return [row | {"too wide by a tenth": int(np.sum(placed > 0.1))}]
+
+
 def _pypomp_mif(count: int, passes: int, vectorized: bool) -> harness.Contestant:
     import pypomp
 
@@ -236,6 +278,8 @@ def run(folder: Path, quick: bool, only: list[str]) -> None:
         "pound-dollar": lambda: _pound_dollar(quick),
         "coverage": lambda: _coverage(quick),
         "verdicts": lambda: _verdicts(quick),
+        "checks of the gradient": lambda: _gradient_checks(quick),
+        "profiles": lambda: _profiles(quick),
         "iterated filtering (s)": lambda: _iterated_filtering(quick),
     }
     harness.write_chosen(folder, "fitting", tables, only)

@@ -15,6 +15,8 @@ import numpy as np
 from jsmc._tracing import flow, marks, primitives, sources
 from jsmc._tracing.flow import Path, Value
 
+_OPAQUE_MARKS = marks.SMOOTH, marks.BOUNDARY, marks.UNSEEN, marks.EDGE
+
 
 class Jump(NamedTuple):
     """A place where the outputs may be discontinuous.
@@ -91,12 +93,18 @@ class _Continuity(flow.Analysis[_Dependence]):
         equation = path[-1]
         return not (
             primitives.name_of(equation) in primitives.CUSTOM_DERIVATIVES
-            or equation.params.get("name") in (marks.SMOOTH, marks.BOUNDARY, marks.UNSEEN)
+            or equation.params.get("name") in _OPAQUE_MARKS
+            or sources.jax_function(equation) == primitives.SIGNED_DETERMINANT
             or _is_continuous_interpolation(equation, operands)
         )
 
     def _after_jump(self, path: Path, fact: _Dependence, is_marked: bool = False) -> _Dependence:
-        if not fact.inputs or sources.is_in_jax(path, primitives.CONTINUOUS_IN_JAX):
+        if fact.inputs and sources.is_in_jax(path, primitives.CONTINUOUS_IN_JAX):
+            return _Dependence(jumps=fact.jumps)
+        return self._jumped(path, fact, is_marked)
+
+    def _jumped(self, path: Path, fact: _Dependence, is_marked: bool = False) -> _Dependence:
+        if not fact.inputs:
             return _Dependence(jumps=fact.jumps)
         name = _identity(path)
         earlier = self.places[name].reached_by if name in self.places else self.nothing
@@ -111,6 +119,10 @@ class _Continuity(flow.Analysis[_Dependence]):
             return [self.nothing] * len(equation.outvars)
         if mark == marks.BOUNDARY:
             return [self._after_jump(path, fact, is_marked=True)] * len(equation.outvars)
+        if mark == marks.EDGE:
+            return [self.join([operands[0].fact, self._after_jump(path, operands[1].fact)])]
+        if sources.jax_function(equation) == primitives.SIGNED_DETERMINANT:
+            return [self._jumped(path, fact), fact]
         if name in primitives.DRAWS:
             fact = fact._replace(draws=frozenset([_identity(path)]))
         if name in primitives.PARTIAL and fact.inputs:
@@ -165,8 +177,9 @@ class _Continuity(flow.Analysis[_Dependence]):
 
 def _replaces_nan(path: Path, fact: _Dependence) -> bool:
     """Whether the model's own test of finiteness may fall at the edge of a function's domain."""
-    is_users = fact.has_edge and sources.location(path) is not None
-    return is_users and sources.is_in_jax(path, primitives.TESTS_OF_NAN)
+    if not fact.has_edge or sources.location(path) is None:
+        return False
+    return not any(file.startswith(primitives.GUARDED) for file, _ in sources.jax_callers(path))
 
 
 def _may_hold(path: Path, fact: _Dependence) -> bool:

@@ -12,6 +12,7 @@ import jax
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 SMOOTH, BOUNDARY, UNSEEN, EXACT = "jsmc_smooth", "jsmc_boundary", "jsmc_unseen", "jsmc_exact"
+EDGE = "support_edge"
 
 
 def _named(name: str, function: Function) -> Function:
@@ -40,6 +41,8 @@ def exact(function: Function) -> Function:
 
 # The identity in its first argument, a discrete value that jumps as the others change.
 jumping = boundary(lambda value, *origins: value)
+# The identity in a density, which jumps if the second argument ever leaves the support.
+at_edge = _named(EDGE, lambda density, value: density)
 # The identity, at which the search for jumps stops: what lies behind is accounted for elsewhere.
 unseen = _named(UNSEEN, lambda tree: tree)
 

@@ -70,14 +70,13 @@ CONTINUOUS = (
     )
 )
 INTERPOLATION = "numpy/lax_numpy.py", "_interp"
+SIGNED_DETERMINANT = "numpy/linalg.py", "slogdet"
 # Continuous on the real line, but with a cut in the complex plane.
 CUT = _names("log log1p log2 log2p1 sqrt rsqrt cbrt pow asin acos atan asinh acosh atanh")
 # NaN over part of the real line.
 PARTIAL = CUT - _names("cbrt atan asinh")
-TESTS_OF_NAN = {
-    "numpy/lax_numpy.py": _names("nan_to_num"),
-    "numpy/ufuncs.py": _names("isnan isfinite"),
-}
+# JAX's functions in these files guard their own NaN, and stay continuous.
+GUARDED = "ops/", "nn/", "scipy/", "random", "lax/other", "numpy/ufuncs", "numpy/linalg"
 # Continuous functions that JAX itself writes with comparisons or pivots, by file.
 CONTINUOUS_IN_JAX = {
     "nn/functions.py": _names("leaky_relu elu celu selu hard_tanh sparse_plus sparse_sigmoid"),

@@ -50,8 +50,8 @@ def _with_true_frames(path: tuple[Any, ...]) -> Iterator[Any]:
             return
 
 
-def is_in_jax(path: tuple[Any, ...], functions: dict[str, frozenset[str]]) -> bool:
-    """Whether the path leads into one of JAX's own `functions`, which are listed by file."""
+def jax_callers(path: tuple[Any, ...]) -> list[tuple[str, str]]:
+    """The file and the name of each of JAX's own functions that the path leads into."""
     callers = [jax_function(equation) for equation in path]
     for equation in _with_true_frames(path):
         for frame in _frames(equation):
@@ -59,7 +59,12 @@ def is_in_jax(path: tuple[Any, ...], functions: dict[str, frozenset[str]]) -> bo
                 callers.append((file, frame.function_name.split(".")[0]))
             elif frame.file_name != contextlib.__file__:
                 break
-    return any(name in functions.get(file, ()) for file, name in filter(None, callers))
+    return list(filter(None, callers))
+
+
+def is_in_jax(path: tuple[Any, ...], functions: dict[str, frozenset[str]]) -> bool:
+    """Whether the path leads into one of JAX's own `functions`, which are listed by file."""
+    return any(name in functions.get(file, ()) for file, name in jax_callers(path))
 
 
 def location(path: tuple[Any, ...]) -> str | None:

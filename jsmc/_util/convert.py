@@ -180,10 +180,10 @@ def _are_ready(observations: PyTree, inputs: PyTree) -> bool:
     )
 
 
-def as_series(observations: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
+def as_series(observations: PyTree, inputs: PyTree, after: Any = None) -> tuple[PyTree, PyTree]:
     if _are_ready(observations, inputs):
         return observations, inputs
-    return read_series(observations, inputs)[:2]
+    return read_series(observations, inputs, after=after)[:2]
 
 
 def read_step(observation: PyTree, inputs: PyTree, after: Any = None) -> Data:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jsmc._fast import random
+from jsmc._tracing.marks import at_edge
 from jsmc._util.trees import PyTree, as_float, flatten
 
 
@@ -60,6 +61,10 @@ class Distribution:
         """
         return self.log_prob(value)
 
+    def log_prob_inside(self, value: PyTree) -> jax.Array:
+        """`log_prob` of a value that is known not to cross an edge of the support."""
+        return self.log_prob(value)
+
     def marginal_log_prob(self, value: PyTree) -> jax.Array:
         """The log-density of the components that are not NaN; NaN if that is unknown."""
         return lax.cond(
@@ -90,6 +95,10 @@ class Distribution:
         highest = jax.tree.map(lambda leaf: jnp.full(leaf.shape, jnp.inf), self.template())
         return jax.tree.map(jnp.negative, highest), highest
 
+    def covers(self, other: "Distribution") -> bool:
+        """Whether `other` is known to draw only inside this law's support."""
+        return False
+
     def center(self) -> PyTree:
         """The mean, or a typical value where the mean is not known."""
         raise self._lacks("mean")
@@ -119,6 +128,8 @@ class Elementwise(Distribution):
     _support: tuple[Any, Any] = (-jnp.inf, jnp.inf)
     # The positive parameters, by position, that leave no density as they underflow or overflow.
     _vanishing: ClassVar[tuple[int, ...]] = ()
+    # Whether the density need not fall to zero at a fixed end of the support.
+    _may_jump_at_edge: ClassVar[bool] = False
 
     def __init__(self, *parameters: Any) -> None:
         self._parameters = tuple(map(as_float, parameters))
@@ -163,6 +174,10 @@ class Elementwise(Distribution):
         return jax.ShapeDtypeStruct(self._shape, self._dtype)
 
     def log_prob(self, value: Any) -> jax.Array:
+        log_prob = self.log_prob_inside(value)
+        return at_edge(log_prob, as_float(value)) if self._may_jump_at_edge else log_prob
+
+    def log_prob_inside(self, value: Any) -> jax.Array:
         return self._checked_log_density(as_float(value), *self._parameters).sum()
 
     def marginal_log_prob(self, value: Any) -> jax.Array:
@@ -176,6 +191,10 @@ class Elementwise(Distribution):
 
     def bounds(self) -> tuple[PyTree, PyTree]:
         return self._spread(self._support[0]), self._spread(self._support[1])
+
+    def covers(self, other: Distribution) -> bool:
+        ends = *self._support, *getattr(other, "_support", (None, None))
+        return all(type(end) is float for end in ends) and ends[0] <= ends[2] <= ends[3] <= ends[1]
 
     def covariance(self) -> jax.Array:
         return jnp.diag(self._spread(self._variance()).ravel())

@@ -108,6 +108,13 @@ class Joint(Distribution):
     def log_prob(self, value: PyTree) -> jax.Array:
         return jnp.asarray(sum(part.log_prob(entry) for part, entry in self._paired(value)))
 
+    def covers(self, other: Distribution) -> bool:
+        pairs = zip(self._parts, getattr(other, "_parts", ()), strict=False)
+        return isinstance(other, Joint) and all(own.covers(theirs) for own, theirs in pairs)
+
+    def log_prob_inside(self, value: PyTree) -> jax.Array:
+        return jnp.asarray(sum(part.log_prob_inside(v) for part, v in self._paired(value)))
+
     def log_prob_of_draw(self, value: PyTree) -> jax.Array:
         return jnp.asarray(sum(part.log_prob_of_draw(v) for part, v in self._paired(value)))
 

@@ -220,6 +220,7 @@ class Gamma(Elementwise):
     _stand_ins = (1.0, 1.0, 1.0)
     _support = (0.0, jnp.inf)
     _vanishing = (0, 1)
+    _may_jump_at_edge = True
 
     def __init__(self, shape: Any, rate: Any) -> None:
         super().__init__(shape, rate)
@@ -289,6 +290,7 @@ class Beta(Elementwise):
     _stand_ins = (1.0, 1.0, 0.5)
     _support = (0.0, 1.0)
     _vanishing = (0, 1)
+    _may_jump_at_edge = True
 
     def __init__(self, alpha: Any, beta: Any) -> None:
         super().__init__(alpha, beta)
@@ -325,7 +327,7 @@ class Beta(Elementwise):
         log_width = jnp.where(
             frozen == 1 - step, at_one, jnp.where(frozen == limits.tiny, at_zero, 0)
         )
-        return self.log_prob(value) + log_width.sum()
+        return self.log_prob_inside(value) + log_width.sum()
 
     def center(self) -> jax.Array:
         return self._spread(self.alpha / (self.alpha + self.beta))

@@ -11,7 +11,7 @@ from jsmc._fast import random
 from jsmc._util import convert, results
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
-from jsmc.filtering.results import FilterResult, warn_of_trouble, with_column_names
+from jsmc.filtering.results import FilterResult, labelled, warn_of_trouble
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import Outputs, Settings, outputs_from
 from jsmc.gradients.protocol import Estimator
@@ -84,9 +84,9 @@ def particle_filter(
     )
     outputs = outputs_from(settings, quantiles, summary, history)
     arguments = prepared(key, model, params, observations, inputs)
-    outcome = with_column_names(run_filter(*arguments, settings, outputs), arguments[-2:])
+    outcome = run_filter(*arguments, settings, outputs)
     warn_of_trouble(outcome, proposal is not None, may_twist=True)
-    return results.with_index(outcome, observations)
+    return labelled(outcome, arguments[-2:], results.index_of(observations))
 
 
 @entry_point

@@ -10,11 +10,11 @@ from jax.sharding import Mesh
 from jsmc import resampling
 from jsmc._fast import random
 from jsmc._util import convert
+from jsmc._util.convert import Data
 from jsmc._util.options import entry_point
 from jsmc._util.tables import columns
-from jsmc._util.tables.labels import Labels
 from jsmc._util.trees import PyTree
-from jsmc.filtering.results import FilterResult, warn_of_trouble, with_column_names
+from jsmc.filtering.results import FilterResult, labelled, warn_of_trouble
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import Settings, outputs_from
 from jsmc.gradients.protocol import Estimator
@@ -40,7 +40,7 @@ def as_state(state: Any, name: str = "state") -> State:
 
 
 def index_so_far(state: Any) -> Any:
-    """The index of the rows last filtered. A result keeps it, and a bare state does not."""
+    """The index of the rows last filtered, from a result or a state."""
     return getattr(state, "index", None)
 
 
@@ -48,12 +48,6 @@ def like_earlier(state: Any, data: PyTree) -> PyTree:
     """`data` with its columns in the order in which `state` met them, as far as it remembers."""
     names = getattr(state, "column_names", None)
     return columns.ordered_like(names, data) if names else data
-
-
-def _labelled(outcome: FilterResult, labels: Labels | None) -> tuple[State, FilterResult]:
-    if labels is not None:
-        outcome = dataclasses.replace(outcome, index=labels.index())
-    return outcome.state, outcome
 
 
 @jax.jit
@@ -104,19 +98,20 @@ class OnlineFilter:
         self._settings.require_stepwise("OnlineFilter")
         self._outputs = outputs_from(self._settings, quantiles, summary, history)
 
-    def _call(self, run: Any, start: Any, params: PyTree, *data: PyTree) -> FilterResult:
-        data = like_earlier(start, data)
+    def _call(self, run: Any, start: Any, params: PyTree, read: Data) -> tuple[State, FilterResult]:
+        data = like_earlier(start, read[:2])
         outcome: FilterResult = run(
             start, self._model, convert.as_params(params), *data, self._settings, self._outputs
         )
         warn_of_trouble(outcome, self._settings.proposal is not None)
-        return with_column_names(outcome, data, getattr(start, "column_names", None))
+        outcome = labelled(outcome, data, read.labels and read.labels.index(), start)
+        return outcome.state, outcome
 
     def _one(
         self, start: Any, params: PyTree, y: PyTree, u: PyTree, after: Any = None
     ) -> tuple[State, FilterResult]:
-        y, u, labels = convert.read_step(float("nan") if y is None else y, u, after)
-        return _labelled(self._call(_run_one, start, params, y, u), labels)
+        read = convert.read_step(float("nan") if y is None else y, u, after)
+        return self._call(_run_one, start, params, read)
 
     @entry_point
     def init(
@@ -136,9 +131,6 @@ class OnlineFilter:
     def extend(
         self, state: State, params: PyTree, observations: PyTree, *, inputs: PyTree = None
     ) -> tuple[State, FilterResult]:
-        """Filter several more, with time first.
-
-        Given the last result in place of `state`, it also checks that the dates follow on.
-        """
-        y, u, labels = convert.read_series(observations, inputs, after=index_so_far(state))
-        return _labelled(self._call(run_filter, as_state(state), params, y, u), labels)
+        """Filter several more, with time first."""
+        read = convert.read_series(observations, inputs, after=index_so_far(state))
+        return self._call(run_filter, as_state(state), params, read)

@@ -109,13 +109,20 @@ class FilterResult:
         )
 
 
-def with_column_names(outcome: FilterResult, data: PyTree, earlier: Any = None) -> FilterResult:
-    """`outcome`, whose state remembers the order of the columns in `data` and before it."""
-    names = list(dict.fromkeys([*(earlier or ()), *columns.column_names(data)]))
-    if not names:
+def remembering(state: State, data: PyTree, index: Any, earlier: Any = None) -> State:
+    """`state`, with the `index` of `data` and the order of its columns and of `earlier`'s."""
+    before = getattr(earlier, "column_names", None) or ()
+    names = list(dict.fromkeys([*before, *columns.column_names(data)])) or None
+    if names is None and index is None:
+        return state
+    return dataclasses.replace(state, column_names=names, index=index)
+
+
+def labelled(outcome: FilterResult, data: PyTree, index: Any, earlier: Any = None) -> FilterResult:
+    state = remembering(outcome.state, data, index, earlier)
+    if state is outcome.state:
         return outcome
-    state = dataclasses.replace(outcome.state, column_names=names)
-    return dataclasses.replace(outcome, state=state)
+    return dataclasses.replace(outcome, state=state, index=index)
 
 
 def _is_finite(value: jax.Array) -> bool:

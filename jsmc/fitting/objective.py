@@ -114,14 +114,20 @@ def objective_for(
     constraints: PyTree,
     particles: Particles,
     likelihood: Likelihood | None = None,
+    after: Any = None,
 ) -> Objective:
-    """`particles` holds the filter options. For a panel, its mesh splits the series."""
+    """`particles` holds the filter options. For a panel, its mesh splits the series.
+
+    `after` is the index of any data that these must follow on from.
+    """
     check_model(model)
     coordinates, params = coordinates_for(params, constraints)
     if isinstance(observations, Panel) and inputs is not None:
         raise ValueError("inputs is given beside a Panel. Pass them as Panel(..., inputs=...).")
     is_panel = isinstance(observations, Panel)
-    data = stack(observations, params) if is_panel else convert.as_series(observations, inputs)
+    data = (
+        stack(observations, params) if is_panel else convert.as_series(observations, inputs, after)
+    )
     series_mesh = particles.mesh if is_panel else None
     if is_panel:
         particles = dataclasses.replace(particles, mesh=None)

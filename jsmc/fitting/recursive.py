@@ -11,11 +11,13 @@ import optax
 from jax import lax
 
 from jsmc._fast import random
-from jsmc._util import checks, convert, trees
+from jsmc._util import checks, convert, results, trees
 from jsmc._util.options import forwarding
 from jsmc._util.results import result
 from jsmc._util.trees import PyTree, flatten, is_float
 from jsmc.filtering.assembly import build
+from jsmc.filtering.online import index_so_far, like_earlier
+from jsmc.filtering.results import remembering
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import FILTER_OPTIONS, Outputs, Settings
 from jsmc.fitting import far_bounds, optimizers
@@ -230,7 +232,11 @@ def recursive_fit(
         raise TypeError(
             f"resume must be what recursive_fit returned, but is a {type(resume).__name__}."
         )
-    objective = objectives.objective_for(model, params, observations, inputs, constraints, settings)
+    earlier = None if resume is None else resume.state.filter
+    objective = objectives.objective_for(
+        model, params, observations, inputs, constraints, settings, after=index_so_far(earlier)
+    )
+    objective = dataclasses.replace(objective, data=like_earlier(earlier, objective.data))
     optimizers.check(optimizer)
     if resume is None:
         state = _start(objective, settings, random.as_key(key))
@@ -241,4 +247,10 @@ def recursive_fit(
     checks.warn_of_failure(outcome.state.filter.impossible_step, outcome.state.filter.nan_step)
     if skipped := int(outcome.num_skipped - state.num_skipped):
         checks.warn(f"Skipped {skipped} steps whose gradient was not finite.")
-    return dataclasses.replace(outcome, params=convert.reveal_static(outcome.params))
+    index = results.index_of(observations)
+    filtered = remembering(outcome.state.filter, objective.data, index, earlier)
+    return dataclasses.replace(
+        outcome,
+        params=convert.reveal_static(outcome.params),
+        state=dataclasses.replace(outcome.state, filter=filtered),
+    )

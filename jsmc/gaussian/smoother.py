@@ -60,7 +60,7 @@ def _before_update(later: _Hindsight, update: Update) -> tuple[_Hindsight, None]
     own = (variance - jnp.sum(link * informed)) * jnp.outer(source_gain, source_gain)
     surprise = update.innovation - jnp.sum(link * later.score)
     return _Hindsight(
-        earlier(later.mean[:, None])[:, 0] + source_gain * surprise,
+        earlier(later.mean[:, None])[:, 0] + source_gain * surprise + update.source_shift,
         earlier(later.factor),
         earlier(earlier(later.remainder).T) + own + shared + shared.T,
         reflected(later.unseen, 0),

@@ -8,6 +8,9 @@ A state is ``mean + wide @ a + factor @ z + e``, where the *sources* a and z are
 - e has the covariance `remainder`, whose value is always zero. It carries the derivatives that a
   factor cannot, as a square root has none at a variance of zero. Every step is an identity for any
   remainder, so derivatives of all orders are exact although no factorisation is differentiated.
+
+A flat a has the density ``exp(tilt @ a)``, where `tilt` is zero too. Its first derivative is that
+of the observations which miss a only at the present parameters, as through a loading of zero.
 """
 
 from typing import NamedTuple
@@ -34,6 +37,7 @@ class Belief(NamedTuple):
     wide: jax.Array
     factor: jax.Array
     remainder: jax.Array
+    tilt: jax.Array
     is_diffuse: jax.Array
 
     def scales(self) -> jax.Array:
@@ -79,6 +83,7 @@ class Update(NamedTuple):
     precision: jax.Array
     gain: jax.Array
     source_gain: jax.Array  # the gain of a and z
+    source_shift: jax.Array  # what the tilt adds to their mean
     loading: jax.Array  # its slope in the sources that stay where they are
     cross: jax.Array  # its covariance with e
     mirror: jax.Array  # reflects a, so that it sees only one component
@@ -131,6 +136,7 @@ def start(law: Gaussian, width: int) -> Belief:
         jnp.where(is_wide, factor, jnp.diag(is_flat.astype(factor.dtype))),
         jnp.pad(jnp.where(is_wide, 0, factor), ((0, 0), (0, 2 * width))),
         jnp.where(jnp.diag(is_large), 0, growth[:, None] * remainder * growth),
+        jnp.zeros_like(law.mean),
         is_flat.any(),
     )
 
@@ -142,7 +148,7 @@ def predict(belief: Belief, linear: Linearization) -> tuple[Belief, Prediction]:
     terms = matmul(magnitude(linear.slope), magnitude(belief.wide))
     wide = belief.without_residue(matmul(linear.slope, belief.wide), terms)
     return (
-        Belief(linear.center, wide, factor, (remainder + remainder.T) / 2, belief.is_diffuse),
+        Belief(linear.center, wide, factor, (remainder + remainder.T) / 2, *belief[-2:]),
         Prediction(linear.slope, rotation[: belief.factor.shape[1]], spill),
     )
 
@@ -169,14 +175,15 @@ def _absorb(belief: Belief, component: _Component) -> tuple[Belief, tuple[Scores
     reach_terms = matmul(magnitude(view), magnitude(belief.wide))
     terms = jnp.sum(magnitude(view) * _lengths(belief.wide))
     misses = belief.is_residue(_lengths(reach), terms)
-    reach = jnp.where(misses, jnp.where(belief.is_diffuse, 0, _derivative_only(reach)), reach)
+    reach = jnp.where(misses, _derivative_only(reach), reach)
     is_infinite = belief.is_diffuse & ~misses
     reveals = is_infinite | (_lengths(reach) > _lengths(loading))
     is_known = misses & (_lengths(loading) <= floor)
-    variance = jnp.sum(reach**2) + jnp.where(is_infinite, 0, narrow_variance)
+    seen = jnp.where(belief.is_diffuse & misses, 0, reach)
+    variance = jnp.sum(seen**2) + jnp.where(is_infinite, 0, narrow_variance)
     variance = jnp.where(is_known, 1, variance)
     precision = jnp.where(is_infinite | is_known, 0, 1 / variance)
-    wide_gain = jnp.where(is_known, 0, reach / variance)
+    wide_gain = jnp.where(is_known, 0, seen / variance)
     regression = matmul(belief.wide, wide_gain)
     gain = regression + narrow_cross * precision
 
@@ -187,21 +194,25 @@ def _absorb(belief: Belief, component: _Component) -> tuple[Belief, tuple[Scores
     column = jnp.where(revealed, wide, 0).sum(axis=1)
     moved_loading, unexplained = jnp.sum(view * column), narrow_variance * precision
     left = column * unexplained - narrow_cross * (moved_loading * precision)
+    tilt = jnp.where(revealed, 0, belief.tilt - jnp.sum(belief.tilt * mirror) * mirror)
+    tilt += (reach - seen) * (innovation * precision)
+    pull = jnp.sum(belief.tilt * wide_gain)
     reach = jnp.where(reveals, 0, reach)
     remainder = belief.remainder - jnp.outer(gain, cross)
     wide_terms = magnitude(belief.wide) + jnp.outer(magnitude(regression), reach_terms)
     updated = Belief(
-        belief.mean + gain * innovation,
+        belief.mean + gain * innovation + pull * (regression * narrow_variance - narrow_cross),
         belief.without_residue(
             jnp.where(revealed, 0, wide) - jnp.outer(gain, reach),
             jnp.where(revealed, 0, wide_terms),
         ),
         jnp.where(spare, left[:, None], belief.factor - jnp.outer(gain, loading)),
         remainder - jnp.outer(matmul(remainder, view), gain),
+        tilt,
         belief.is_diffuse,
     )
 
-    misfit = jnp.where(is_infinite, 0, innovation**2 * precision + LOG_TWO_PI)
+    misfit = jnp.where(is_infinite, -2 * pull * innovation, innovation**2 * precision + LOG_TWO_PI)
     agrees = magnitude(innovation) <= slack
     scores = Scores(
         jnp.where(is_known, jnp.where(agrees, 0, -jnp.inf), -(misfit + jnp.log(variance)) / 2),
@@ -214,6 +225,7 @@ def _absorb(belief: Belief, component: _Component) -> tuple[Belief, tuple[Scores
         precision=precision,
         gain=gain,
         source_gain=jnp.concatenate([wide_gain, loading * precision]),
+        source_shift=pull * jnp.concatenate([wide_gain * narrow_variance, -loading]),
         loading=jnp.concatenate([reach, loading]),
         cross=cross,
         mirror=mirror,
@@ -241,6 +253,7 @@ def condition(
         jnp.pad(belief.wide, ((0, width), (0, 0))),
         jnp.pad(block_diag(belief.factor, noise), ((0, 0), (0, width))),
         block_diag(belief.remainder, remainder),
+        belief.tilt,
         belief.is_diffuse,
     )
     # Only singular noise can leave anything known exactly.
@@ -258,6 +271,7 @@ def condition(
         joint.wide[:dimension],
         _zero_rows(joint.factor, joint.scales() <= residue)[:dimension],
         joint.remainder[:dimension, :dimension],
+        joint.tilt,
         belief.is_diffuse,
     )
     return updated, *records

@@ -60,10 +60,11 @@ class Custom(ByIdentity):
             with needed_by("The guided filter", "the proposal", "Give it sample and log_prob."):
                 x, score = step.draw_from(proposed, source)
                 checks.same_shapes(x, step.template, "The proposal")
-                log_weight = -proposed.log_prob(x)
+                log_weight = -proposed.log_prob_inside(x)
             remedy = "Use a proposal from jsmc.proposals, which works on the noise instead."
             with needed_by("A custom proposal", step.law_name, remedy):
-                log_weight += step.law().log_prob(x)
+                law = step.law()
+                log_weight += law.log_prob_inside(x) if law.covers(proposed) else law.log_prob(x)
             return x, log_weight if score is None else log_weight + score
 
         return step.draw_unless(any_missing(step.y), source, guided)

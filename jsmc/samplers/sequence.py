@@ -45,8 +45,8 @@ class SamplerResult:
         log_evidence_error: Its Monte Carlo standard error, from this one run.
         completed: Whether the schedule reached its end.
         reliable: Whether it did, and enough lines of descent survive for the sample and the
-            error to be trusted; from `anneal`, only for `best`. It cannot vouch for a mode that
-            no particle found.
+            error to be trusted. It cannot vouch for a mode that no particle found, and so is
+            None from `anneal`.
         best: The particle with the highest log-likelihood, value or score at any stage.
         best_value: That value.
         num_steps: How many stages ran.

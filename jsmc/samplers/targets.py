@@ -1,5 +1,6 @@
 """Posteriors and their evidence, global maxima and rare events."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -63,11 +64,14 @@ def anneal(
 
     The objective's exponent grows until the particles' values lie, on average, within
     `tolerance` of their best. `sampler_options` are those of `tempered_smc`.
+
+    One run cannot tell a local maximum from the global one, so `reliable` is None.
     """
     schedule = Annealing(checks.number_between(tolerance, "tolerance", 1e-30))
-    return sample(
+    outcome = sample(
         key, prior, objective_fn, "objective_fn", None, schedule, options_from(**sampler_options)
     )
+    return dataclasses.replace(outcome, reliable=None)
 
 
 @forwarding(options_of(options_from))

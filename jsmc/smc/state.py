@@ -23,6 +23,7 @@ class State:
     nan_step: jax.Array
     key_data: jax.Array
     column_names: Any = untraced()  # of the tables filtered so far, which later ones must follow
+    index: Any = untraced()  # of the rows last filtered, which later ones must come after
 
     @property
     def log_weights(self) -> jax.Array:

@@ -8,6 +8,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.scipy import special
 
+from jsmc import distributions as dist
 from jsmc._tracing.dependence import find_jumps
 
 KNOTS, HEIGHTS = np.array([0.0, 1.0, 2.0]), np.array([1.0, 3.0, 2.0])
@@ -59,6 +60,8 @@ CONTINUOUS = {
         )
     ],
     "geometry": lambda x: jnp.hypot(x, 1.0) + jnp.arctan2(x, 1.0) + jnp.sinc(x),
+    "a law's parameters": lambda x: dist.Gamma(x, x).log_prob(2.0) + dist.Beta(x, 2).log_prob(0.3),
+    "guarded logarithms": lambda x: jax.nn.logsumexp(jnp.log(x + KNOTS)) + jnp.hypot(x**0.5, 1),
     "softsign": lambda x: x / (1 + jnp.abs(x)),
     "a guarded division": lambda x: jnp.where(x == 0, 1, jnp.sin(x) / jnp.where(x == 0, 1, x)),
     "NaN and infinity": lambda x: jnp.nan_to_num(x) + jnp.where(x > 0, x, jnp.nan),
@@ -89,6 +92,9 @@ JUMPING = {
     "a replaced NaN": lambda x: jnp.nan_to_num(1 + jnp.sqrt(x)),
     "a tested NaN": lambda x: jnp.where(jnp.isnan(jnp.arccos(x)), 0.0, 1.0),
     "a tested logarithm": lambda x: 1.0 * jnp.isfinite(jnp.log(x)),
+    "a determinant's sign": lambda x: jnp.linalg.slogdet(MATRIX - x)[0],
+    "an exponential law's edge": lambda x: jnp.exp(dist.Exponential(2.0).log_prob(1 - x)),
+    "a beta law's edge": lambda x: jnp.exp(dist.Beta(1.0, 3.0).log_prob(x)),
     "rounding": jnp.round,
     "remainder": lambda x: x % 1,
     "cast": lambda x: x.astype(int) * 1.0,

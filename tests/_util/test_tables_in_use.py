@@ -139,7 +139,7 @@ def test_pieces_and_forecasts_follow_on_from_the_data():
     assert ahead.states.mean[0] == approx(0.5 * middle.mean[-1] + PUSH.iloc[5], abs=0.04)
     for call, message in [
         (lambda: online.extend(middle, None, TABLE[4:7], inputs=WEATHER), "ends at 2022-05-06"),
-        (lambda: online.step(last, None, table.iloc[0], inputs=rows[0]), "order of time"),
+        (lambda: online.step(last.state, None, table.iloc[0], inputs=rows[0]), "order of time"),
         (lambda: online.step(first, None, table.iloc[1], inputs=rows[2]), "same row"),
         (lambda: jsmc.forecast(KEY, RIVER, None, middle, inputs=WEATHER[:3]), "come later"),
     ]:
@@ -235,3 +235,18 @@ def test_an_index_of_levels_or_intervals_is_checked_for_order(index):
     jsmc._util.convert.read_data(series, None)
     with pytest.warns(UserWarning, match="order"):
         jsmc._util.convert.read_data(series[::-1], None)
+
+
+@pytest.mark.slow
+def test_a_streams_pieces_are_checked_against_the_last():
+    model = river(lambda u: WEIGHTS @ u, lambda p, x, u: dist.Normal(x, p))
+
+    def fed(rows, weather=WEATHER, resume=None):
+        data = TABLE["upper"][rows]
+        return jsmc.recursive_fit(KEY, model, 1.0, data, inputs=weather, resume=resume)
+
+    first, later = fed(slice(4)), slice(4, 8)
+    shuffled = fed(later, WEATHER[["gate", "rain", "melt"]], first)
+    assert shuffled.params == fed(later, resume=first).params
+    with pytest.warns(jsmc.InferenceWarning, match="ends at 2022-05-05"):
+        fed(slice(4), resume=first)

@@ -213,3 +213,24 @@ def test_a_missing_covariate_is_replaced_only_where_that_changes_nothing():
     steps = [(np.eye(1), 0, np.eye(1), np.ones((2, 1)), np.eye(2))] * 2
     exact = truth.joint_gaussian([0], np.eye(1), steps, data[:2] - np.nan_to_num(inputs[:2]))[0]
     assert found.log_likelihood_increments[:2].sum() == approx(exact, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_the_slope_in_a_zero_that_hides_a_diffuse_component():
+    data = PAIRS + np.array([1.0, -3.0])
+    data[:4, 1] = np.nan
+
+    def coupled(point, xp=np):
+        return damped((0.3, 0.2, 0.8, 1.0), (np.inf, np.inf), xp) | {
+            "transition_matrix": xp.array([[0.7, point[0]], [0.2, 0.9]]),
+            "observation_matrix": xp.array([[1, point[1]], [0.5, 1]]),
+        }
+
+    def outputs(point):
+        found = jsmc.kalman_smoother(models.linear_gaussian, coupled(point, jnp), data)
+        return jnp.stack(summary(found.log_likelihood, found.mean, found.covariance))
+
+    exact = truth.gradient(
+        lambda p: np.array(summary(*regression(coupled(p), data))), np.zeros(2), 1e-5
+    )
+    assert_close(jax.jit(jax.jacrev(outputs))(jnp.zeros(2)), exact.T, 1e-3)

@@ -139,7 +139,7 @@ def test_annealing_finds_the_highest_of_many_peaks():
         return -jnp.sum((x - 1.3) ** 2 + 10 - 10 * jnp.cos(2 * jnp.pi * (x - 1.3)))
 
     found = jsmc.anneal(KEY, dist.Uniform(jnp.full(4, -5), 5), rastrigin, num_particles=4000)
-    assert found.completed and found.reliable and found.best_value > -1e-4
+    assert found.completed and found.reliable is None and found.best_value > -1e-4
     np.testing.assert_allclose(found.best, 1.3, atol=2e-3)
 
 
