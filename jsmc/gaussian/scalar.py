@@ -19,6 +19,7 @@ class Belief(NamedTuple):
     mean: jax.Array
     variance: jax.Array
     diffuse: jax.Array
+    tilt: jax.Array  # as in `square_root`
 
     def scales(self) -> jax.Array:
         """Zero, as no update subtracts from a single variance."""
@@ -31,13 +32,14 @@ class Belief(NamedTuple):
 def start(law: Gaussian, width: int) -> Belief:
     variance = law.covariance[0]
     is_diffuse = variance == jnp.inf
-    return Belief(law.mean, jnp.where(is_diffuse, 0, variance), is_diffuse.astype(variance.dtype))
+    diffuse = is_diffuse.astype(variance.dtype)
+    return Belief(law.mean, jnp.where(is_diffuse, 0, variance), diffuse, 0 * diffuse)
 
 
 def predict(belief: Belief, linear: Linearization) -> tuple[Belief, None]:
     slope = linear.slope[0]
     variance = slope**2 * belief.variance + linear.noise[0]
-    return Belief(linear.center, variance, slope * belief.diffuse), None
+    return Belief(linear.center, variance, slope * belief.diffuse, belief.tilt), None
 
 
 def condition(
@@ -50,7 +52,8 @@ def condition(
     divisor = jnp.where(reveals, reach**2, jnp.where(is_exact, 1, variance))
     gain = slope * jnp.where(reveals, belief.diffuse**2, belief.variance) / divisor
     left = jnp.where(reveals, gain**2 * noise, belief.variance * noise / divisor)
-    misfit = jnp.where(reveals, 0, innovation**2 / divisor + LOG_TWO_PI)
+    pull = jnp.where(reveals, belief.tilt * reach / divisor, 0)
+    misfit = jnp.where(reveals, -2 * pull * innovation, innovation**2 / divisor + LOG_TWO_PI)
     slack = 32 * jnp.finfo(value.dtype).eps * jnp.abs(value)
     agrees = lax.stop_gradient(jnp.abs(innovation) - slack) <= 0
     is_known = is_exact & ~reveals
@@ -58,9 +61,10 @@ def condition(
         is_known, jnp.where(agrees, 0, -jnp.inf), -(misfit + jnp.log(divisor)) / 2
     )
     updated = Belief(
-        belief.mean + gain * innovation,
+        belief.mean + gain * (innovation + pull * noise),
         jnp.where(is_known, belief.variance, left),
         jnp.where(reveals, 0, belief.diffuse),
+        jnp.where(reveals | is_exact, 0, belief.tilt + reach * innovation / divisor),
     )
     scores = Scores(log_density, jnp.where(reveals, jnp.inf, variance), jnp.zeros(1))
     return updated, scores, None

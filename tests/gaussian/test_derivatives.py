@@ -234,3 +234,24 @@ def test_the_slope_in_a_zero_that_hides_a_diffuse_component():
         lambda p: np.array(summary(*regression(coupled(p), data))), np.zeros(2), 1e-5
     )
     assert_close(jax.jit(jax.jacrev(outputs))(jnp.zeros(2)), exact.T, 1e-3)
+
+
+def test_the_slope_in_a_zero_regressor_of_a_diffuse_scalar():
+    model = jsmc.StateSpaceModel(
+        lambda p, u: dist.Normal(1.0, jnp.inf),
+        lambda p, x, u: dist.Normal(x, 0.0),
+        lambda p, x, u: dist.Normal((p[0] + u) * x, 2.0),
+    )
+    data, inputs = np.array([3.0, -1.0, 4.0]), np.array([0.0, 0.5, 2.0])
+
+    def found(p):
+        filtered = jsmc.kalman_filter(model, p, data, inputs=inputs)
+        return jnp.stack([filtered.log_likelihood, filtered.mean[-1]])
+
+    def least_squares(p):
+        size = np.sum((p + inputs) ** 2)
+        effect = (p + inputs) @ data / size
+        return np.array([(effect**2 * size / 4 - np.log(size)) / 2, effect])
+
+    exact = truth.gradient(least_squares, np.zeros(1), 1e-5).T
+    np.testing.assert_allclose(jax.jacfwd(found)(jnp.zeros(1)), exact, rtol=1e-4)
