@@ -234,6 +234,7 @@ def with_common_substeps(series: list[PyTree]) -> list[PyTree]:
     ]
 
 
+@entry_point
 def periodic_splines(times: Any, num_splines: int, *, period: float = 1.0) -> Any:
     """A basis of periodic cubic B-splines, for a smooth season.
 

@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-# The shares of a wide law and of the prior itself, which keep the weights bounded.
-_WIDE_SHARE, _PRIOR_SHARE = 0.12, 0.02
-_DF, _WIDE_DF, _WIDENING = 12.0, 2.0, 1.5
+_DF = 12.0
+# A far and a wide law keep the weights bounded: their shares, scales and degrees of freedom.
+_OUTER_SHARES, _WIDENINGS, _OUTER_DFS = np.array([[0.02, 0.12], [6.0, 1.5], [1.0, 2.0]])
 _MOST_COMPONENTS, _NUM_ITERATIONS = 6, 15
 # A component needs this many effective draws for each of its numbers.
 _DRAWS_PER_NUMBER = 8
 
 
 class Mixture(NamedTuple):
-    """Each field has a row for each component. The prior takes what `shares` leave."""
+    """Each field has a row for each component. With none, it stands for the prior."""
 
     shares: np.ndarray
     centers: np.ndarray
@@ -25,7 +25,7 @@ class Mixture(NamedTuple):
         """NaN stands for a draw from the prior."""
         size = self.centers.shape[1]
         draws = np.full((count, size), np.nan)
-        chosen = np.searchsorted(np.cumsum(self.shares), rng.uniform(size=count))
+        chosen = np.searchsorted(np.cumsum(self.shares)[:-1], rng.uniform(size=count))
         for number, (_, center, factor, df) in enumerate(zip(*self, strict=True)):
             own = np.flatnonzero(chosen == number)
             radii = np.sqrt(df / rng.chisquare(df, (len(own), 1)))
@@ -43,8 +43,9 @@ class Mixture(NamedTuple):
         return constants[:, None] - (dfs + size) / 2 * np.log1p(distances / dfs), distances
 
     def log_prob(self, points: np.ndarray, log_priors: np.ndarray) -> np.ndarray:
-        terms = np.vstack([self._terms(points)[0], np.log1p(-self.shares.sum()) + log_priors])
-        return np.asarray(np.logaddexp.reduce(terms, axis=0))
+        if not len(self.shares):
+            return log_priors
+        return np.asarray(np.logaddexp.reduce(self._terms(points)[0], axis=0))
 
     @property
     def center(self) -> np.ndarray:
@@ -102,8 +103,8 @@ def fitted(
         centers, factors = zip(*rows, strict=True)
         now = Mixture(shares / shares.sum(), np.array(centers), np.array(factors), now.dfs)
     return Mixture(
-        np.append((1 - _WIDE_SHARE - _PRIOR_SHARE) * now.shares, _WIDE_SHARE),
-        np.vstack([now.centers, mean]),
-        np.concatenate([now.factors, _WIDENING * _root(covariance)[None]]),
-        np.append(now.dfs, _WIDE_DF),
+        np.append((1 - _OUTER_SHARES.sum()) * now.shares, _OUTER_SHARES),
+        np.vstack([now.centers, mean, mean]),
+        np.concatenate([now.factors, _WIDENINGS[:, None, None] * _root(covariance)]),
+        np.append(now.dfs, _OUTER_DFS),
     )

@@ -11,7 +11,7 @@ import numpy as np
 from jsmc._fast import random
 from jsmc._util import checks
 from jsmc._util.trees import PyTree, flatten, is_float, is_traced
-from jsmc.distributions import libraries, supports
+from jsmc.distributions import densities, libraries, supports
 from jsmc.distributions.base import Distribution, UnsupportedError
 from jsmc.distributions.composite import Joint
 from jsmc.distributions.continuous import Beta, Gamma
@@ -37,7 +37,7 @@ _NEVER_ON_BOUND = (
 
 
 class FreeLaw:
-    """`sample` and `log_prob` are of the free numbers, the latter up to a constant."""
+    """`sample` and `log_prob` are of the free numbers."""
 
     def __init__(self, law: Distribution, support: Support) -> None:
         self.law, self.support = law, support
@@ -65,9 +65,10 @@ class FreeLaw:
         return [self]
 
 
-def _gamma_kernel(shape: Any, log_ratio: jax.Array) -> jax.Array:
+def _log_gamma_density(shape: jax.Array, log_ratio: Any) -> jax.Array:
     """The log-density of a gamma variable's log, given the log of the variable over its mean."""
-    return jnp.sum(shape * (log_ratio - jnp.expm1(log_ratio)))
+    at_the_mean = densities.gamma_term(jnp.ones_like(shape), shape, shape)
+    return jnp.sum(shape * (log_ratio - jnp.expm1(log_ratio)) + at_the_mean)
 
 
 class _LogGamma(FreeLaw):
@@ -83,7 +84,7 @@ class _LogGamma(FreeLaw):
         return log_gamma_draw(key, self._shape) - self._log_rate
 
     def log_prob(self, free: jax.Array) -> jax.Array:
-        return _gamma_kernel(self._shape, free + (self._log_rate - jnp.log(self._shape)))
+        return _log_gamma_density(self._shape, free + (self._log_rate - jnp.log(self._shape)))
 
 
 class _LogDirichlet(FreeLaw):
@@ -102,8 +103,9 @@ class _LogDirichlet(FreeLaw):
 
     def log_prob(self, free: jax.Array) -> jax.Array:
         log_shares = Simplex.log_shares(free[..., None] if self._is_beta else free)
-        log_means = jnp.log(self._shapes / self._shapes.sum(axis=-1, keepdims=True))
-        return _gamma_kernel(self._shapes, log_shares - log_means)
+        totals = self._shapes.sum(axis=-1, keepdims=True)
+        log_ratios = log_shares - jnp.log(self._shapes / totals)
+        return _log_gamma_density(self._shapes, log_ratios) - _log_gamma_density(totals, 0.0)
 
 
 @dataclasses.dataclass

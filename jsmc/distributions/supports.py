@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
@@ -104,13 +105,13 @@ class Interval(Support):
         return self.unconstrain(self.clipped(value))
 
     def log_jacobian(self, free: jax.Array) -> jax.Array:
-        """Up to a constant."""
-        has_low, has_high, _, _ = self._ends(free)
+        has_low, has_high, low, high = self._ends(free)
         both = has_low & has_high
         _, below, above = self._origin(free)
         logit = free + jnp.log(jnp.where(both, above / below, 1))
-        between = jax.nn.log_sigmoid(logit) + jax.nn.log_sigmoid(-logit)
-        return jnp.select([both, has_low, has_high], [between, free, -free], 0).sum()
+        between = jax.nn.log_sigmoid(logit) + jax.nn.log_sigmoid(-logit) + jnp.log(high - low)
+        one_sided = [free - jnp.log(below), -free - jnp.log(above)]
+        return jnp.select([both, has_low, has_high], [between, *one_sided], 0).sum()
 
 
 class Simplex(Support):
@@ -154,7 +155,10 @@ class Sphere(Support):
         return value * jnp.linalg.norm(noise, axis=-1, keepdims=True)
 
     def log_jacobian(self, free: jax.Array) -> jax.Array:
-        return -jnp.sum(free**2) / 2
+        half = free.shape[-1] / 2
+        return jnp.sum(
+            -jnp.sum(free**2, axis=-1) / 2 - (half - 1) * math.log(2) - math.lgamma(half)
+        )
 
 
 class _NumPyroSupport(Support):

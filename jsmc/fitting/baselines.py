@@ -125,7 +125,7 @@ def baseline(observations: PyTree, *, kind: str = "negative_binomial") -> Baseli
 
     Example:
         >>> round(jsmc.baseline(jsmc.datasets.influenza()).log_likelihood)
-        -64
+        -70
     """
     if kind not in _KINDS:
         raise ValueError(f"kind is {kind!r}. Give one of {list(_KINDS)}.")

@@ -194,7 +194,6 @@ def test_the_proposals_density_is_that_of_its_draws():
     points[:, 1] += points[:, 0] ** 2
     proposal = mixture.fitted(rng, points, np.ones(3000), True)
     draws = proposal.sample(rng, 100_000)
-    draws = np.where(np.isnan(draws), 3 * rng.normal(size=draws.shape), draws)
-    log_densities = proposal.log_prob(draws, stats.norm.logpdf(draws, 0, 3).sum(axis=1))
+    log_densities = proposal.log_prob(draws, None)
     target = stats.norm.logpdf(draws[:, 0]) + stats.norm.logpdf(draws[:, 1] - draws[:, 0] ** 2)
     assert_mean(np.exp(target - log_densities), 1, within=0.01)

@@ -53,6 +53,7 @@ def test_chains_match_the_grid_without_a_gradient():
         assert_mean(batches, np.sum(posterior * grid), within=0.08)
 
 
+@pytest.mark.slow
 def test_particles_are_what_the_filter_options_describe():
     def first_values(**options):
         with pytest.warns(jsmc.InferenceWarning, match="Did not converge"):

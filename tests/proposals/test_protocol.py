@@ -72,6 +72,7 @@ class BackwardInformation:
             plan=jax.lax.scan(retreat, jnp.zeros(2), series.observations, reverse=True)[1],
             # The constant must cancel, and must not reach the last step.
             log_twist=lambda x, plan: 3 + plan["later"][1] * x - plan["later"][0] * x**2 / 2,
+            twists_closely=self.inflation == 1,
         )
 
 
@@ -110,6 +111,7 @@ def test_gradients_under_a_rough_twist_match_the_score(gradient):
     assert_mean(over_keys(lambda key: jax.grad(value)(1.0, key), 400), exact, 0.03, bias=0.003)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [None, smoothing.ExactBackwardSampling(), smoothing.FixedLag(1)], ids=str
 )

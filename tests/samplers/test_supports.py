@@ -95,6 +95,21 @@ def test_the_free_density_is_that_of_the_free_draws(group):
         assert stats.ks_2samp(*np.array([found, expected], float).round(5)).pvalue.min() > 1e-4
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("group", LAWS)
+def test_the_free_density_integrates_to_one(group):
+    """Under its own draws, a narrower density's ratio to it has a mean of one."""
+    priors = [free_prior(law) for law in LAWS[group]()]
+
+    def trial(key):
+        return [(free := prior.sample(key), prior.log_prob(free)) for prior in priors]
+
+    for free, log_prob in jax.device_get(jax.jit(jax.vmap(trial))(jax.random.split(KEY, 20_000))):
+        free = free.astype(float)
+        inner = stats.multivariate_normal(free.mean(axis=0), 0.4 * np.cov(free.T))
+        assert_mean(np.exp(inner.logpdf(free) - log_prob), 1, within=0.15)
+
+
 @jax.jit
 def round_trip(low, high, value):
     interval = Interval(low, high)
