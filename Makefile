@@ -12,7 +12,8 @@ test: $(VENV)/.with-test
 	$(PYTEST) -m "not slow" --ignore tests/manual
 
 test-slow: $(VENV)/.with-test
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not mostly_runs"
+	XLA_FLAGS= $(PYTEST) -m mostly_runs
 
 # What can differ between versions of JAX and of the libraries beside it: tracing, XLA's habits,
 # sharding, adapters and pickles. The statistics above those are the same Python on every version.

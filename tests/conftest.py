@@ -8,7 +8,7 @@ import pytest
 from hypothesis import settings
 
 # Compiling is two thirds of the suite's time. JAX 0.10 still has XLA's older CPU code generator,
-# which makes the same kernels in half the time; the newest JAX is tested with its default.
+# which compiles in half the time; the newest JAX is tested with its default.
 if jax.__version_info__ < (0, 11):
     os.environ.setdefault(
         "XLA_FLAGS",

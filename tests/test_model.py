@@ -76,6 +76,7 @@ def test_the_sir_model_keeps_its_books_and_its_final_size():
 
 
 @pytest.mark.slow
+@pytest.mark.mostly_runs
 def test_influenza_has_its_published_likelihood():
     params = {"beta": 3.57235, "mu": 1.94169, "rho": 0.98454}
     found = jsmc.replicate(

@@ -18,7 +18,7 @@ Steps: TypeAlias = Generator[np.ndarray, tuple[float, np.ndarray], Any]
 Update: TypeAlias = Callable[[Any, np.ndarray, float, np.ndarray], tuple[Any, np.ndarray]]
 
 _MOST_FAILURES_IN_A_ROW = 12
-_SHORTEST_WINDOW = 20
+_SHORTEST_WINDOW, _BIAS_MEMORY = 20, 50
 
 
 class StuckError(Exception):
@@ -38,6 +38,7 @@ class Search:
         shape: The quadratic about the estimate, once it has been shown to be a maximum.
         checks_bias: Whether each value and gradient share no noise but that of one filter.
         found_bias: Whether, when last measured, the gradient's zero lay too far from the maximum.
+        bias_share: The share of the recent measurements that found so.
         optimizer_signature: What tells the optimizer that left `optimizer_state` from another.
         step_scales: What that optimizer's updates are multiplied by.
         witness: One evaluation, which tells this likelihood from another.
@@ -65,6 +66,7 @@ class Search:
     failures_in_a_row: int = 0
     checks_bias: bool = True
     found_bias: bool = False
+    bias_share: float = 0.0
     optimizer_signature: np.ndarray | None = None
     step_scales: np.ndarray | None = None
     witness: Any = None
@@ -93,7 +95,7 @@ class Search:
         """Keep only the best point and the record of the steps."""
         self.forget_optimizer()
         self.survey = self.witness = None
-        self.found_bias, self.num_earlier = False, self.num_gradients
+        self.found_bias, self.bias_share, self.num_earlier = False, 0.0, self.num_gradients
 
     def _fit(self, center: np.ndarray) -> Quadratic | None:
         assert self.survey is not None
@@ -101,6 +103,7 @@ class Search:
         shape = self.survey.fit(center, tolerance, self.num_averaged)
         if shape is not None and shape.num_points >= FEWEST_FOR_BIAS:
             self.found_bias = shape.bias_loss > 0
+            self.bias_share += (self.found_bias - self.bias_share) / _BIAS_MEMORY
         return shape
 
     def _evaluate(self, point: np.ndarray) -> Steps:

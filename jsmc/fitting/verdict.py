@@ -14,7 +14,8 @@ from jsmc.fitting.objective import Evaluation, Objective, as_free
 from jsmc.fitting.results import FitResult, assemble, names_moved_by
 from jsmc.fitting.runs import Run
 
-_NUM_FINAL_FILTERS = 10
+_NUM_FINAL_FILTERS, _SHORTEST_WANDER = 10, 40
+_FINAL_STREAMS = 2**32 - 1, 2**32 - 6
 # An earlier point must be higher than the end by this much, beyond their errors, to replace it.
 _CLEAR_LOSS = 0.2
 # On a ridge, a variance is this many times what it would be with the other parameters known.
@@ -92,7 +93,8 @@ def _verdict(run: Run, budget: Budget) -> tuple[bool, str]:
         return False, _why_stuck(run)
     if run.ending == "limit" and shape is None:
         limit = "the time allowed" if budget.seconds_left <= 0 else f"{count} steps"
-        return False, f"Did not converge within {limit}. {_CARRY_ON}" + search.found_bias * (
+        is_biased = search.found_bias or search.bias_share > 1 / 3
+        return False, f"Did not converge within {limit}. {_CARRY_ON}" + is_biased * (
             " A few rare paths carry the likelihood here, which biases the gradient: use more "
             "particles or a proposal."
         )
@@ -118,8 +120,23 @@ def _verdict(run: Run, budget: Budget) -> tuple[bool, str]:
     return True, message
 
 
+def _middle_of_a_wander(run: Run) -> np.ndarray | None:
+    """A central iterate, if Newton's steps were cut short long after they had stopped gaining."""
+    search, steps = run.search, run.search.path[run.first_step :]
+    if run.ending != "limit" or search.survey is None or search.shape is not None:
+        return None
+    if not run.is_guarded or len(steps) < 2 * _SHORTEST_WANDER:
+        return None
+    points, values = (np.array(column) for column in zip(*steps[len(steps) // 2 :], strict=True))
+    earlier, later = np.array_split(values, 2)
+    if not later.mean() - earlier.mean() < 4 * values.std() / np.sqrt(len(values)):
+        return None
+    offsets = (points - np.median(points, axis=0)) / (points.std(axis=0) + 1e-300)
+    return np.asarray(points[np.sum(offsets**2, axis=1).argmin()])
+
+
 def _higher_point(
-    run: Run, end: Evaluation, evaluated: Callable[[np.ndarray], Evaluation]
+    run: Run, end: Evaluation, evaluated: Callable[..., Evaluation]
 ) -> tuple[np.ndarray, Evaluation] | None:
     """The start or the best step of this call, if fresh filters put it clearly above the end."""
     steps = [step for step in run.search.path[run.first_step :] if np.isfinite(step[1])]
@@ -127,13 +144,16 @@ def _higher_point(
         return None
     noise = 3 * min(end.total_spread, 5) if np.isfinite(end.log_likelihood) else np.inf
     level = np.nan_to_num(end.log_likelihood, nan=-np.inf, neginf=-1e300)
-    top, found = max(steps, key=lambda step: step[1]), None
+    top, found, held = max(steps, key=lambda step: step[1]), None, run.search.best
     suspects = [run.start] * bool(steps[0][1] > level - noise)
     if top[1] > level + min(noise, 15) / 2 + 2 * _CLEAR_LOSS:
         suspects.append(top[0])
     for point in suspects:
-        if end.is_clearly_below(there := evaluated(point), _CLEAR_LOSS):
-            found, end = (point, there), there
+        if not end.is_clearly_below(evaluated(point), _CLEAR_LOSS):
+            continue
+        # One lucky filter can lift a mean and hide its error, so new ones must say the same.
+        if evaluated(held, 1).is_clearly_below(there := evaluated(point, 1)):
+            found, end, held = (point, there), there, point
     return found
 
 
@@ -145,12 +165,14 @@ def finish(run: Run, budget: Budget) -> FitResult:
     is_known = search.path and search.witness is not None
     evaluation = Evaluation(search.path[-1][1] if is_known else np.nan, np.nan, 0.0, 0.0)
 
-    def evaluated(point: np.ndarray) -> Evaluation:
+    def evaluated(point: np.ndarray, repeat: int = 0) -> Evaluation:
         is_compiled = search.witness is not None or search.chosen[0] == "twisted"
         terms = objectives.terms_beside_gradient if is_compiled else objectives.all_terms
-        key = random.fold(run.key, 2**32 - 1)
+        key = random.fold(run.key, _FINAL_STREAMS[repeat])
         return objectives.evaluate(objective, key, point, _NUM_FINAL_FILTERS, terms, budget.is_late)
 
+    if (middle := _middle_of_a_wander(run)) is not None:
+        search.estimate = middle
     try:
         if run.ending != "interrupted":
             evaluation = evaluated(search.best)

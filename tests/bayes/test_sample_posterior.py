@@ -123,7 +123,9 @@ def test_paths_from_a_diffuse_start_carry_their_dates_to_arviz():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The chains have mixed poorly")
 def test_simulation_based_calibration_on_counts():
+    """Every run counts, even one so short that it warns."""
     model = jsmc.StateSpaceModel(
         lambda p, u: dist.Normal(0.0, p["sd"]),
         lambda p, x, u: dist.Normal(0.6 * x, p["sd"]),

@@ -51,6 +51,7 @@ def test_an_unbiased_gradient_is_not_taken_for_a_biased_one():
         (jsmc.iterated_filtering, "Not shown to be a maximum", 0.85),
     ],
 )
+@pytest.mark.mostly_runs
 def test_influenza_from_far_away_by_the_bootstrap_filter(method, message, least_rho):
     in_bed = jsmc.datasets.influenza()
     with pytest.warns(jsmc.InferenceWarning, match=message):
@@ -63,6 +64,7 @@ def test_influenza_from_far_away_by_the_bootstrap_filter(method, message, least_
 
 
 @pytest.mark.slow
+@pytest.mark.mostly_runs
 def test_an_optimizer_at_the_zero_of_a_biased_gradient_is_told_so():
     with pytest.warns(jsmc.InferenceWarning, match="biases the gradient"):
         fitted = jsmc.fit(

@@ -13,8 +13,6 @@ from tests import truth
 from tests.fitting.test_fit import BEST, FLOWS, NILE, SMALL, exact_covariance, nile, shortfall
 from tests.support import KEY, WALK, WALK_DATA, WALK_PARAMS, approx, variant
 
-pytestmark = pytest.mark.mostly_compiles
-
 POSITIVE = {"constraints": constraints.positive}
 STATIONARY = {"rho": constraints.interval(-1, 1), "sigma": constraints.positive}
 

@@ -42,6 +42,7 @@ def exact_covariance():
 
 
 @pytest.mark.slow
+@pytest.mark.mostly_runs
 def test_the_nile_from_variances_ten_times_too_small():
     errors, good = np.sqrt(np.diag(exact_covariance())), 0
     # Nine fits in ten must be good. About 93% are, so ten keys would often fall short by chance.
@@ -61,6 +62,7 @@ def test_large_parameters_need_no_constraint_to_be_found():
 
 
 @pytest.mark.slow
+@pytest.mark.mostly_runs
 def test_pound_dollar_from_far_away(pound_dollar):
     chosen, good = {"rho": constraints.interval(-1, 1), "sigma": constraints.positive}, 0
     errors = np.array([0.217, 0.239 * (1 - 0.97413**2), 0.215 * 0.17148])
@@ -278,6 +280,7 @@ def test_many_starts_reach_the_same_maximum():
 
 
 @pytest.mark.slow
+@pytest.mark.mostly_runs
 def test_a_profile_gives_the_exact_interval():
     def drop(q):
         return (

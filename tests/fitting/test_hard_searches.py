@@ -26,6 +26,7 @@ quiet = pytest.mark.filterwarnings("ignore::jsmc.InferenceWarning")
 
 @quiet
 @pytest.mark.slow
+@pytest.mark.mostly_runs
 def test_consett_from_the_courses_start():
     data, start = jsmc.datasets.consett(), {"beta": 15, "rho": 0.5, "eta": 0.06}
     chosen = dict.fromkeys(start, constraints.interval(0, 1)) | {"beta": constraints.positive}

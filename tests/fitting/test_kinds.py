@@ -14,8 +14,6 @@ from jsmc import distributions as dist
 from tests import truth
 from tests.support import BLIND, KEY, WALK, WALK_PARAMS
 
-pytestmark = pytest.mark.mostly_compiles
-
 
 @pytest.mark.slow
 def test_regime_switching_reaches_the_forward_algorithms_maximum():
@@ -41,6 +39,7 @@ def test_regime_switching_reaches_the_forward_algorithms_maximum():
 
 
 @pytest.mark.slow
+@pytest.mark.mostly_runs
 def test_a_flax_module_and_a_covariance_reach_least_squares():
     """The state is seen through a regression with correlated noise, and carries nothing."""
     rng = np.random.default_rng(0)

@@ -83,6 +83,7 @@ def lightest_first(key, log_weights, num_samples):
     ids=["systematic", "3 candidates", "quasi-random", "residual", "sorting"],
 )
 @pytest.mark.slow
+@pytest.mark.mostly_runs
 def test_a_large_cloud_gives_the_score_in_whatever_order_it_lies(options, count):
     data, point = 2 * np.sin(np.arange(60) / 4), np.array([0.4, 1.0])
     exact = truth.gradient(lambda p: truth.local_level(data, 0, 1, *p**2), point)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -162,6 +163,7 @@ def test_jaxs_options_change_no_answer(name, size):
     options = dict(OPTIONS[name])
     if size == MANY and jax.__version_info__ < (0, 11):
         options.pop("jax_enable_checks", None)  # fails on any batched, checkpointed scan
+    gc.freeze()  # or the search for leaks walks every earlier test's objects, at each trace
     with configured(**options):
         found, score = jax.jit(jax.value_and_grad(lambda p: batch(p, data).sum()))(start)
     exact = truth.local_level(WALK_DATA, 0, 1, 1, 4) - 3 * np.log(2 * np.pi)

@@ -47,6 +47,7 @@ def scores(model, point, data, count, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.mostly_compiles
 def test_a_linear_gaussian_likelihood_is_exact_and_summaries_are_filtered(precision):
     runs = over_keys(lambda key: skewed_filter(key, proposal=TWISTED, num_particles=4000), 200)
     np.testing.assert_allclose(runs.log_likelihood, skewed_truth()[0], atol=1e-3)

@@ -65,6 +65,7 @@ def moved_once(make, positions):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "ghmc")) for name in SAMPLERS]
 )
+@pytest.mark.mostly_compiles
 def test_a_blackjax_kernel_moves_and_keeps_its_target(name):
     before = np.random.default_rng(0).normal(size=(8000, 2)).astype(np.float32)
     after = np.asarray(moved_once(SAMPLERS[name], before * SCALES)) / SCALES
@@ -95,6 +96,7 @@ def assert_evidence(found, exact):
 
 
 @pytest.mark.slow
+@pytest.mark.mostly_compiles
 def test_the_manuals_kernel_serves_a_pytree_with_a_simplex():
     manual = (Path(__file__).parents[2] / "docs/smc.md").read_text()
     names = {"blackjax": blackjax, "jax": jax, "jnp": jnp}
@@ -131,6 +133,7 @@ def metropolis(propose):
 
 
 @pytest.mark.slow
+@pytest.mark.mostly_compiles
 def test_a_kernel_written_for_the_simplex_moves_the_shares_themselves():
     def propose(key, shares, particles):
         noise = jax.random.normal(key, shares.shape)

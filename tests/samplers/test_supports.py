@@ -75,6 +75,7 @@ LAWS = {
 @pytest.mark.parametrize(
     "group", [pytest.param(name, marks=[pytest.mark.slow] * (name != "jsmc")) for name in LAWS]
 )
+@pytest.mark.mostly_compiles
 def test_the_free_density_is_that_of_the_free_draws(group):
     """Stein's identities: under its own draws, a density's score s has E s = 0 and E s x = -1."""
     prior = free_prior(LAWS[group]())
@@ -97,6 +98,7 @@ def test_the_free_density_is_that_of_the_free_draws(group):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("group", LAWS)
+@pytest.mark.mostly_compiles
 def test_the_free_density_integrates_to_one(group):
     """Under its own draws, a narrower density's ratio to it has a mean of one."""
     priors = [free_prior(law) for law in LAWS[group]()]
