@@ -104,3 +104,16 @@ def with_derivatives(
 
     call.defjvp(rule, symbolic_zeros=True)
     return call(*leaves)
+
+
+def value_and_grad(function: Callable[[jax.Array], Any], point: jax.Array) -> Any:
+    """`jax.value_and_grad` with auxiliary outputs, for a function that runs no particles."""
+    is_small = len(point) <= thresholds.MOST_FORWARD_INPUTS_WITHOUT_PARTICLES
+    if not is_small or uses(jax.make_jaxpr(function)(point), REVERSE_ONLY):
+        return jax.value_and_grad(function, has_aux=True)(point)
+
+    def twice(point: jax.Array) -> Any:
+        outputs = function(point)
+        return outputs[0], outputs
+
+    return jax.jacfwd(twice, has_aux=True)(point)[::-1]

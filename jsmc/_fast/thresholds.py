@@ -54,6 +54,8 @@ FEWEST_INTERLEAVED = 256
 
 # Up to this many inputs, forward mode is the faster, and its memory does not grow with time.
 MOST_FORWARD_INPUTS = 8
+# The same for a likelihood without particles, whose reverse mode has far less to store.
+MOST_FORWARD_INPUTS_WITHOUT_PARTICLES = 4
 # Up to this many state components over all steps, reverse mode stores rather than recomputes.
 MOST_STORED_COMPONENTS = 500_000
 # With more components, another parent is so seldom plausible that backward sampling does not pay.

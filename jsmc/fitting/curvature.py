@@ -20,6 +20,8 @@ _RIDGE_INFLATION = 1000.0
 # Points farther than this many probes from the center are left out of the regression.
 _REACH = 2.0
 _ROUNDING = 1e-13
+# As multiples of the median residual: 5 and 8 standard deviations of a normal.
+_WILD_VALUE, _WILD_GRADIENT = 7.5, 12.0
 # Probes over which the curvature changes by more than this share would bias it.
 _MOST_SKEW = 0.1
 # Fewer points than this tell neither a covariance nor its error.
@@ -139,6 +141,19 @@ def _features(offsets: np.ndarray) -> np.ndarray:
     return np.column_stack([np.ones(len(offsets)), offsets, np.sum(offsets**2, axis=1)])
 
 
+def _is_wild(offsets: np.ndarray, values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """Which evaluations lie far from the rest in both value and gradient.
+
+    A twisted filter now and then drops its plan, and one such run would swamp the regression.
+    """
+    features, both = _features(offsets), np.column_stack([values, gradients])
+    if len(features) < 3 * features.shape[1]:
+        return np.zeros(len(features), bool)
+    misses = np.abs(both - features @ np.linalg.lstsq(features, both)[0])
+    ratios = misses / (np.median(misses, axis=0) + 1e-300)
+    return np.asarray((ratios[:, 0] > _WILD_VALUE) & (ratios[:, 1:].max(axis=1) > _WILD_GRADIENT))
+
+
 def _judged(
     shape: Quadratic, found: shortfall.Shortfall, units: np.ndarray, residuals: np.ndarray | None
 ) -> Quadratic:
@@ -228,8 +243,13 @@ class Survey:
             return None
         offsets = np.linalg.solve(self.axes, (np.array(self.points) - center).T).T
         near = np.linalg.norm(offsets, axis=1) <= _REACH
-        offsets, values = offsets[near], np.array(self.values)[near]
-        gradients = np.array(self.gradients)[near] @ self.axes
+        rows = (
+            offsets[near],
+            np.array(self.values)[near],
+            np.array(self.gradients)[near] @ self.axes,
+        )
+        is_kept = ~_is_wild(*rows)
+        offsets, values, gradients = (column[is_kept] for column in rows)
         features = _features(offsets)
         spare = len(features) - features.shape[1]
         if spare < 1 or np.linalg.matrix_rank(features, tol=0.1) < features.shape[1]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jsmc._fast import random, threads
+from jsmc._fast import differentiation, random, threads
 from jsmc._util import convert
 from jsmc._util.results import result, static
 from jsmc._util.trees import PyTree, num_rows, row
@@ -152,8 +152,11 @@ def leaf_scales(objective: Objective) -> np.ndarray:
     return np.where(coordinates.is_constrained, first_scales(objective), sizes)
 
 
+_unconstrained = jax.jit(Coordinates.unconstrain)
+
+
 def start_of(objective: Objective) -> np.ndarray:
-    return np.asarray(objective.coordinates.unconstrain(objective.params), float)
+    return np.asarray(_unconstrained(objective.coordinates, objective.params), float)
 
 
 def first_scales(objective: Objective) -> np.ndarray:
@@ -165,7 +168,7 @@ def first_scales(objective: Objective) -> np.ndarray:
 
 def as_free(point: Any) -> Any:
     with np.errstate(over="ignore"):
-        return np.asarray(point, jnp.result_type(float))
+        return np.asarray(point, jax.dtypes.canonicalize_dtype(float))
 
 
 @jax.jit
@@ -174,6 +177,8 @@ def _differentiated(objective: Objective, key: jax.Array, number: Any, free: jax
         terms = objective.terms(random.fold(key, number), free, True)
         return terms.log_likelihood.sum(), terms
 
+    if not objective.likelihood.is_noisy:
+        return differentiation.value_and_grad(total, free)
     return jax.value_and_grad(total, has_aux=True)(free)
 
 

@@ -216,6 +216,6 @@ def drive(runs: list[Run], budget: Budget, mesh: Mesh | None, most_steps: float 
         budget.check()
         for run, reply in zip(runs, _replies(runs, mesh), strict=True):
             if run.request is not None:
-                run.advance((float(reply[0]), np.asarray(reply[1], float)))
+                run.advance((np.asarray(reply[0]).item(), np.asarray(reply[1]).astype(float)))
         budget.spend(max((run.search.path[-1][1] for run in runs if run.search.path), default=None))
         most_steps -= 1

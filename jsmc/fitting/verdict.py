@@ -168,7 +168,8 @@ def finish(run: Run, budget: Budget) -> FitResult:
     def evaluated(point: np.ndarray, repeat: int = 0) -> Evaluation:
         is_compiled = search.witness is not None or search.chosen[0] == "twisted"
         terms = objectives.terms_beside_gradient if is_compiled else objectives.all_terms
-        key = random.fold(run.key, _FINAL_STREAMS[repeat])
+        is_keyed = objective.likelihood.is_noisy
+        key = random.fold(run.key, _FINAL_STREAMS[repeat]) if is_keyed else run.key
         return objectives.evaluate(objective, key, point, _NUM_FINAL_FILTERS, terms, budget.is_late)
 
     if (middle := _middle_of_a_wander(run)) is not None:

@@ -67,7 +67,10 @@ def convex(expansion: Expansion) -> tuple[Expansion, jax.Array]:
     else:
         values, vectors = jnp.linalg.eigh(jnp.nan_to_num(held))
         negative = matmul(vectors * jnp.minimum(values, 0)[..., None, :], vectors.mT)
-    is_clipped = jnp.abs(negative).max(axis=(-2, -1)) > 1e-4 * jnp.abs(held).max(axis=(-2, -1))
+    sizes = jnp.abs(held).max(axis=(-2, -1))
+    # A curvature near zero is a difference of terms as large as the other steps'.
+    rounding = 1e-4 * sizes + 16 * jnp.finfo(sizes.dtype).eps * sizes.mean()
+    is_clipped = jnp.abs(negative).max(axis=(-2, -1)) > rounding
     return expansion._replace(curvature=expansion.curvature - negative), is_clipped.any()
 
 

@@ -9,6 +9,7 @@ import pytest
 
 import jsmc
 from jsmc import constraints, models
+from jsmc.fitting.curvature import Survey
 from jsmc.fitting.search import Search
 from tests.support import BLIND, KEY, assert_mean
 
@@ -78,3 +79,13 @@ def test_an_optimizer_at_the_zero_of_a_biased_gradient_is_told_so():
             **BLIND,
         )
     assert not fitted.converged
+
+
+def test_one_wild_evaluation_does_not_swamp_the_curvature():
+    rng, survey = np.random.default_rng(0), Survey(0.2 * np.eye(3), np.zeros(3, bool))
+    points = np.concatenate([survey.design(np.zeros(3)), np.zeros((3, 3))] * 4)
+    noise = 0.015 * rng.normal(size=(36, 4))
+    noise[3] = -2.5, -3.8, 1.2, 0.6
+    survey.add(points, noise[:, 0] - np.sum(points**2, axis=1) / 2, noise[:, 1:] - points)
+    # Each variance has a standard error of 0.015 / (0.2 sqrt(8)).
+    np.testing.assert_allclose(survey.fit(np.zeros(3), TOLERANCE).covariance(), np.eye(3), atol=0.1)
