@@ -30,6 +30,8 @@ from jsmc.smc.specification import FeynmanKac
 from jsmc.smc.state import Cloud, Info, State
 from jsmc.smc.weights import moments
 
+_LARGEST_ERROR = 0.15
+
 
 @result
 class PosteriorResult:
@@ -221,7 +223,10 @@ def _liu_west(problem: Problem, key: jax.Array, shrinkage: jax.Array) -> Posteri
     return refuse_derivatives(outcome, "liu_west_filter")
 
 
-def _reported(outcome: PosteriorResult, observations: PyTree) -> PosteriorResult:
+def _reported(
+    outcome: PosteriorResult, observations: PyTree, option: str, forgets_errors: bool
+) -> PosteriorResult:
+    """`option` counts the particles. Only exact moves forget each resampling's error."""
     if is_traced(outcome.ess):
         return outcome
     if outcome.impossible_step >= 0:
@@ -230,7 +235,14 @@ def _reported(outcome: PosteriorResult, observations: PyTree) -> PosteriorResult
             "that prior covers values that can explain it."
         )
     checks.warn_of_failure(-1, outcome.nan_step)
-    warn_of_collapse(outcome.ess, len(outcome.log_weights))
+    has_collapsed = warn_of_collapse(outcome.ess, len(outcome.log_weights))
+    counts = np.append(np.asarray(outcome.resampled)[1:] & (not forgets_errors), True)
+    error = np.sqrt(np.sum(1 / np.asarray(outcome.ess)[counts]))
+    if error > _LARGEST_ERROR and not has_collapsed:
+        checks.warn(
+            f"The posterior means have a Monte Carlo error of {error:.2f} standard deviations or "
+            f"more. Raise {option}."
+        )
     if len(stuck := np.flatnonzero(outcome.resampled & (outcome.move_rate < 0.1))):
         checks.warn(
             f"Under a tenth of the parameters moved at step {stuck[0]}. Use more "
@@ -269,7 +281,7 @@ def smc_squared(
     outcome = _smc_squared(
         problem, random.as_key(key), size, checks.positive_integer(num_moves, "num_moves")
     )
-    return _reported(outcome, observations)
+    return _reported(outcome, observations, "num_param_particles", forgets_errors=True)
 
 
 @entry_point
@@ -291,4 +303,5 @@ def liu_west_filter(
     """
     problem = problem_for(model, prior, observations, inputs, Particles(num_particles))
     shrinkage = checks.number_between(shrinkage, "shrinkage", 0, 1)
-    return _reported(_liu_west(problem, random.as_key(key), shrinkage), observations)
+    outcome = _liu_west(problem, random.as_key(key), shrinkage)
+    return _reported(outcome, observations, "num_particles", forgets_errors=False)

@@ -1,5 +1,6 @@
 """Filtering a whole series."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from jsmc._fast import random
 from jsmc._util import convert, results
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
+from jsmc.filtering import untwisting
 from jsmc.filtering.results import FilterResult, labelled, warn_of_trouble
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import Outputs, Settings, outputs_from
@@ -18,6 +20,8 @@ from jsmc.gradients.protocol import Estimator
 from jsmc.model import StateSpaceModel, check_model
 from jsmc.resampling.rules import Rule
 from jsmc.resampling.schemes import Resampler
+
+_BLIND_STREAM = 2**32 - 7
 
 
 def prepared(
@@ -85,6 +89,14 @@ def particle_filter(
     outputs = outputs_from(settings, quantiles, summary, history)
     arguments = prepared(key, model, params, observations, inputs)
     outcome = run_filter(*arguments, settings, outputs)
+    if outcome.untwisted_ess is not None:
+        blind = run_filter(
+            random.fold(arguments[0], _BLIND_STREAM),
+            *arguments[1:],
+            dataclasses.replace(settings, proposal=None),
+            dataclasses.replace(outputs, history=False),
+        )
+        outcome = untwisting.mended(outcome, blind, arguments[3])
     warn_of_trouble(outcome, proposal is not None, may_twist=True)
     return labelled(outcome, arguments[-2:], results.index_of(observations))
 

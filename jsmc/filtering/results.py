@@ -15,7 +15,6 @@ from jsmc._util.trees import PyTree, is_traced
 from jsmc.gaussian.algebra import Gaussian
 from jsmc.smc.state import History, State
 
-# Dividing out a twist gives weights with heavy tails, whose effective size flatters them.
 _FEWEST_UNTWISTED = 30
 
 
@@ -53,7 +52,7 @@ class FilterResult:
         lookahead_ess: With a look-ahead, that of the weights by which each step's parents were
             resampled, or the number of particles where they were not.
         untwisted_ess: With a twisted proposal, that of the weights behind each step's summaries
-            and increment. It is low where later data move a state far from its filtered law.
+            and increment, which may be those of a bootstrap filter run beside it.
         resampled: Whether the cloud was resampled before it moved into each step.
         history: On request, every step's cloud.
         state: The final cloud, from which `forecast` and `OnlineFilter` go on.
@@ -163,10 +162,10 @@ def _warn_of_untwisting(outcome: FilterResult) -> None:
     sizes = np.asarray(outcome.untwisted_ess)
     if (count := np.sum(sizes < min(_FEWEST_UNTWISTED, outcome.num_particles / 10))) > 0:
         checks.warn(
-            f"At {count} of the steps, step {np.nanargmin(sizes)} most of all, the twisted "
-            "particles lie far from the filtering law. Where untwisted_ess is low, the summaries "
-            "and increments are unreliable, though the log-likelihood is not. For filtered "
-            "summaries, use a proposal that does not twist."
+            f"At {count} of the steps, step {np.nanargmin(sizes)} most of all, few particles lie "
+            "near the filtering law. Where untwisted_ess is low, the summaries and increments are "
+            "unreliable, though the log-likelihood is not. Use more particles, or a proposal "
+            "that does not twist."
         )
 
 

@@ -14,6 +14,7 @@ from jsmc._fast.differentiation import with_derivatives
 from jsmc._util import checks, trees
 from jsmc._util.convert import Static
 from jsmc._util.trees import PyTree
+from jsmc.filtering import untwisting
 from jsmc.filtering.assembly import Filter, Mode, build
 from jsmc.filtering.kernels import Kernels
 from jsmc.filtering.results import FilterResult
@@ -22,7 +23,7 @@ from jsmc.gradients import jumps, selection
 from jsmc.model import Row, StateSpaceModel
 from jsmc.smc import sharding
 from jsmc.smc.state import History, Info, State
-from jsmc.smc.weights import effective_size, first_true, total, weighted_quantiles
+from jsmc.smc.weights import first_true, total, weighted_quantiles
 
 
 def check_history_fits(
@@ -53,7 +54,9 @@ def _report(built: Filter, outputs: Outputs, state: State, info: Info) -> dict[s
             particles=states, log_weights=log_weights, ancestors=info.ancestors
         )
     if found and built.engine.twist is not None:
-        found["untwisted_ess"] = effective_size(info.log_weights, built.engine.axis_name)
+        found["untwisted_ess"] = untwisting.untwisted_ess(
+            state.relative_log_weights, info.log_weights, built.engine.axis_name
+        )
     if (missed := built.parts.misses_support(info.move)) is not None:
         found["uncovered"] = total(missed[None].astype(jnp.int32), built.engine.axis_name) > 0
     return found

@@ -85,7 +85,8 @@ def _require_linear(model: StateSpaceModel, params: PyTree, template: PyTree, u:
         if reason := algebra.why_not_linear(law_of, origin):
             raise ValueError(
                 f"The Kalman filter is not exact for model.{name}: {reason}. Use "
-                "extended_kalman_filter, unscented_kalman_filter or particle_filter."
+                "extended_kalman_filter, unscented_kalman_filter or particle_filter; in a fit, "
+                "leave likelihood unset."
             )
 
 

@@ -56,8 +56,8 @@ def approximate(
     if landscape.has_discrete_draws or not all(map(is_float, jax.tree.leaves(template))):
         raise TypeError(
             "laplace_approximation needs continuous states, but this model draws a discrete value, "
-            "or has an integer in its state. Make a counter a float, or pass it as an input. "
-            "Or use log_likelihood with proposal=proposals.Twisted()."
+            "or has an integer in its state. Use log_likelihood with proposal=proposals.Twisted(); "
+            "in a fit, leave likelihood unset. Make a counter that is not random a float."
         )
 
     def newton(carry: Any, _: None) -> tuple[Any, Any]:

@@ -113,3 +113,10 @@ def test_a_prior_under_which_every_particle_is_impossible():
     for method in (jsmc.pmmh, jsmc.liu_west_filter):
         with pytest.raises(ValueError, match=r"very particle is impossible.*prior"):
             method(KEY, model, PRIOR, FLOWS[:3], num_particles=20)
+
+
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
+def test_too_few_particles_for_the_posterior_means_get_a_warning():
+    with pytest.warns(jsmc.InferenceWarning, match="Monte Carlo error.*Raise num_particles"):
+        jsmc.liu_west_filter(KEY, MODEL, PRIOR, FLOWS, num_particles=500)

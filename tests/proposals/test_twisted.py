@@ -7,6 +7,8 @@ from scipy import stats
 import jsmc
 from jsmc import distributions as dist
 from jsmc import models
+from jsmc.gaussian import control
+from jsmc.gaussian.paths import Expansion
 from tests import truth
 from tests.support import (
     DATA,
@@ -125,11 +127,22 @@ def test_a_path_with_several_modes():
     assert_unbiased(estimates(models.growth, params, data, 300, inputs=steps), exact, within=0.1)
 
 
-def test_summaries_far_from_the_twisted_cloud_get_a_warning():
-    leap = np.array([0.0, 0.0, 40.0, 40.0])
+def test_summaries_that_no_particle_can_give_get_a_warning():
+    leap = np.array([0.0, 0.0, 40.0, 80.0])
     with pytest.warns(UserWarning, match="untwisted_ess is low"):
         found = jsmc.particle_filter(KEY, WALK, WALK_PARAMS, leap, proposal=TWISTED)
     assert found.log_likelihood == approx(truth.local_level(leap, 0, 1, 1, 4), abs=1e-2)
+
+
+def test_a_state_that_later_data_pin_down_keeps_its_filtered_law_and_a_gap_has_no_increment():
+    params, data = {"step": 0.1, "noise": 0.1}, np.array([np.nan, 0.0, np.nan, 0.1])
+    found = jsmc.particle_filter(KEY, WALK, params, data, proposal=TWISTED)
+    exact = jsmc.kalman_filter(WALK, params, data)
+    # At step 0 the twisted cloud has a fiftieth of the filtered variance.
+    errors = np.sqrt(2 / found.untwisted_ess)
+    assert errors.max() < 0.1 and (np.abs(found.variance / exact.variance - 1) < 4 * errors).all()
+    np.testing.assert_array_equal(found.log_likelihood_increments[::2], 0)
+    assert found.log_likelihood_increments.sum() == approx(exact.log_likelihood, abs=1e-4)
 
 
 @pytest.mark.slow
@@ -261,3 +274,11 @@ def test_the_gradient_through_chaotic_dynamics():
     values, gradients = scores(model, point, data, 100)
     assert_unbiased(values, exact(point), within=0.25)
     assert_mean(gradients, truth.gradient(exact, point), within=5)
+
+
+def test_only_rounding_is_forgiven_when_a_curvature_is_judged_convex():
+    def is_clipped(least):
+        curvatures = jnp.array([0.5, least, 2.0]).reshape(3, 1, 1)
+        return control.convex(Expansion(*[None] * 4, curvatures))[1]
+
+    assert not is_clipped(-6e-8) and is_clipped(-1e-4)
