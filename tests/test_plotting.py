@@ -34,7 +34,8 @@ def test_a_band_spans_the_quantiles_over_the_datas_dates(filtered, ax):
 def test_a_forecast_follows_on_from_the_data(filtered, ax):
     ahead = jsmc.forecast(KEY, WALK, WALK_PARAMS, filtered.state, num_steps=3)
     line = plotting.band(ahead, of_observations=True, ax=ax).lines[0]
-    np.testing.assert_array_equal(line.get_xydata().T, [[6, 7, 8], ahead.observations.mean])
+    np.testing.assert_array_equal(line.get_xdata(), pd.date_range("2020-01-07", periods=3))
+    np.testing.assert_array_equal(line.get_ydata(), ahead.observations.mean)
 
 
 def test_diagnostics_show_their_fields(filtered, ax):

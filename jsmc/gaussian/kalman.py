@@ -139,7 +139,7 @@ def _kalman(
         observation = view(predicted, y, u)
         belief, scores, updates = form.condition(predicted, observation, missing.as_zero(y, y))
         increment = missing.as_zero(y, scores.log_density).sum()
-        increment = jnp.where(any_nan(belief), jnp.nan, increment)
+        increment = jnp.where(any_nan(belief) & (increment > -jnp.inf), jnp.nan, increment)
         sizes = rounding.Sizes(
             predicted.mean, predicted.scales(), transition.noise, observation, scores
         )

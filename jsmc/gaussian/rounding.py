@@ -45,7 +45,7 @@ def is_imprecise(sizes: Sizes, values: jax.Array) -> jax.Array:
     fresh = seen(jnp.sqrt(jnp.diagonal(sizes.process_noise, axis1=1, axis2=2)))
     spread = jnp.where(sizes.scores.variance == 0, fresh, jnp.sqrt(sizes.scores.variance))
     error = jnp.finfo(values.dtype).eps * jnp.maximum(terms, jnp.abs(values))
-    return ((spread > 0) & (error > _TOLERANCE * spread)).any(axis=1)
+    return ((spread > 0) & (error > _TOLERANCE * spread) & ~jnp.isinf(values)).any(axis=1)
 
 
 def suits_covariance_form(loss: jax.Array, sizes: Sizes) -> jax.Array:

@@ -60,4 +60,5 @@ class TestWithAndWithoutJit(chex.TestCase):
         with warnings.catch_warnings(action="ignore", category=jsmc.InferenceWarning):
             found = run(np.array([0.0, np.inf, 1.0]))
         chex.assert_shape([found.mean, found.variance], (3,))
-        assert found.impossible_step == 1
+        assert (found.impossible_step, found.nan_step) == (1, -1)
+        assert found.imprecise_step != 1
