@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = MPLBACKEND=Agg $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-jax lint docs notebooks bench
+.PHONY: demo test test-slow test-heavy test-jax lint docs notebooks bench
 
 demo: $(VENV)/.with-demo
 	$(BIN)/python examples/sp500.py
@@ -13,6 +13,8 @@ test: $(VENV)/.with-test
 
 test-slow: $(VENV)/.with-test
 	$(PYTEST) -m "slow and not mostly_runs"
+
+test-heavy: $(VENV)/.with-test
 	XLA_FLAGS= $(PYTEST) -m mostly_runs
 
 # What can differ between versions of JAX and of the libraries beside it: tracing, XLA's habits,
