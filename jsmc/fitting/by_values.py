@@ -1,4 +1,4 @@
-"""Searches that need no gradient: iterated filtering, and Newton's method on differences."""
+"""Searches that need no gradient: iterated filtering, evolution, and differences of values."""
 
 import contextlib
 import time
@@ -6,12 +6,14 @@ from typing import cast
 
 import jax
 import numpy as np
+from scipy import special
 
 from jsmc._fast import random, threads, thresholds
 from jsmc.fitting import objective as objectives
-from jsmc.fitting import shortfall
+from jsmc.fitting import ridges, shortfall
 from jsmc.fitting.budget import Budget, SpentError
 from jsmc.fitting.curvature import Quadratic, Survey
+from jsmc.fitting.evolution import evolve
 from jsmc.fitting.objective import Evaluation, Objective, as_free
 from jsmc.fitting.runs import Run
 from jsmc.fitting.search import Search, StuckError
@@ -24,6 +26,8 @@ _NUM_FILTERS, _STREAM = 10, 2**32 - 3
 _MOST_ROUNDS, _PASSES_PER_ROUND, _COOLING = 4, 100, 0.1
 # A round may take this share of the time that is left.
 _SHARE_OF_TIME = 0.7
+# That of an evolution's first generation, as a share of each coordinate's scale.
+_FIRST_SPREAD = 0.2
 
 
 def cool(
@@ -41,6 +45,17 @@ def cool(
             return
 
 
+def _values(objective: Objective, key: jax.Array, points: np.ndarray, first: int) -> np.ndarray:
+    """One filter at each point, numbered from `first` in the stream `key`."""
+
+    def value(entry: tuple[int, np.ndarray]) -> float:
+        terms = objectives.all_terms(objective, key, np.uint32(entry[0]), as_free(entry[1]))
+        return float(np.sum(np.asarray(terms.log_likelihood)))
+
+    entries = enumerate(points, first)
+    return np.fromiter(threads.spread(value, entries, objective.has_no_mesh), float)
+
+
 def polish(
     objective: Objective,
     key: jax.Array,
@@ -56,19 +71,20 @@ def polish(
     """
     count = 0
 
-    def on_both_sides(center: np.ndarray) -> np.ndarray:
+    def values_at(points: np.ndarray) -> np.ndarray:
         nonlocal count
         budget.check()
-
-        def value(entry: tuple[int, np.ndarray]) -> float:
-            terms = objectives.all_terms(objective, key, np.uint32(entry[0]), as_free(entry[1]))
-            return float(np.sum(np.asarray(terms.log_likelihood)))
-
-        probes = enumerate(survey.design(center), count)
-        values = np.fromiter(threads.spread(value, probes, objective.has_no_mesh), float)
+        values = _values(objective, key, points, count)
         count += len(values)
         budget.spend(values.mean())
-        return values.reshape(2, -1)
+        return values
+
+    def on_both_sides(center: np.ndarray) -> np.ndarray:
+        return values_at(survey.design(center)).reshape(2, -1)
+
+    def height_at(center: np.ndarray) -> float:
+        values = values_at(np.tile(center, (_NUM_FILTERS, 1)))
+        return float(special.logsumexp(values, b=1 / _NUM_FILTERS))
 
     constrained, scales = objective.coordinates.is_constrained, objectives.first_scales(objective)
     widths = np.maximum(spread, 1e-3 * scales)
@@ -101,6 +117,11 @@ def polish(
         # Wide probes meet noise, and lack of fit, that the peak itself does not have.
         errors = np.sqrt(np.diagonal(shape.covariance())) / survey.units(search.best)
         shape = shape._replace(is_false=not shortfall.is_too_quiet(errors, there.total_spread))
+    if shape is not None and not shape.is_false:
+        try:
+            shape = ridges.widened(shape, search.best, values_at, height_at)
+        except SpentError:
+            shape = None
     return search.best, there, shape, count
 
 
@@ -151,13 +172,40 @@ def explore(run: Run, budget: Budget, is_final: bool) -> tuple[Evaluation, np.nd
     return best, swarm.spread
 
 
+def _follow_ridges(run: Run, here: Evaluation, budget: Budget) -> Evaluation:
+    """Evolve from the best point, which moves whenever fresh filters show a clearly higher one."""
+    objective, search, key = run.objective, run.search, _key_for(run)
+
+    def values_at(points: np.ndarray) -> np.ndarray:
+        budget.check()
+        values = _values(objective, key, points, search.num_gradients)
+        search.num_gradients += len(values)
+        budget.spend(np.fmax.reduce(values))
+        return values
+
+    seed, has_moved = int(np.asarray(jax.random.key_data(key))[-1]), False
+    spread = _FIRST_SPREAD * objectives.leaf_scales(objective)
+    for point in evolve(values_at, search.best, spread, seed, patience=2):
+        there = objectives.evaluate(
+            objective, _key_for(run), point, _NUM_FILTERS, is_late=budget.is_late
+        )
+        if here.is_clearly_below(there) or (has_moved and not there.is_clearly_below(here)):
+            search.add_stage("an evolution strategy")
+            search.path.append((point, there.log_likelihood))
+            search.point, search.estimate, here, has_moved = point, point, there, True
+    return here
+
+
 def maximize_by_values(run: Run, budget: Budget, standard_errors: bool | None) -> None:
     """The whole search, for a model whose gradient cannot be used."""
     search = run.search
     search.forget_likelihood()
     here, spread = explore(run, budget, is_final=True)
+    is_small = len(search.point) <= thresholds.MOST_PARAMS_FOR_DIFFERENCES
+    if is_small:
+        here = _follow_ridges(run, here, budget)
     if standard_errors is None:
-        standard_errors = len(search.point) <= thresholds.MOST_PARAMS_FOR_DIFFERENCES
+        standard_errors = is_small
     if standard_errors and here.is_reliable:
         search.add_stage("Newton's method on differences")
         point, _, search.shape, count = polish(

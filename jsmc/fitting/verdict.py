@@ -191,7 +191,8 @@ def finish(run: Run, budget: Budget) -> FitResult:
             is_maximum, message = False, _FALSE_PEAK
     if search.shape is not None and objective.is_noisy:
         message += ridge_note(objective, search.best, search.shape)
-    prelude = f", after {' and '.join(search.stages)}" * bool(search.stages)
+    stages = ", ".join(search.stages[:-1]), *search.stages[-1:]
+    prelude = f", after {' and '.join(filter(None, stages))}" * bool(search.stages)
     if run.no_gradient:
         prelude += f", with no gradient, as {run.no_gradient}"
         if np.isnan(evaluation.log_likelihood) and run.ending != "interrupted":

@@ -27,8 +27,9 @@ quiet = pytest.mark.filterwarnings("ignore::jsmc.InferenceWarning")
 @quiet
 @pytest.mark.slow
 @pytest.mark.mostly_runs
-def test_consett_from_the_courses_start():
-    data, start = jsmc.datasets.consett(), {"beta": 15, "rho": 0.5, "eta": 0.06}
+@pytest.mark.parametrize("start", [(15, 0.5, 0.06), (40, 0.9, 0.02)], ids=["course", "far"])
+def test_consett_from_poor_starts(start):
+    data, start = jsmc.datasets.consett(), dict(zip(("beta", "rho", "eta"), start, strict=True))
     chosen = dict.fromkeys(start, constraints.interval(0, 1)) | {"beta": constraints.positive}
     fitted = jsmc.fit(KEY, models.consett, start, data, constraints=chosen, standard_errors=False)
     assert "iterated filtering" in fitted.method and "jump with params['eta']" in fitted.method
