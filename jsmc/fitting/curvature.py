@@ -116,6 +116,11 @@ class Quadratic(NamedTuple):
         return covariance
 
 
+def inflations(covariance: np.ndarray) -> np.ndarray:
+    """How many times each variance is what it would be with the other coordinates known."""
+    return np.asarray(np.diagonal(covariance) * np.diagonal(np.linalg.inv(covariance)))
+
+
 def _symmetrized(matrix: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Each mixed derivative is measured twice; trust the less noisy measurement more."""
     variances, basis = np.linalg.eigh(noise)

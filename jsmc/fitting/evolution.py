@@ -11,6 +11,8 @@ import numpy as np
 
 # Generations are judged this many at a time.
 _WINDOW, _MOST_WINDOWS = 8, 15
+# Without noise, ever smaller gains would never end.
+_LEAST_GAIN = 1e-3
 
 
 def evolve(
@@ -47,4 +49,4 @@ def evolve(
 
 def _gains(earlier: list[float], later: list[float]) -> bool:
     """Whether a later generation beats an earlier one in at least seven pairs of ten."""
-    return bool(np.greater.outer(later, np.add(earlier, 1e-3)).mean() >= 0.7)
+    return bool(np.greater.outer(later, np.add(earlier, _LEAST_GAIN)).mean() >= 0.7)

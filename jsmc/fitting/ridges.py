@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jsmc.fitting.curvature import Quadratic
+from jsmc.fitting.curvature import Quadratic, inflations
 from jsmc.fitting.evolution import evolve
 
 # A ridge makes a variance at least this many times what it would be with the others known.
@@ -34,10 +34,10 @@ def widened(
     if shape.is_flat.any():
         return shape
     covariance = shape.covariance()
-    inflations = np.diagonal(covariance) * np.diagonal(np.linalg.inv(covariance))
-    if inflations.max() < _LEAST_INFLATION:
+    factors = inflations(covariance)
+    if factors.max() < _LEAST_INFLATION:
         return shape
-    held = inflations.argmax()
+    held = factors.argmax()
     along = covariance[held] / np.sqrt(covariance[held, held])
     others = np.delete(np.eye(len(center)), held, axis=0)
     given_held = others @ (covariance - np.outer(along, along)) @ others.T

@@ -9,7 +9,7 @@ from jsmc._fast import random
 from jsmc.fitting import objective as objectives
 from jsmc.fitting import shortfall
 from jsmc.fitting.budget import Budget
-from jsmc.fitting.curvature import Quadratic
+from jsmc.fitting.curvature import Quadratic, inflations
 from jsmc.fitting.objective import Evaluation, Objective, as_free
 from jsmc.fitting.results import FitResult, assemble, names_moved_by
 from jsmc.fitting.runs import Run
@@ -70,8 +70,7 @@ def ridge_note(objective: Objective, point: np.ndarray, shape: Quadratic) -> str
     covariance = shape.covariance()
     if not shape.is_peak or np.isnan(covariance).any():
         return ""
-    inflations = np.diagonal(covariance) * np.diagonal(np.linalg.inv(covariance))
-    names = ", ".join(names_moved_by(objective, point, inflations > _RIDGE_INFLATION))
+    names = ", ".join(names_moved_by(objective, point, inflations(covariance) > _RIDGE_INFLATION))
     return f" The likelihood has a long ridge in {names}, which a profile shows best." * bool(names)
 
 
