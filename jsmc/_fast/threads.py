@@ -45,6 +45,18 @@ def for_another_thread(function: Callable[..., Outcome]) -> Callable[..., Outcom
     return functools.partial(carried, function) if is_alike else None
 
 
+def _is_useful() -> bool:
+    return num_cores() > 1 and jax.default_backend() == "cpu"
+
+
+def begun(function: Callable[..., Outcome], *args: Any, is_safe: bool) -> Callable[[], Outcome]:
+    """Begin a call on another core, or else make it now. The result waits for its outcome."""
+    if is_safe and _is_useful() and (task := for_another_thread(function)):
+        return _pool().submit(task, *args).result
+    outcome = function(*args)
+    return lambda: outcome
+
+
 def spread(
     function: Callable[[Item], Outcome], items: Iterable[Item], is_safe: bool = True
 ) -> Iterator[Outcome]:
@@ -52,7 +64,7 @@ def spread(
 
     Programs that run on a mesh are not safe: two at once can wait for each other for ever.
     """
-    is_useful = is_safe and num_cores() > 1 and jax.default_backend() == "cpu"
+    is_useful = is_safe and _is_useful()
     task = is_useful and for_another_thread(lambda item: jax.block_until_ready(function(item)))
     if not task:
         yield from map(function, items)

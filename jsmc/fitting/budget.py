@@ -42,7 +42,9 @@ class Budget:
     def share(self, count: int) -> "Budget":
         """For the first of `count` searches in turn: the same steps, and its part of the time."""
         seconds = (self._deadline - time.monotonic()) / count
-        return Budget(self.steps, seconds, self.bar, self.cancelled)
+        part = Budget(self.steps, seconds, self.bar, self.cancelled)
+        part._moments = self._moments
+        return part
 
     def is_late(self) -> bool:
         return time.monotonic() > self._deadline or bool(self.cancelled and self.cancelled.is_set())

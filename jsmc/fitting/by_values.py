@@ -11,6 +11,7 @@ from scipy import special
 from jsmc._fast import random, threads, thresholds
 from jsmc.fitting import objective as objectives
 from jsmc.fitting import ridges, shortfall
+from jsmc.fitting.adaptive_swarm import AdaptiveSwarm
 from jsmc.fitting.budget import Budget, SpentError
 from jsmc.fitting.curvature import Quadratic, Survey
 from jsmc.fitting.evolution import evolve
@@ -24,8 +25,14 @@ from jsmc.likelihoods import Particles
 _TOLERANCE = 0.1
 _NUM_FILTERS, _STREAM = 10, 2**32 - 3
 _MOST_ROUNDS, _PASSES_PER_ROUND, _COOLING = 4, 100, 0.1
-# A round may take this share of the time that is left.
-_SHARE_OF_TIME = 0.7
+# Shares of the time that is left: for an evaluation; and for a round that a search by gradients
+# follows, that one by values follows, and that nothing does.
+_SHARE_TO_EVALUATE, _SHARE_BEFORE_GRADIENTS, _SHARE_BEFORE_VALUES, _SHARE_ALONE = (
+    0.02,
+    0.35,
+    0.7,
+    0.98,
+)
 # That of an evolution's first generation, as a share of each coordinate's scale.
 _FIRST_SPREAD = 0.2
 
@@ -129,6 +136,10 @@ def _key_for(run: Run) -> jax.Array:
     return random.fold(random.fold(run.key, _STREAM), run.search.num_gradients)
 
 
+def _is_small(run: Run) -> bool:
+    return len(run.search.point) <= thresholds.MOST_PARAMS_FOR_DIFFERENCES
+
+
 def explore(run: Run, budget: Budget, is_final: bool) -> tuple[Evaluation, np.ndarray]:
     """Rounds of iterated filtering, while they gain. Each end is kept unless it is clearly lower.
 
@@ -138,16 +149,23 @@ def explore(run: Run, budget: Budget, is_final: bool) -> tuple[Evaluation, np.nd
     objective, search = run.objective, run.search
     settings = Particles(cast(Particles, objective.likelihood).num_particles)
     sizes = step_sizes(objective, objectives.leaf_scales(objective))
+    share = _SHARE_BEFORE_VALUES if _is_small(run) else _SHARE_ALONE
+    share = share if is_final else _SHARE_BEFORE_GRADIENTS
 
-    def evaluated(point: np.ndarray) -> Evaluation:
-        key = random.fold(_key_for(run), 0)
-        return objectives.evaluate(objective, key, point, _NUM_FILTERS, is_late=budget.is_late)
+    def evaluated(point: np.ndarray, key: jax.Array) -> Evaluation:
+        is_late = Budget(seconds=_SHARE_TO_EVALUATE * budget.seconds_left).is_late
+        return objectives.evaluate(
+            objective, random.fold(key, 0), point, _NUM_FILTERS, is_late=is_late
+        )
 
-    best = evaluated(search.best)
+    kind = AdaptiveSwarm if AdaptiveSwarm.suits(objective) else Swarm
+    swarm: Swarm = kind(objective, settings, _key_for(run), search.best)
+    # The filter and the swarm's pass compile side by side.
+    at_start = threads.begun(evaluated, swarm.start, swarm.key, is_safe=objective.has_no_mesh)
+    best = None
     search.add_stage("iterated filtering")
     for _ in range(_MOST_ROUNDS):
-        swarm = Swarm(objective, settings, _key_for(run), search.best)
-        share = _SHARE_OF_TIME if is_final else _SHARE_OF_TIME / 2
+        swarm = swarm.restarted(_key_for(run), search.best)
         search.estimate = swarm.start
         try:
             with contextlib.suppress(SpentError):
@@ -160,7 +178,8 @@ def explore(run: Run, budget: Budget, is_final: bool) -> tuple[Evaluation, np.nd
             if not any(np.isfinite(value) for _, value in swarm.path):
                 search.num_skipped += len(swarm.path)
             search.point = search.estimate = swarm.estimate
-        before, end = best, evaluated(swarm.estimate)
+        before = best = best or at_start()
+        end = evaluated(swarm.estimate, _key_for(run))
         if end.is_clearly_below(best) or np.isnan(end.log_likelihood):
             search.point = search.estimate = swarm.start
             sizes = sizes / 3
@@ -169,7 +188,7 @@ def explore(run: Run, budget: Budget, is_final: bool) -> tuple[Evaluation, np.nd
             if not before.is_clearly_below(end, 0.5) or (end.is_reliable and not is_final):
                 break
         budget.check()
-    return best, swarm.spread
+    return cast(Evaluation, best), swarm.spread
 
 
 def _follow_ridges(run: Run, here: Evaluation, budget: Budget) -> Evaluation:
@@ -201,11 +220,10 @@ def maximize_by_values(run: Run, budget: Budget, standard_errors: bool | None) -
     search = run.search
     search.forget_likelihood()
     here, spread = explore(run, budget, is_final=True)
-    is_small = len(search.point) <= thresholds.MOST_PARAMS_FOR_DIFFERENCES
-    if is_small:
+    if _is_small(run):
         here = _follow_ridges(run, here, budget)
     if standard_errors is None:
-        standard_errors = is_small
+        standard_errors = _is_small(run)
     if standard_errors and here.is_reliable:
         search.add_stage("Newton's method on differences")
         point, _, search.shape, count = polish(

@@ -5,6 +5,7 @@ series are not resampled by the data of another.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from jax import lax
 from jsmc import resampling
 from jsmc._fast import random
 from jsmc._fast.columns import by_columns
+from jsmc._fast.linalg import matvec
 from jsmc._tracing.jaxprs import read_inputs
 from jsmc._util import convert, trees
 from jsmc._util.trees import PyTree, cast_like
@@ -26,32 +28,40 @@ from jsmc.model import observation_law, state_template, transition_law
 from jsmc.resampling.schemes import draw_ancestors
 from jsmc.smc.engine import Engine
 from jsmc.smc.specification import FeynmanKac
-from jsmc.smc.state import Cloud
+from jsmc.smc.state import Cloud, State
 from jsmc.smc.weights import moments
 
 # By default the steps of one pass add up to this share of a parameter's scale.
 _REACH = 0.25
 
 
-def _filter_series(
+def filter_series(
     objective: Objective,
     settings: Settings,
     key: jax.Array,
     swarm: Cloud,
     step_sizes: jax.Array,
-    index: Any,
-) -> tuple[Cloud, jax.Array]:
-    """`step_sizes` has a row for step 0, and one for the later steps."""
+    index: Any = 0,
+    report: Callable[[Cloud], PyTree] = lambda swarm: None,
+) -> tuple[Cloud, jax.Array, PyTree]:
+    """The last swarm, the log-likelihood, and the `report` of each step's swarm.
+
+    `step_sizes` has a row for step 0 and one for the later steps: standard deviations, or a factor
+    of the covariance. Coordinates beyond the objective's own walk too, but the model ignores them.
+    """
     params, data, length = objective.series(objective.params, index)
     built = build(objective.model, convert.as_params(params), data, settings)
     inner, template = built.engine.model, built.engine.template
 
     def params_of(free: jax.Array) -> PyTree:
-        return convert.as_params(objective.series(objective.constrain(free), index)[0])
+        own = objective.constrain(free[: sum(objective.coordinates.sizes)])
+        return convert.as_params(objective.series(own, index)[0])
 
     def move(key: jax.Array, _: None, particle: PyTree, entry: PyTree) -> Any:
-        (x, free), (is_first, sizes, data) = particle, entry
-        free += sizes * random.normal(random.substream(key, 2**30), free.shape)
+        (x, free), (step, data) = particle, entry
+        sizes = step_sizes[jnp.minimum(step, 1)] * (1 if length is None else step < length)
+        noise = random.normal(random.substream(key, 2**30), free.shape)
+        free += sizes * noise if sizes.ndim == 1 else matvec(sizes, noise)
 
         def settled(drawn: Any) -> Any:
             return cast_like(drawn[0], template), jnp.asarray(
@@ -59,7 +69,7 @@ def _filter_series(
             )
 
         moved, log_weight = lax.cond(
-            is_first,
+            step == 0,
             lambda: settled(inner.initial(key, params_of(free), data)),
             lambda: settled(inner.move(key, params_of(free), x, data)),
         )
@@ -69,7 +79,7 @@ def _filter_series(
 
     def log_potential(_: None, particle: PyTree, entry: PyTree) -> jax.Array:
         assert inner.log_potential is not None
-        value = inner.log_potential(params_of(particle[1]), particle[0], entry[2])
+        value = inner.log_potential(params_of(particle[1]), particle[0], entry[1])
         return jnp.where(value < jnp.inf, value, -jnp.inf)
 
     particles = trees.zeros(template, settings.num_particles), swarm.particles
@@ -77,14 +87,17 @@ def _filter_series(
     engine = Engine(
         walker, trees.row(particles, 0), settings.num_particles, rule=resampling.ess_below(0.8)
     )
-    steps = jnp.arange(trees.num_rows(built.data))
-    sizes = step_sizes[jnp.minimum(steps, 1)] * (1 if length is None else steps[:, None] < length)
-    final, _, _ = engine.run(
+
+    def swarm_of(state: State) -> Cloud:
+        return Cloud(state.particles[1], state.relative_log_weights)
+
+    final, _, reports = engine.run(
         engine.start_from(key, Cloud(particles, swarm.log_weights)),
         None,
-        (steps == 0, sizes, built.data),
+        (jnp.arange(trees.num_rows(built.data)), built.data),
+        lambda state, _: report(swarm_of(state)),
     )
-    return Cloud(final.particles[1], final.relative_log_weights), final.log_normalizer
+    return swarm_of(final), final.log_normalizer, reports
 
 
 def _owners(objective: Objective) -> np.ndarray:
@@ -103,12 +116,12 @@ def _filter_all(
     objective: Objective, settings: Settings, key: jax.Array, swarm: Cloud, step_sizes: jax.Array
 ) -> tuple[Cloud, jax.Array]:
     if not isinstance(objective.data, Stacked):
-        return _filter_series(objective, settings, key, swarm, step_sizes, 0)
+        return filter_series(objective, settings, key, swarm, step_sizes)[:2]
     owners = _owners(objective)
 
     def advance(swarm: Cloud, index: jax.Array) -> tuple[Cloud, jax.Array]:
         own_key, is_used = random.fold(key, index), (owners < 0) | (owners == index)
-        moved, value = _filter_series(
+        moved, value, _ = filter_series(
             objective, settings, own_key, swarm, step_sizes * is_used, index
         )
         ancestors = draw_ancestors(
@@ -168,6 +181,10 @@ def step_sizes(objective: Objective, scales: np.ndarray, given: Any = np.nan) ->
     return np.stack([sizes, sizes * ~is_initial])
 
 
+def cloud_at(point: np.ndarray, count: int) -> Cloud:
+    return Cloud(as_free(np.tile(point, (count, 1))), as_free(np.zeros(count)))
+
+
 @dataclasses.dataclass
 class Swarm:
     """Particles of parameters, with their mean and the log-likelihood after each pass."""
@@ -178,8 +195,7 @@ class Swarm:
     start: np.ndarray
 
     def __post_init__(self) -> None:
-        count = self.settings.num_particles
-        self.cloud = Cloud(as_free(np.tile(self.start, (count, 1))), as_free(np.zeros(count)))
+        self.cloud = cloud_at(self.start, self.settings.num_particles)
         self.path: list[tuple[np.ndarray, float]] = []
 
     @property
@@ -189,6 +205,9 @@ class Swarm:
     @property
     def spread(self) -> np.ndarray:
         return np.asarray(np.std(np.asarray(self.cloud.particles, float), axis=0))
+
+    def restarted(self, key: jax.Array, start: np.ndarray) -> "Swarm":
+        return dataclasses.replace(self, key=key, start=start)
 
     def advance(self, sizes: np.ndarray) -> float:
         number = np.uint32(len(self.path) + 1)
