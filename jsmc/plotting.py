@@ -252,26 +252,34 @@ def pairs(result: Any, *, names: Sequence[str] | None = None, within: float = 20
 
 
 @entry_point
-def posterior(result: Any, prior: Any, *, ax: Any = None) -> Any:
-    """The posterior of up to 9 parameters over their prior, each as a histogram of draws.
+def posterior(
+    result: Any, prior: Any, *, names: Sequence[str] | None = None, ax: Any = None
+) -> Any:
+    """The parameters' posterior over their prior, each as a histogram of draws.
 
-    `ax` is a sequence of axes, of which as many are used as there are.
+    `names` chooses components by their names in the printed result; by default, the first 24. `ax`
+    is a sequence of axes, of which as many are used as there are.
     """
     draws, law = columns(result.samples, "", 2), as_prior(prior)
     before = columns(jax.vmap(law.sample)(jax.random.split(jax.random.key(0), 50_000)), "")
     if list(before) != list(draws):
         raise ValueError(f"prior has the components {list(before)}, but result has {list(draws)}.")
-    height, width = -(-min(len(draws), 9) // 3), min(len(draws), 3)
+    names = list(draws)[:24] if names is None else [names] if isinstance(names, str) else names
+    if not names or not set(names) <= set(draws):
+        raise ValueError(f"names must choose among {list(draws)}, but is {names}.")
+    draws = {name: draws[name] for name in names}
+    height, width = -(-len(draws) // 3), min(len(draws), 3)
     axes = np.ravel(_axes(ax, nrows=height, ncols=width, figsize=(2.8 * width, 2.2 * height)))
     for panel, (name, values) in zip(axes, draws.items(), strict=False):
-        low, high = np.quantile(values, [0.001, 0.999])
-        edges = np.histogram_bin_edges(
-            values, 60, (low - 0.3 * (high - low), high + 0.3 * (high - low))
-        )
+        low, high = np.quantile(values, [0.005, 0.995])
+        margin, both = 0.3 * (high - low), np.append(values, before[name])
+        reach = max(low - margin, np.nanmin(both)), min(high + margin, np.nanmax(both))
+        edges = np.histogram_bin_edges(values, 60, reach)
         for sample, label, color in ((before[name], "prior", "0.6"), (values, "posterior", "C0")):
             density = np.histogram(sample, edges)[0] / sample.size / np.diff(edges)
             panel.stairs(density, edges, fill=True, alpha=0.6, color=color, label=label)
         panel.set(xlabel=name, yticks=[])
+        panel.locator_params(axis="x", nbins=4)
     for panel in axes[len(draws) :] if ax is None else ():
         panel.set_visible(False)
     axes[0].legend(frameon=False)

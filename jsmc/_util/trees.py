@@ -115,3 +115,12 @@ def invalid_where(condition: jax.Array, leaf: jax.Array) -> jax.Array:
     if is_float(leaf):
         return jnp.where(condition, jnp.nan, leaf)
     return jnp.where(condition, INVALID_INTEGER, leaf) if leaf.dtype == jnp.int32 else leaf
+
+
+def are_equal(first: PyTree, second: PyTree) -> bool:
+    """Whether their leaves are, to float32's precision. NaN equals NaN."""
+    these, those = jax.tree.leaves(first), jax.tree.leaves(second)
+    return len(these) == len(those) and all(
+        np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-6, atol=0, equal_nan=True)
+        for a, b in zip(these, those, strict=True)
+    )

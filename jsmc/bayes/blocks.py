@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,16 @@ from jsmc._util.trees import PyTree
 from jsmc.bayes.chains import Problem
 from jsmc.bayes.mixture import Mixture
 from jsmc.fitting.objective import as_free
-from jsmc.gaussian.averaging import Marginals, at_the_mode
+from jsmc.gaussian.averaging import at_the_mode
 from jsmc.gaussian.paths import Landscape
 from jsmc.likelihoods import Kalman, Particles
-from jsmc.likelihoods.importance import by_paths
+from jsmc.likelihoods.importance import Reference, by_paths
 from jsmc.likelihoods.protocol import Likelihood
 from jsmc.model import conform_observations, state_template
 from jsmc.proposals import Twisted
 from jsmc.smc.sharding import map_over
+
+Rows = TypeVar("Rows")
 
 
 class Estimator(NamedTuple):
@@ -66,7 +68,7 @@ class Block(NamedTuple):
         return np.where(total < np.inf, total, -np.inf)
 
 
-def joined(blocks: list[Block]) -> Block:
+def joined(blocks: list[Rows]) -> Rows:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *blocks)  # type: ignore[no-any-return]
 
 
@@ -79,21 +81,24 @@ def _landscape(problem: Problem, free: jax.Array) -> Landscape:
 
 
 @jax.jit
-def first_reference(problem: Problem, free: jax.Array) -> Marginals:
-    return at_the_mode(_landscape(problem, free))
+def first_reference(problem: Problem, free: jax.Array, num_passes: Any) -> Reference:
+    marginals = at_the_mode(_landscape(problem, free))
+    return Reference(
+        free, marginals, jnp.zeros((len(free), marginals.path.states.size)), num_passes
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("estimator", "mesh"))
 def _evaluated(
     problem: Problem,
     estimator: Estimator,
-    reference: Marginals | None,
+    reference: Reference | None,
     key: jax.Array,
     number: Any,
     points: jax.Array,
     mesh: Mesh | None,
-) -> tuple[Block, Marginals | None]:
-    """The block, and the marginals of its best proposal."""
+) -> tuple[Block, Any]:
+    """The block; and by paths, each proposal's mean states and the best one's covariances."""
     prior, key = problem.prior, random.fold(key, number)
 
     def by_filter(entry: tuple[jax.Array, jax.Array]) -> Any:
@@ -119,7 +124,7 @@ def _evaluated(
     log_priors = jax.vmap(prior.log_prob)(points)
     best = jnp.nan_to_num(values + log_priors, nan=-jnp.inf, posinf=-jnp.inf).argmax()
     block: Any = points, jax.vmap(prior.constrain)(points), log_priors, values, ~is_sound
-    return Block(*block), trees.row(marginals, best)
+    return Block(*block), marginals and (marginals.path.states, marginals.covariances[best])
 
 
 @dataclasses.dataclass
@@ -130,7 +135,7 @@ class Source:
     key: jax.Array
     mesh: Mesh | None
     estimator: Estimator
-    reference: Marginals | None = None
+    reference: Reference | None = None
     num_blocks: int = 0
 
     def __post_init__(self) -> None:
@@ -149,17 +154,17 @@ class Source:
         return np.random.default_rng([*self._words, *numbers])
 
     def blocks(self, proposal: Mixture | np.ndarray, count: int) -> Iterator[tuple[Block, Any]]:
-        """At least `count` proposals, or repeats of one point, with each block's best marginals."""
+        """At least `count` proposals, or some rows of points in rotation, with any marginals."""
         size, first = self.block_size, self.num_blocks
 
         def evaluated(number: int) -> tuple[Block, Any]:
             if isinstance(proposal, Mixture):
                 points = proposal.sample(self.rng(number, 0), size)
             else:
-                points = np.tile(proposal, (size, 1))
+                points = proposal[((number - first) * size + np.arange(size)) % len(proposal)]
             arguments = self.reference, self.key, np.uint32(number), as_free(points), self.mesh
-            block, best = _evaluated(self.problem, self.estimator, *arguments)
-            return jax.device_get(block), best
+            block, marginals = _evaluated(self.problem, self.estimator, *arguments)
+            return jax.device_get(block), marginals
 
         numbers = range(first, first + -(-count // size))
         if self._compiled == self.estimator:
@@ -172,10 +177,12 @@ class Source:
             self.num_blocks, self._compiled = self.num_blocks + 1, self.estimator
             yield entry
 
-    def draw(self, proposal: Mixture | np.ndarray, count: int, follows: bool = False) -> Block:
-        """With `follows`, the reference moves to the best of them."""
-        found = list(self.blocks(proposal, count))
-        block, marginals = max(found, key=lambda entry: entry[0].log_posterior.max())
-        if follows and np.isfinite(block.log_posterior.max()):
-            self.reference = marginals
-        return joined([block for block, _ in found])
+    def draw(self, proposal: Mixture | np.ndarray, count: int) -> Block:
+        return joined([block for block, _ in self.blocks(proposal, count)])
+
+    def follow(self, found: list[tuple[Block, Any]], weights: np.ndarray) -> None:
+        """Refit any reference to what `blocks` has found."""
+        if self.reference is not None:
+            points, states = joined([(block.free, marginals[0]) for block, marginals in found])
+            _, (_, covariances) = max(found, key=lambda entry: entry[0].log_posterior.max())
+            self.reference = self.reference.refitted(points, weights, states, covariances)

@@ -9,8 +9,17 @@ _DF = 12.0
 # A far and a wide law keep the weights bounded: their shares, scales and degrees of freedom.
 _OUTER_SHARES, _WIDENINGS, _OUTER_DFS = np.array([[0.02, 0.12], [6.0, 1.5], [1.0, 2.0]])
 _MOST_COMPONENTS, _NUM_ITERATIONS = 6, 15
+# A lone component takes a few too, or the far draws would set its scale.
+_NUM_ROBUST_ITERATIONS = 3
 # A component needs this many effective draws for each of its numbers.
 _DRAWS_PER_NUMBER = 8
+# Two groups of draws are two modes if their means lie this many times the sum of their standard
+# deviations apart. The halves of a uniform law give 1.7.
+_LEAST_SEPARATION = 2.5
+# A group with less of the weight is a stray part of the tails.
+_LEAST_MASS = 0.003
+# Modes are parted so many times over, and share this much of the proposals equally.
+_MOST_PARTINGS, _EVEN_SHARE = 2, 0.2
 
 
 class Mixture(NamedTuple):
@@ -47,6 +56,20 @@ class Mixture(NamedTuple):
             return log_priors
         return np.asarray(np.logaddexp.reduce(self._terms(points)[0], axis=0))
 
+    def with_mirror_images(self, signs: np.ndarray) -> "Mixture":
+        """In equal shares: itself, and its image under each row of `signs`."""
+        rows = np.vstack([np.ones(signs.shape[1]), signs])
+        images = [
+            (
+                self.shares / len(rows),
+                self.centers * row,
+                self.factors * np.outer(row, row),
+                self.dfs,
+            )
+            for row in rows
+        ]
+        return Mixture(*map(np.concatenate, zip(*images, strict=True)))
+
     @property
     def center(self) -> np.ndarray:
         """That of the largest component."""
@@ -68,11 +91,54 @@ def _root(covariance: np.ndarray) -> np.ndarray:
     )
 
 
+def _gap(points: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+    """Which points lie beyond the clearest gap along a coordinate, if there is one."""
+    order = np.argsort(points, axis=0)
+    mean, covariance = _moments(points, weights)
+    x = np.take_along_axis(points - mean, order, 0) / np.sqrt(np.diagonal(covariance) + 1e-300)
+    terms = weights[order] * np.stack([np.ones_like(x), x, x**2, weights[order]])
+    below, above = terms.cumsum(axis=1)[:, :-1], terms[:, ::-1].cumsum(axis=1)[:, -2::-1]
+    totals, firsts, seconds, squares = np.stack([below, above], axis=1)
+    means = firsts / totals
+    spreads = np.sqrt(np.maximum(seconds / totals - means**2, 1e-12))
+    is_supported = (totals**2 > (2 * points.shape[1] + 3) * squares) & (totals > _LEAST_MASS)
+    separations = is_supported.all(axis=0) * (means[1] - means[0]) / spreads.sum(axis=0)
+    if not separations.max(initial=0) > _LEAST_SEPARATION:
+        return None
+    row, column = np.unravel_index(separations.argmax(), separations.shape)
+    return np.asarray(points[:, column] > points[order[row, column], column])
+
+
+def _modes(
+    points: np.ndarray, weights: np.ndarray, depth: int
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    if not depth or (is_beyond := _gap(points, weights)) is None:
+        return [(points, weights)]
+    sides = is_beyond, ~is_beyond
+    return [mode for own in sides for mode in _modes(points[own], weights[own], depth - 1)]
+
+
 def fitted(
     rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, may_split: bool
 ) -> Mixture:
+    """A mixture for each mode, as one law across two would soon lose the lesser.
+
+    The last component is a wide law about the largest mode.
+    """
+    is_kept = weights > 1e-12 * weights.max()
+    modes = _modes(points[is_kept], weights[is_kept] / weights.sum(), _MOST_PARTINGS)
+    parts = []
+    for own_points, own in sorted(modes, key=lambda mode: mode[1].sum()):
+        part = _of_one_mode(rng, own_points, own / own.sum(), may_split)
+        share = (1 - _EVEN_SHARE) * own.sum() + _EVEN_SHARE / len(modes)
+        parts.append(part._replace(shares=share * part.shares))
+    return Mixture(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _of_one_mode(
+    rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, may_split: bool
+) -> Mixture:
     """By expectation-maximisation, with as many components as the draws support."""
-    points, weights = points[weights > 0], weights[weights > 0] / weights.sum()
     size, num_effective = points.shape[1], 1 / np.sum(weights**2)
     mean, covariance = _moments(points, weights)
     if may_split:
@@ -86,7 +152,7 @@ def fitted(
     now = Mixture(
         np.ones(count) / count, centers, np.stack([_root(covariance)] * count), np.full(count, _DF)
     )
-    for _ in range(_NUM_ITERATIONS * may_split):
+    for _ in range(_NUM_ITERATIONS if may_split else _NUM_ROBUST_ITERATIONS):
         terms, distances = now._terms(points)
         owned = weights * special.softmax(terms, axis=0) + 1e-300
         pulls, shares, rows = owned * (_DF + size) / (_DF + distances), owned.sum(axis=1), []

@@ -151,6 +151,19 @@ def _p_values(fresh: np.ndarray, seen: np.ndarray) -> np.ndarray:
     )
 
 
+def _check_data(data: Any, drawn_with: Any) -> None:
+    """The data may go on beyond those that the chains were drawn with."""
+    if data[1] is None and drawn_with[1] is not None:
+        raise ValueError("chains were drawn with inputs, but none are given. Pass the same ones.")
+    if drawn_with[0] is None:  # a JAX transformation has dropped them
+        return
+    if not trees.are_equal(trees.row(data, slice(trees.num_rows(drawn_with[0]))), drawn_with):
+        checks.warn(
+            "chains were drawn with other observations or inputs, so these paths do not follow the "
+            "posterior given these data. Pass the same ones, or draw the chains again."
+        )
+
+
 @entry_point
 def posterior_paths(
     key: jax.Array,
@@ -185,6 +198,8 @@ def posterior_paths(
         checked_levels(quantiles),
         convert.as_series(observations, inputs),
     )
+    if hasattr(chains.state, "inputs"):
+        _check_data(data, (chains.observations, chains.state.inputs))
     index = results.index_of(observations)
     _, future, labels = convert.read_data(None, future_inputs, after=index)
     num_steps = (

@@ -23,6 +23,7 @@ from jsmc.bayes.particle_mcmc import marginal_step, problem_for
 from jsmc.bayes.results import ChainResult
 from jsmc.bayes.warmup import Tuning, log_weights, warm_up
 from jsmc.fitting.objective import as_free
+from jsmc.fitting.traits import REFUSALS
 from jsmc.likelihoods import Kalman
 from jsmc.likelihoods.protocol import IMPRECISE
 from jsmc.model import StateSpaceModel, initial_law, observation_law, transition_law
@@ -30,7 +31,7 @@ from jsmc.smc.sharding import check_mesh
 
 # With a smaller share of effective proposals, a random walk does better.
 _LEAST_EFFICIENCY = 0.02
-_MOST_THINNING, _BURN_IN = 8, 20
+_MOST_THINNING, _BURN_IN, _NUM_WITNESSES = 8, 20, 8
 # If one proposal has more of the weight, the evidence's error cannot be trusted.
 _LARGEST_SHARE = 0.05
 
@@ -43,6 +44,8 @@ class Tuned(NamedTuple):
         current: Each chain's last accepted proposal.
         log_sums: The logs of the number of proposals, and of the sum, the sum of squares and the
             largest of their weights.
+        inputs: Those that the chains were drawn with.
+        witness: Some log-likelihoods at the proposal's center, which tell this model from another.
         walk: The chains of a random walk, if that took the place of independence moves.
     """
 
@@ -54,6 +57,8 @@ class Tuned(NamedTuple):
     thinning: int
     current: Block
     log_sums: np.ndarray
+    inputs: PyTree
+    witness: np.ndarray
     walk: Chain | None = None
 
 
@@ -81,6 +86,12 @@ def _check_prior(problem: Problem) -> None:
         return
     if unread := [name for (name, _), flag in zip(names, is_read, strict=True) if not flag]:
         raise ValueError(f"The model never reads {', '.join(unread)}. Remove it, or mend its name.")
+
+
+def _witness(source: Source, proposal: Mixture) -> np.ndarray:
+    from_the_start = dataclasses.replace(source, num_blocks=0)
+    block = from_the_start.draw(proposal.center[None], _NUM_WITNESSES)
+    return block.log_likelihood[:_NUM_WITNESSES].astype(float)
 
 
 def _started(source: Source, tuning: Tuning, num_chains: int) -> Tuned:
@@ -112,6 +123,8 @@ def _started(source: Source, tuning: Tuning, num_chains: int) -> Tuned:
         int(np.clip(thinning, 1, _MOST_THINNING)),
         current,
         np.full(4, -np.inf),
+        jax.device_get(without_names(source.problem.data[1])),
+        _witness(source, tuning.proposal),
         walk,
     )
 
@@ -163,7 +176,7 @@ def _independence_chains(
         checks.warn("Interrupted. Pass this result as resume= to go on.")
     block = joined(blocks)
     state, draws, accepted = _moved(state, source, trees.row(block, slice(wanted * per_draw)))
-    if num_nan := np.sum(np.isnan(block.log_likelihood) & _is_central(state.proposal, block)):
+    if num_nan := np.sum(np.isnan(block.log_likelihood) & _is_among(block.free, draws.free)):
         checks.warn(
             f"The model gave NaN at {num_nan} proposals, which were rejected. "
             "Check prior's support."
@@ -192,10 +205,10 @@ def _independence_chains(
     )
 
 
-def _is_central(proposal: Mixture, block: Block) -> np.ndarray:
-    """Whether each proposal lies near the posterior. Far out, any model may overflow."""
-    whitened = np.linalg.solve(proposal.factors[-1], (block.free - proposal.centers[-1]).T)
-    return np.asarray(np.sum(whitened**2, axis=0) < 9 + len(whitened))
+def _is_among(points: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Whether each point lies in the chains' range, or nearly. Far out, any model may overflow."""
+    low, high = draws.min(axis=(0, 1)), draws.max(axis=(0, 1))
+    return np.asarray((abs(points - (low + high) / 2) <= 0.55 * (high - low)).all(axis=1))
 
 
 def _random_walks(
@@ -238,7 +251,7 @@ def sample_posterior(
     progress: bool | None = None,
     resume: ChainResult | None = None,
 ) -> ChainResult:
-    """Draw from the exact posterior of the parameters. Ctrl-C returns the draws so far.
+    """Draw from the exact posterior of the parameters. Ctrl-C returns any draws so far.
 
     The states are integrated out by the Kalman filter where that is exact, and otherwise by the
     cheapest unbiased estimate that is precise enough. The warm-up finds the posterior from the
@@ -279,13 +292,14 @@ def sample_posterior(
     else:
         state = _state_of(resume, problem, seen)
         source = Source(problem, random.from_words(state.key_data), mesh, *state[1:4])
+        _check_model(source, state)
     if state.walk is None:
         found = _independence_chains(source, state, num_samples, resume, progress)
     else:
         found = _random_walks(
             source, state, (num_samples, max(4 * num_warmup, 100)), resume, progress
         )
-    if poor := [name for name, draws in found._columns().items() if mixing.is_poor(draws)]:
+    if poor := found._poorly_mixed():
         checks.warn(
             f"The chains have mixed poorly in {', '.join(poor[:10])}: R-hat is above "
             f"{mixing.GOOD_R_HAT}, or there are fewer than {mixing.GOOD_EFFECTIVE_DRAWS} effective "
@@ -297,8 +311,7 @@ def sample_posterior(
 def _state_of(earlier: Any, problem: Problem, seen: PyTree) -> Tuned:
     if not isinstance(state := getattr(earlier, "state", None), Tuned):
         raise TypeError("resume must be what sample_posterior returned. Resume pmmh by pmmh.")
-    pairs = zip(*map(jax.tree.leaves, (seen, earlier.observations)), strict=False)
-    is_same = all(np.array_equal(now, then, equal_nan=True) for now, then in pairs)
+    is_same = trees.are_equal((seen, problem.data[1]), (earlier.observations, state.inputs))
     is_same &= jax.tree.structure(earlier.samples) == jax.tree.structure(
         problem.prior.law.template()
     )
@@ -308,7 +321,20 @@ def _state_of(earlier: Any, problem: Problem, seen: PyTree) -> Tuned:
         atol=1e-3,
     ):
         raise ValueError(
-            "resume was drawn with other observations or another prior, so its draws are not of "
-            "this posterior. Start again without it."
+            "resume was drawn with other observations, other inputs or another prior, so its draws "
+            "are not of this posterior. Start again without it."
         )
     return state
+
+
+def _check_model(source: Source, state: Tuned) -> None:
+    try:
+        gaps = _witness(source, state.proposal) - state.witness
+    except REFUSALS:
+        gaps = np.full(2, np.nan)
+    # On another machine, rounding can give a filter other ancestors, and so fresh noise.
+    if not abs(gaps.mean()) <= 0.01 + 1e-5 * abs(state.witness.mean()) + 3 * gaps.std():
+        raise ValueError(
+            "resume was drawn with another model, as the likelihood differs, so its draws are not "
+            "of this posterior. Start again without it."
+        )

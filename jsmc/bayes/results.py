@@ -62,9 +62,15 @@ class ChainResult:
     def reliable(self) -> bool:
         """Whether the chains have mixed: every R-hat is at most 1.1, from 40 effective draws.
 
-        It covers some steps of the path too, and cannot vouch for a mode that no chain found.
+        From `sample_posterior` the limits are 1.02 and 100. It covers some steps of the path too,
+        and cannot vouch for a mode that no chain found.
         """
-        return self.accepted.shape[1] >= 4 and not self._unmixed()
+        is_tuned = hasattr(self.state, "estimator")
+        is_poor = self._unmixed() or (is_tuned and self._poorly_mixed())
+        return self.accepted.shape[1] >= 4 and not is_poor
+
+    def _poorly_mixed(self) -> list[str]:
+        return [name for name, draws in self._columns().items() if mixing.is_poor(draws)]
 
     def _is_stuck(self) -> bool:
         leaves = jax.tree.leaves(self.samples)

@@ -157,9 +157,15 @@ class Joint(Distribution):
 
 def as_prior(prior: Any) -> Distribution:
     """A distribution, or a pytree of them, as one that `jit` recognises when it comes again."""
-    return (
-        Joint(prior) if isinstance(prior, dict | list | tuple) else as_distribution(prior, "prior")
-    )
+    if not isinstance(prior, dict | list | tuple):
+        return as_distribution(prior, "prior")
+    for path, entry in jax.tree.leaves_with_path(prior, is_leaf=is_law):
+        if np.isscalar(entry) or isinstance(entry, jax.Array | np.ndarray):
+            raise TypeError(
+                f"prior{jax.tree_util.keystr(path)} must be a distribution, but is a number. To "
+                "hold a parameter fixed, leave it out of prior and let the model close over it."
+            )
+    return Joint(prior)
 
 
 class Simulator(Distribution):

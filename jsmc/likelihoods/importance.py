@@ -5,37 +5,66 @@ parameter values costs far less than as many twisted filters do.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jsmc._fast import random
-from jsmc._fast.linalg import matvec
+from jsmc._fast.linalg import matmul, matvec
 from jsmc._util import trees
 from jsmc.gaussian.averaging import Marginals, refined
 from jsmc.gaussian.control import Plan
 from jsmc.gaussian.paths import Landscape
 from jsmc.model import observation_log_prob
 
-# Enough to follow the parameters as far as their posterior reaches.
-_NUM_PASSES = 3
+
+class Reference(NamedTuple):
+    """The marginals at the parameters `center`, and how their mean path moves with each of those.
+
+    An intercept in the observation's law shifts the whole path, which passes are slow to follow.
+    """
+
+    center: jax.Array
+    marginals: Marginals
+    slopes: jax.Array
+    num_passes: Any
+
+    def at(self, point: jax.Array) -> Marginals:
+        path = self.marginals.path
+        shift = matmul(point - self.center, self.slopes).reshape(path.states.shape)
+        return self.marginals._replace(path=path._replace(states=path.states + shift))
+
+    def refitted(
+        self, points: np.ndarray, weights: np.ndarray, states: np.ndarray, covariances: np.ndarray
+    ) -> "Reference":
+        """By a weighted regression of the mean `states` that were found at `points`."""
+        kept = weights > 1e-6 * weights.max()
+        weights, points = weights[kept] / weights[kept].sum(), points[kept].astype(float)
+        center, mean = weights @ points, np.tensordot(weights, states[kept], 1)
+        roots = np.sqrt(weights)[:, None]
+        offsets = (states[kept] - mean).reshape(len(points), -1)
+        slopes = np.linalg.pinv(roots * (points - center)) @ (roots * offsets)
+        marginals = Marginals(self.marginals.path._replace(states=mean), covariances)
+        found = Reference(center, marginals, slopes, self.num_passes)
+        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), found, self)  # type: ignore[no-any-return]
 
 
 def by_paths(
     key: jax.Array,
     landscape_at: Callable[[jax.Array], Landscape],
     points: jax.Array,
-    reference: Marginals,
+    reference: Reference,
     num_paths: int,
 ) -> tuple[jax.Array, Marginals, jax.Array]:
     """At each of `points`: the log-likelihood, its plan's marginals, and whether that is convex.
 
-    `reference` holds the marginals at some parameters nearby. It sets only the variance.
+    `reference` sets only the variance.
     """
     marginals, plans, is_convex = jax.vmap(
-        lambda point: refined(landscape_at(point), reference, _NUM_PASSES)
+        lambda point: refined(landscape_at(point), reference.at(point), reference.num_passes)
     )(points)
     shared = landscape_at(points[0])
     num_steps, _, size = shared.sizes

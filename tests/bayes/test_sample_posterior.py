@@ -14,7 +14,7 @@ import jsmc
 from jsmc import distributions as dist
 from jsmc.bayes import mixture, posterior
 from tests import truth
-from tests.support import KEY, WALK, WALK_DATA, assert_mean, variant
+from tests.support import KEY, WALK, WALK_DATA, approx, assert_mean, variant
 
 PRIOR = {"noise": dist.Uniform(0.0, 4.0), "step": dist.Uniform(0.0, 4.0)}
 DATED = pd.Series(WALK_DATA, pd.date_range("2020-01-01", periods=6))
@@ -85,6 +85,54 @@ def test_binary_data_whose_laplace_posterior_is_wrong():
 
 
 @pytest.mark.slow
+def test_an_intercept_that_shifts_the_whole_path_keeps_its_tails():
+    model = jsmc.StateSpaceModel(
+        lambda p, u: dist.Normal(0.0, 1.5),
+        lambda p, x, u: dist.Normal(x, 0.2),
+        lambda p, x, u: dist.Poisson(jnp.exp(p + x)),
+    )
+    data = np.random.default_rng(0).poisson(5, 20).astype(float)
+    grid, signal = np.arange(-7, 10, 0.04), np.arange(-1, 4, 0.04)
+    kernel = 0.04 * stats.norm.pdf(signal, signal[:, None], 0.2)
+    later = np.ones(len(signal))
+    for count in data[:0:-1]:
+        later = kernel @ (stats.poisson.pmf(count, np.exp(signal)) * later)
+    later *= stats.poisson.pmf(data[0], np.exp(signal))
+    masses = (
+        stats.norm.pdf(signal, grid[:, None], 1.5) @ later * stats.norm.pdf(grid, 0, 3) * 0.04**2
+    )
+    chains = jsmc.sample_posterior(KEY, model, dist.Normal(0.0, 3.0), data, num_samples=2500)
+    assert "paths" in chains.method
+    assert_matches(chains.samples, grid, masses / masses.sum(), within=0.1)
+    assert_evidence(chains, np.log(masses.sum()), within=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", [(1.0, 1.5), (1.0, 0.9)], ids=["a seventh", "one in a hundred"])
+def test_the_lesser_sign_of_a_loading_is_kept(prior):
+    model = independent(lambda p: dist.Normal(0.0, 1.0), lambda p, x, u: dist.Normal(p * x, 0.5))
+    data, grid = np.random.default_rng(0).normal(0, 2, 200), np.arange(-4, 4, 0.01)
+    values = stats.norm.logpdf(data, 0, np.hypot(grid, 0.5)[:, None]).sum(axis=1)
+    masses = special.softmax(values + stats.norm.logpdf(grid, *prior))
+    law = dist.Normal(*prior)
+    shares = [
+        np.mean(jsmc.sample_posterior(key, model, law, data).samples < 0)
+        for key in jax.random.split(KEY, 10)
+    ]
+    assert min(shares) > masses[grid < 0].sum() / 3
+    assert_mean(shares, masses[grid < 0].sum(), within=0.02)
+
+
+def test_groups_of_draws_are_fitted_apart_only_across_a_gap():
+    rng = np.random.default_rng(0)
+    even, parted = rng.uniform(size=(2, 400, 3))
+    parted[:30, 1] += 4
+    whole, split = (mixture.fitted(rng, x, np.ones(400), False) for x in (even, parted))
+    assert len(split.shares) == 2 * len(whole.shares) and split.shares.sum() == approx(1)
+    np.testing.assert_allclose(split.centers[[0, -1], 1], [4.5, 0.5], atol=0.2)
+
+
+@pytest.mark.slow
 def test_counts_as_states_with_their_paths_and_a_forecast():
     """Thinned Poisson counts are Poisson, so the gamma prior is conjugate."""
     model = independent(dist.Poisson, lambda p, x, u: dist.Binomial(x, 0.5))
@@ -119,6 +167,8 @@ def test_paths_from_a_diffuse_start_carry_their_dates_to_arviz():
     assert data["posterior_predictive"]["draw"][-1] == 999
     assert jsmc.plotting.posterior(chains, prior)[0].get_xlabel() == "noise"
     jsmc.plotting.band(paths, DATED)
+    with pytest.warns(jsmc.InferenceWarning, match="drawn with other observations"):
+        jsmc.posterior_paths(KEY, model, chains, 3 * DATED, num_paths=4, num_steps=3)
     plt.close("all")
 
 
@@ -161,6 +211,11 @@ def test_ctrl_c_keeps_draws_that_are_stored_and_resumed(monkeypatch):
     assert (whole.samples["step"][:, :count] == partial.samples["step"]).all()
     with pytest.raises(ValueError, match="other observations"):
         jsmc.sample_posterior(KEY, WALK, PRIOR, WALK_DATA + 1, resume=stored)
+    with pytest.raises(ValueError, match="other inputs"):
+        jsmc.sample_posterior(KEY, WALK, PRIOR, WALK_DATA, inputs=WALK_DATA, resume=stored)
+    other = variant(WALK, initial=lambda p, u: dist.Normal(1.0, 1.0))
+    with pytest.raises(ValueError, match="another model"):
+        jsmc.sample_posterior(KEY, other, PRIOR, WALK_DATA, resume=stored)
 
 
 @pytest.mark.slow
@@ -173,8 +228,8 @@ def test_a_mesh_gives_the_same_draws():
 
 
 def test_too_few_draws_get_a_warning():
-    with pytest.warns(jsmc.InferenceWarning, match="mixed poorly in noise, step"):
-        jsmc.sample_posterior(KEY, WALK, PRIOR, WALK_DATA, num_samples=10)
+    with pytest.warns(jsmc.InferenceWarning, match="mixed poorly in .*step"):
+        assert not jsmc.sample_posterior(KEY, WALK, PRIOR, WALK_DATA, num_samples=25).reliable
 
 
 @pytest.mark.parametrize(
@@ -183,10 +238,12 @@ def test_too_few_draws_get_a_warning():
         ({"noise": PRIOR["noise"]}, "prior does not match.*'step'"),
         (PRIOR | {"nosie": PRIOR["noise"]}, r"never reads prior\['nosie'\]"),
         (PRIOR | {"step": dist.Uniform(-2.0, -1.0)}, "zero or NaN at all but 0"),
+        (PRIOR | {"step": dist.Normal(0.0, np.inf)}, r"prior\['step'\] gives no finite draws"),
+        (PRIOR | {"step": 0.3}, r"prior\['step'\] must be a distribution.*close over"),
     ],
 )
 def test_a_prior_that_cannot_serve_is_refused(prior, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((TypeError, ValueError), match=message):
         jsmc.sample_posterior(KEY, WALK, prior, WALK_DATA)
 
 

@@ -224,3 +224,23 @@ def test_the_arma_baseline_is_that_of_statsmodels():
     spots[[5, 100]] = np.nan
     exact = sm.tsa.ARIMA(np.log1p(spots), order=(2, 0, 1)).fit().llf - np.nansum(np.log1p(spots))
     assert jsmc.baseline(spots, kind="log_arma").log_likelihood == approx(exact, abs=0.02)
+
+
+@quiet
+@pytest.mark.slow
+def test_a_long_series_is_fitted_by_values_along_a_narrow_ridge():
+    """The data fix one sum of the weights a hundred times as well as any other."""
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(400, 9)) / 2 + 20 * rng.normal(size=(400, 1))
+    data = design @ np.ones(9) + rng.normal(0, 1.25**0.5, 400)
+    law = lambda p, *rest: dist.Normal(jnp.round(1e4 * rest[-1] @ p) / 1e4, 0.5)  # noqa: E731
+    model = jsmc.StateSpaceModel(law, law, lambda p, x, u: dist.Normal(x, 1.0))
+    start = 1 + 0.3 * np.append(np.tile([1, -1], 4), 0)
+    fitted = jsmc.fit(KEY, model, start, data, inputs=design, max_steps=60)
+    losses = [
+        (np.sum((data - design @ p) ** 2) - sm.OLS(data, design).fit().ssr) / 2.5
+        for p in (start, fitted.params)
+    ]
+    print(losses)
+    # An end within the estimate's own sampling error loses 4.5 on average.
+    assert "iterated filtering" in fitted.method and losses[0] > 20 and losses[1] < 1
