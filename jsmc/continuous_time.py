@@ -173,7 +173,8 @@ def euler_inputs(
         max_step: The longest step.
         covariates: A pandas DataFrame indexed by time, or a dict. Each of its entries is a pandas
             Series or DataFrame indexed by time, or a tuple ``(times, values)``, and is interpolated
-            linearly. Or it is a function of a NumPy vector of times, which it gets in float64.
+            linearly, in order of time and across any NaN. Or it is a function of a NumPy vector of
+            times, which it gets in float64.
 
     Returns:
         A pytree with one row for each of `times`, to pass as ``inputs=``.

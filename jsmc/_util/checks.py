@@ -148,9 +148,9 @@ def warn_of_failure(impossible_step: Any, nan_step: Any, other_cause: str = "") 
     if nan >= 0:
         findings.append(
             f"The model gave NaN or an infinite density at step {nan}, so the results are NaN "
-            "from there on. Look for an invalid parameter, a NaN input, a count or compartment "
-            "that is not a whole number, a singular observation law, or a partly missing row under "
-            "a law from outside jsmc that is not elementwise."
+            "from there on. Look for an invalid parameter such as a negative rate, a NaN input, a "
+            "count or compartment that is not a whole number, a singular observation law, or a "
+            "partly missing row under a law from outside jsmc that is not elementwise."
         )
     # A later failure is mostly the first one's consequence, so one warning holds both.
     if findings:

@@ -88,7 +88,8 @@ class Flows(Program):
             must be whole numbers. Other entries are passed on unchanged.
         rates: For each route ``(source, target)``, its rate per individual in the source. A source
             of None is an inflow, whose rate is a total, and a target of None is an outflow. Any
-            further names in a route, as in ``("I", "R", "cases")``, count its flow too.
+            further names in a route, as in ``("I", "R", "cases")``, count its flow too. A negative
+            rate gives NaN.
         dt: The length of the step, over which the rates are held.
         diffusion: By default, flows are whole counts: Euler-multinomial, and Poisson for inflows.
             If true they are normal, with the same means and covariances, but never empty more than

@@ -146,7 +146,8 @@ def _warn_of_failure(outcome: FilterResult, has_proposal: bool) -> None:
         return
     cause = " The proposal may also lie outside the model's support." if has_proposal else ""
     particles = outcome.state.particles
-    if not is_traced(particles) and not any(np.isfinite(x).any() for x in _local_parts(particles)):
+    is_at_the_start = not is_traced(particles) and outcome.nan_step == 0
+    if is_at_the_start and not any(np.isfinite(x).any() for x in _local_parts(particles)):
         cause += (
             " No particle is finite. If model.initial has an infinite variance, none can be drawn "
             "from it: give a finite one, or use kalman_filter."

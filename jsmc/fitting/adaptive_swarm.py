@@ -26,9 +26,9 @@ _FEWEST_ROWS, _MOST_PARAMS = 200, 32
 # Coordinates that the model ignores show how wide resampling alone leaves the swarm.
 _NUM_NEUTRAL = 2
 # The steps keep their length where the swarm has this share of the neutral variance.
-_TARGET_SHARE = 0.5
+_TARGET_SHARE = 0.4
 # The least and the most by which one pass multiplies the steps' variance.
-_CHANGES = 0.1, 1.5
+_CHANGES = 0.1, 3.0
 # Multiples of the plain walk's steps: at first, at most, and for initial values.
 _FIRST_LENGTH, _LONGEST, _INITIAL_LENGTH = 0.3, 3.0, 0.5
 # From this many particles, two swarms of half of them run side by side.

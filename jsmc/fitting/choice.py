@@ -1,9 +1,11 @@
 """Which likelihood a fit maximises when none is named, and where that search starts."""
 
 import dataclasses
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jsmc._fast import random, threads, thresholds
@@ -31,6 +33,9 @@ _LEAST_VARIANCE_RATIO = 4.0
 _DISCOUNTED = StopGradient(0.97)
 # The first probes about a start lie this many of its standard errors away.
 _FIRST_WIDTH = 0.3
+# The time that a search by the bootstrap filter's gradient needs, and by the twisted filter's: as
+# many times that of the first bootstrap filter, which compiles, and of a later one.
+_TIME_FOR_GRADIENT, _TIME_FOR_TWIST = (6, 1000), (15, 3000)
 
 
 class _Pilot(NamedTuple):
@@ -67,12 +72,14 @@ class Choice:
         particles: The filter options, none of which names a method.
         needs_particles: Whether any was given, which rules out the Kalman filter.
         has_count: Whether the number of particles was.
+        seconds: How long each of the pilots' bootstrap filters took, with any compilation.
     """
 
     particles: Particles
     needs_particles: bool
     has_count: bool
     budget: Budget
+    seconds: list[float] = dataclasses.field(default_factory=list)
 
     @classmethod
     def left_by(
@@ -126,14 +133,21 @@ class Choice:
 
         def one(number: int) -> tuple[float, float]:
             self.budget.check()
-            found = terms(objective, key, np.uint32(number), as_free(point))
-            return np.asarray(found.log_likelihood).sum(), np.asarray(found.collapsed_share).mean()
+            began = time.monotonic()
+            found = jax.device_get(terms(objective, key, np.uint32(number), as_free(point)))
+            if not is_twisted:
+                self.seconds.append(time.monotonic() - began)
+            return found.log_likelihood.sum(), found.collapsed_share.mean()
 
         runs = threads.repeated(one, _NUM_PILOTS, objective.has_no_mesh)
         values, collapsed = np.array(list(runs), float).T
         if not np.isfinite(values).all():
             return _Pilot(-np.inf, np.inf)
         return _Pilot(values.mean(), values.std(ddof=1), collapsed.mean())
+
+    def _has_time(self, multiples: tuple[int, int]) -> bool:
+        first, later = max(self.seconds), min(self.seconds)
+        return self.budget.seconds_left > multiples[0] * first + multiples[1] * later
 
     def make(self, runs: list[Run], search: Callable[[], None] | None) -> None:
         """Give the runs their likelihood, or a reason to use `no_gradient`.
@@ -145,18 +159,19 @@ class Choice:
         # A value that is not finite is the model's fault, and no filter would mend it.
         if not self.needs_particles and kalman not in (None, (True, False)):
             return self._give(runs, "kalman")
+        can_go_by_values = len(runs[0].start) <= thresholds.MOST_PARAMS_FOR_CURVATURE
         if jumps := traits.jumping_names(runs[0].objective):
-            if search and len(runs[0].start) <= thresholds.MOST_PARAMS_FOR_CURVATURE:
+            if search and can_go_by_values:
                 return self._go_by_values(runs, f"the model may jump with {', '.join(jumps)}")
             return self._give(runs, "bootstrap")
         if search and (kalman == (True, True) or traits.suits_laplace(runs[0].objective)):
             self._fit_roughly(runs, Kalman() if kalman == (True, True) else Laplace(), search)
-        for run in runs:
-            if (
-                search
-                and run.peak is None
-                and self._pilot(run, self.particles, run.search.best).is_lost
-            ):
+        unfitted = [run for run in runs if search and run.peak is None]
+        pilots = [self._pilot(run, self.particles, run.search.best) for run in unfitted]
+        if unfitted and can_go_by_values and not self._has_time(_TIME_FOR_GRADIENT):
+            return self._go_by_values(runs, "the time allowed was too short for one", None)
+        for run, pilot in zip(unfitted, pilots, strict=True):
+            if pilot.is_lost:
                 explore(run, self.budget, is_final=False)
         lead = max(runs, key=lambda run: (run.peak is not None, _height(run)))
         shape = traits.shape_of(lead.objective)
@@ -172,8 +187,8 @@ class Choice:
             if run.peak is not None:
                 self._hand_over(run, end)
 
-    def _go_by_values(self, runs: list[Run], reason: str) -> None:
-        self._give(runs, "open", _SWARM_SIZE)
+    def _go_by_values(self, runs: list[Run], reason: str, count: int | None = _SWARM_SIZE) -> None:
+        self._give(runs, "open", count)
         for run in runs:
             run.no_gradient = reason
 
@@ -215,7 +230,11 @@ class Choice:
 
     def _best_filter(self, run: Run, point: np.ndarray) -> tuple[str, int | None]:
         blind = self._pilot(run, self.particles, point)
-        if blind.spread > _NEGLIGIBLE and traits.can_plan(run.objective):
+        if (
+            blind.spread > _NEGLIGIBLE
+            and self._has_time(_TIME_FOR_TWIST)
+            and traits.can_plan(run.objective)
+        ):
             count = _FEW_PARTICLES if run.peak is not None else None
             try:
                 twisted = self._pilot(run, self._named("twisted", count), point)

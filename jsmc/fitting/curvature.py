@@ -55,6 +55,7 @@ class Quadratic(NamedTuple):
     is_false: bool = False  # whether the filter's noise may have made the peak, or moved it far
     is_in_doubt: bool = False  # whether more points could change that verdict
     may_be_too_narrow: bool = False  # whether that noise may add much to the curvature
+    is_bent: bool = False  # whether the peak lies on a ridge that was seen to bend
 
     @property
     def is_peak(self) -> bool:

@@ -17,7 +17,7 @@ from jsmc.fitting.coordinates import assign
 from jsmc.fitting.objective import Evaluation, Objective
 from jsmc.fitting.results import FitResult, assemble
 from jsmc.fitting.swarm import Swarm, step_sizes
-from jsmc.fitting.verdict import UNTESTED, failure_at, verdict_by_values
+from jsmc.fitting.verdict import UNTESTED, failure_at, ridge_note, verdict_by_values
 from jsmc.likelihoods.particles import Particles
 from jsmc.model import StateSpaceModel
 
@@ -99,6 +99,10 @@ def iterated_filtering(
                 objective, random.fold(key, 2**31), point, swarm.spread, evaluation, budget
             )
             shape, message = verdict_by_values(shape)
+            if shape is not None:
+                message += ridge_note(objective, point, shape)
+            elif budget.seconds_left <= 0:
+                message = "Not shown to be a maximum within the time allowed. Go on from here."
     except KeyboardInterrupt:
         shape = None
         message = (

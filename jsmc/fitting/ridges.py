@@ -16,6 +16,8 @@ _LEAST_INFLATION = 4.0
 _FIRST_REACH, _GROWTH, _MOST_ROUNDS, _LEAST_DROP = 3.0, 2.5, 3, 0.8
 # A smaller ratio of the two standard errors may be noise, or skew.
 _LEAST_RATIO = 1.25
+# A ridge bends if its crest lies, on average, this many of its widths off the straight line.
+_LEAST_BEND = 1.0
 # With this much to gain farther along, the center is no maximum.
 _CLEAR_RISE = 0.5
 
@@ -63,9 +65,13 @@ def widened(
         reach, offsets = _GROWTH * reach, _GROWTH * (crests - center)
     else:
         return None
-    if (ratio := reach / np.sqrt(2 * drops.mean())) < _LEAST_RATIO:
+    chord = (crests[0] - crests[1]) / 2
+    sag = np.linalg.solve(np.column_stack([chord, across.T]), crests.mean(axis=0) - center)[1:]
+    shape = shape._replace(is_bent=bool(np.linalg.norm(sag) > _LEAST_BEND))
+    ratio = reach / np.sqrt(2 * drops.mean())
+    if ratio < _LEAST_RATIO and not shape.is_bent:
         return shape
-    slope, ones = ratio * (crests[0] - crests[1]) / (2 * reach), np.ones(len(center))
+    slope, ones = max(ratio, 1) * chord / reach, np.ones(len(center))
     return shape._replace(
         directions=np.column_stack([slope, across.T]),
         curvatures=ones,

@@ -36,6 +36,11 @@ class SliceResult:
     log_likelihood: np.ndarray
     log_likelihood_error: np.ndarray
 
+    def __repr__(self) -> str:
+        rows = zip(self.values, self.log_likelihood, self.log_likelihood_error, strict=True)
+        lines = [f"{value:>12.5g}{height:>16.2f}{error:>7.2f}" for value, height, error in rows]
+        return "\n".join([f"{self.name:>12}{'log-likelihood':>16}{'error':>7}", *lines])
+
     def to_dataframe(self) -> Any:
         """One row for each of `values`."""
         fields = {name: getattr(self, name) for name in ("log_likelihood", "log_likelihood_error")}

@@ -19,7 +19,7 @@ _FINAL_STREAMS = 2**32 - 1, 2**32 - 6
 # An earlier point must be higher than the end by this much, beyond their errors, to replace it.
 _CLEAR_LOSS = 0.2
 # On a ridge, a variance is this many times what it would be with the other parameters known.
-_RIDGE_INFLATION = 30.0
+_RIDGE_INFLATION = 5.0
 _CARRY_ON = "Pass this result as resume= to go on."
 _FALSE_PEAK = (
     "Not shown to be a maximum. The filter's noise changes fast with the parameters here, which "
@@ -29,6 +29,15 @@ _FALSE_PEAK = (
 _ROUGH_ERRORS = (
     " But they cannot be trusted, as the filter's noise may have made them up to half too low: use "
     "more particles or a proposal."
+)
+_BENT_RIDGE = (
+    " But the likelihood has a ridge that bends, so they are rough, and the intervals may be far "
+    "too short: use profile_likelihood, or constraints that straighten it."
+)
+_NO_PEAK = (
+    "Not shown to be a maximum, so no standard errors are given. If an estimate lies at a bound, "
+    "or the data cannot tell it, hold it with constraints.fixed. Otherwise use more particles or "
+    "iterations, or go on from here."
 )
 UNTESTED = "The iterations ended; whether at a maximum was not tested."
 
@@ -63,23 +72,23 @@ def _converged(shape: Quadratic, when: str = "") -> str:
     return (
         f"Converged{when}; the standard errors have a Monte Carlo error of "
         f"{max(shape.relative_error, 0.01):.0%}."
-    ) + _ROUGH_ERRORS * shape.may_be_too_narrow
+    ) + (_BENT_RIDGE if shape.is_bent else _ROUGH_ERRORS * shape.may_be_too_narrow)
 
 
 def ridge_note(objective: Objective, point: np.ndarray, shape: Quadratic) -> str:
     covariance = shape.covariance()
-    if not shape.is_peak or np.isnan(covariance).any():
+    if shape.is_bent or not shape.is_peak or np.isnan(covariance).any():
         return ""
     names = ", ".join(names_moved_by(objective, point, inflations(covariance) > _RIDGE_INFLATION))
-    return f" The likelihood has a long ridge in {names}, which a profile shows best." * bool(names)
+    return bool(names) * (
+        f" The likelihood has a long ridge in {names}. If that bends, the standard errors are too "
+        "low, which a profile would show."
+    )
 
 
 def verdict_by_values(shape: Quadratic | None) -> tuple[Quadratic | None, str]:
     if shape is None:
-        return (
-            None,
-            "Not shown to be a maximum. Use more particles or iterations, or go on from here.",
-        )
+        return None, _NO_PEAK
     return (None, _FALSE_PEAK) if shape.is_false else (shape, _converged(shape))
 
 
@@ -92,6 +101,8 @@ def _verdict(run: Run, budget: Budget) -> tuple[bool, str]:
         return False, _why_stuck(run)
     if run.ending == "limit" and shape is None:
         limit = "the time allowed" if budget.seconds_left <= 0 else f"{count} steps"
+        if budget.seconds_left <= 0 and len(search.path) == run.first_step:
+            limit += ", which ran out before the first step, as a first call must compile"
         is_biased = search.found_bias or search.bias_share > 1 / 3
         return False, f"Did not converge within {limit}. {_CARRY_ON}" + is_biased * (
             " A few rare paths carry the likelihood here, which biases the gradient: use more "

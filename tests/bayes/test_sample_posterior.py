@@ -173,6 +173,7 @@ def test_paths_from_a_diffuse_start_carry_their_dates_to_arviz():
 
 
 @pytest.mark.slow
+@pytest.mark.mostly_runs
 @pytest.mark.filterwarnings("ignore:The chains have mixed poorly")
 def test_simulation_based_calibration_on_counts():
     """Every run counts, even one so short that it warns."""

@@ -14,7 +14,7 @@ from scipy import optimize, stats
 import jsmc
 from jsmc import constraints, models
 from jsmc import distributions as dist
-from jsmc.fitting import global_search, profile
+from jsmc.fitting import choice, global_search, profile
 from jsmc.fitting.scoring import Scoring, axes_of
 from jsmc.fitting.search import Search
 from jsmc.likelihoods.protocol import Value
@@ -94,10 +94,21 @@ def test_a_fit_never_ends_clearly_below_its_start():
 
 
 def test_no_time_leaves_the_start_with_its_likelihood():
-    with pytest.warns(jsmc.InferenceWarning, match="within the time allowed"):
+    with pytest.warns(
+        jsmc.InferenceWarning, match="time allowed, which ran out before the first step"
+    ):
         fitted = jsmc.fit(KEY, WALK, WALK_PARAMS, WALK_DATA, max_seconds=0, **BLIND)
     assert fitted.num_evaluations == 0 and fitted.params == WALK_PARAMS
     assert fitted.log_likelihood == approx(truth.local_level(WALK_DATA, 0, 1, 1, 4), abs=0.1)
+
+
+@quiet
+def test_a_gradient_is_not_compiled_without_the_time_for_it(monkeypatch):
+    monkeypatch.setattr(choice, "_TIME_FOR_GRADIENT", (1e9, 0))
+    monkeypatch.setattr(choice.Choice, "_fit_roughly", lambda *arguments: None)
+    options = {"num_particles": 200, "max_steps": 5, "max_seconds": 1000}
+    fitted = jsmc.fit(KEY, WALK, WALK_PARAMS, WALK_DATA, **options)
+    assert "iterated filtering" in fitted.method and "too short for one" in fitted.method
 
 
 @quiet
@@ -197,6 +208,7 @@ def test_a_slice_and_the_plots_of_checks():
     found = jsmc.likelihood_slice(KEY, WALK, WALK_PARAMS, WALK_DATA, name="step", values=values)
     misses = found.log_likelihood - truth.local_level(WALK_DATA, 0, 1, values**2, 4)
     assert (np.abs(misses) < 5 * found.log_likelihood_error).all() and np.abs(misses).max() < 0.1
+    assert f"{found.log_likelihood[2]:.2f}" in repr(found)
     assert jsmc.plotting.profile(found).get_xlabel() == "step"
     lines = jsmc.plotting.simulations(KEY, WALK, WALK_PARAMS, WALK_DATA, num_simulations=3).lines
     assert len(lines) == 4 and (lines[-1].get_ydata() == WALK_DATA).all()
@@ -236,11 +248,10 @@ def test_a_long_series_is_fitted_by_values_along_a_narrow_ridge():
     law = lambda p, *rest: dist.Normal(jnp.round(1e4 * rest[-1] @ p) / 1e4, 0.5)  # noqa: E731
     model = jsmc.StateSpaceModel(law, law, lambda p, x, u: dist.Normal(x, 1.0))
     start = 1 + 0.3 * np.append(np.tile([1, -1], 4), 0)
-    fitted = jsmc.fit(KEY, model, start, data, inputs=design, max_steps=60)
+    fitted = jsmc.fit(KEY, model, start, data, inputs=design, num_particles=2000, max_steps=60)
     losses = [
         (np.sum((data - design @ p) ** 2) - sm.OLS(data, design).fit().ssr) / 2.5
         for p in (start, fitted.params)
     ]
-    print(losses)
-    # An end within the estimate's own sampling error loses 4.5 on average.
-    assert "iterated filtering" in fitted.method and losses[0] > 20 and losses[1] < 1
+    # Over other keys the loss is 0.75, with a standard deviation of 0.2. Fixed steps leave 1.7.
+    assert "iterated filtering" in fitted.method and losses[0] > 20 and losses[1] < 1.4

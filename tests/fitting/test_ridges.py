@@ -53,6 +53,15 @@ def test_standard_errors_become_the_profiles(claimed, seed):
     # A drop of at least 0.8 is known to 0.08, which is 5% of a standard error. This is four times.
     exact = np.sqrt(np.diagonal(shape_of_length(1.0).covariance()))
     np.testing.assert_allclose(np.sqrt(np.diagonal(found.covariance())), exact, rtol=0.2)
+    assert found.is_bent
+
+
+def test_a_straight_ridge_is_not_called_bent():
+    def straight(points):
+        return banana(points + np.multiply.outer(points[..., 0] ** 2 / 8, [0, 1, 0]))
+
+    shapes = [widened(shape_of_length(1.0), np.zeros(3), *noisy(straight, k)) for k in range(10)]
+    assert not any(shape.is_bent for shape in shapes)
 
 
 @pytest.mark.parametrize(
