@@ -7,6 +7,7 @@ data narrow the swarm, and grow in the rest.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -46,10 +47,8 @@ def _one_pass(
         mean = jnp.sum(weights * swarm.particles, axis=0) / weights.sum()
         return mean, linalg.matmul((weights * (swarm.particles - mean)).T, swarm.particles - mean)
 
-    def run(*arguments: Any) -> Any:
-        return filter_series(*arguments, report=moments)
-
-    swarm, value, (means, covariances) = by_columns(run, settings.num_particles)(
+    run = by_columns(functools.partial(filter_series, report=moments), settings.num_particles)
+    swarm, value, (means, covariances) = run(
         objective, settings, random.fold(key, number), swarm, steps
     )
     return swarm, means[-1], value, means.mean(axis=0), covariances.mean(axis=0)

@@ -47,7 +47,8 @@ class Reference(NamedTuple):
         roots = np.sqrt(weights)[:, None]
         offsets = (states[kept] - mean).reshape(len(points), -1)
         slopes = np.linalg.pinv(roots * (points - center)) @ (roots * offsets)
-        marginals = Marginals(self.marginals.path._replace(states=mean), covariances)
+        path = self.marginals.path._replace(states=jnp.asarray(mean))
+        marginals = Marginals(path, jnp.asarray(covariances))
         found = Reference(center, marginals, slopes, self.num_passes)
         return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), found, self)  # type: ignore[no-any-return]
 

@@ -240,6 +240,7 @@ def test_the_arma_baseline_is_that_of_statsmodels():
 
 @quiet
 @pytest.mark.slow
+@pytest.mark.mostly_runs
 def test_a_long_series_is_fitted_by_values_along_a_narrow_ridge():
     """The data fix one sum of the weights a hundred times as well as any other."""
     rng = np.random.default_rng(0)
