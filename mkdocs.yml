@@ -9,6 +9,8 @@ nav:
   - data.md
   - filtering.md
   - kalman.md
+  - regimes.md
+  - Large states: spatial.md
   - gradients.md
   - fitting.md
   - Epidemic models: epidemics.md

@@ -10,6 +10,7 @@ SUITES = (
     "speed",
     "twisted",
     "proposals",
+    "spatial",
     "gradients",
     "fitting",
     "epidemics",

@@ -245,3 +245,33 @@ def london() -> Case:
     # One week's report of zero lies between those of 82 and 58.
     cases = reports["cases"].mask(reports["date"] == "1955-08-26").to_numpy(float)
     return Case(models.measles, params, cases, inputs, params, chosen)
+
+
+def _lorenz_96_step(forcing: Any, x: jax.Array, u: Any) -> dist.Deterministic:
+    def slope(x: jax.Array) -> jax.Array:
+        return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + forcing
+
+    a = slope(x)
+    b = slope(x + 0.025 * a)
+    c = slope(x + 0.025 * b)
+    return dist.Deterministic(x + 0.05 * (a + 2 * b + 2 * c + slope(x + 0.05 * c)) / 6)
+
+
+def lorenz_96(size: int) -> jsmc.StateSpaceModel:
+    """That of Sakov and Oke (2008), from near its attractor. Its parameter is the forcing."""
+    rough = np.random.default_rng(0).normal(2, 3, size)
+    start = jax.lax.fori_loop(
+        0, 200, lambda _, x: _lorenz_96_step(8, x, None).value, jnp.asarray(rough)
+    )
+    return jsmc.StateSpaceModel(
+        lambda p, u: dist.Normal(start, 0.1), _lorenz_96_step, lambda p, x, u: dist.Normal(x, 1.0)
+    )
+
+
+def ring_of_units(size: int) -> jsmc.StateSpaceModel:
+    """Linear and Gaussian. Its parameter couples each unit to its two neighbours."""
+    return jsmc.StateSpaceModel(
+        lambda p, u: dist.Normal(jnp.zeros(size), 1.0),
+        lambda p, x, u: dist.Normal(0.8 * x + p * (jnp.roll(x, 1) + jnp.roll(x, -1)), 0.5),
+        lambda p, x, u: dist.Normal(x, 0.7),
+    )

@@ -25,6 +25,7 @@ from jsmc.filtering.online import OnlineFilter
 from jsmc.filtering.prediction import forecast, predictive_check
 from jsmc.filtering.rao_blackwell import ConditionallyLinearModel
 from jsmc.filtering.replicates import choose_num_particles, replicate
+from jsmc.finite_state import finite_state_filter, finite_state_smoother
 from jsmc.fitting.baselines import baseline
 from jsmc.fitting.global_search import global_search
 from jsmc.fitting.gradient_check import check_gradient
@@ -46,6 +47,9 @@ from jsmc.samplers.targets import anneal, rare_event, tempered_smc
 from jsmc.smc.general import run_smc
 from jsmc.smc.specification import FeynmanKac
 from jsmc.smoothing.smoother import smooth
+from jsmc.spatial.blocks import block_particle_filter
+from jsmc.spatial.ensemble import ensemble_kalman_filter
+from jsmc.spatial.localization import Localization
 
 __version__ = "0.2.0.dev0"
 
@@ -53,20 +57,25 @@ __all__ = [
     "ConditionallyLinearModel",
     "FeynmanKac",
     "InferenceWarning",
+    "Localization",
     "OnlineFilter",
     "Panel",
     "StateSpaceModel",
     "anneal",
     "applications",
     "baseline",
+    "block_particle_filter",
     "check_gradient",
     "choose_num_particles",
     "constraints",
     "datasets",
     "distributions",
+    "ensemble_kalman_filter",
     "euler_inputs",
     "euler_model",
     "extended_kalman_filter",
+    "finite_state_filter",
+    "finite_state_smoother",
     "fit",
     "fit_starts",
     "forecast",

@@ -73,6 +73,8 @@ MOST_GRADIENT_PAIRS = 2**17
 MOST_SMOOTHER_PAIRS = 2**18
 # Entries of the Hessians that a plan averages at once.
 MOST_AVERAGED_ENTRIES = 2**22
+# Entries of the predictions that the local updates of an ensemble hold at once.
+MOST_LOCAL_ENTRIES = 2**18
 # Numbers in the tables of one batch of peeled pedigrees, which bounds their memory at 64 MB.
 MOST_PEELED_ENTRIES = 2**24
 

@@ -18,7 +18,7 @@ from jsmc.bayes.mixture import Mixture
 from jsmc.fitting.objective import as_free
 from jsmc.gaussian.averaging import at_the_mode
 from jsmc.gaussian.paths import Landscape
-from jsmc.likelihoods import Kalman, Particles
+from jsmc.likelihoods import EXACT, Particles
 from jsmc.likelihoods.importance import Reference, by_paths
 from jsmc.likelihoods.protocol import Likelihood
 from jsmc.model import conform_observations, state_template
@@ -29,7 +29,7 @@ Rows = TypeVar("Rows")
 
 
 class Estimator(NamedTuple):
-    """Of the `kind` "kalman"; or of `size` "paths", or "twisted" or "bootstrap" particles."""
+    """Of a `kind` in `EXACT`; or of `size` "paths", or "twisted" or "bootstrap" particles."""
 
     kind: str
     size: int = 0
@@ -37,13 +37,13 @@ class Estimator(NamedTuple):
     @property
     def likelihood(self) -> Likelihood:
         """Itself or, for paths, the filter that is most like it."""
-        if self.kind == "kalman":
-            return Kalman()
+        if self.kind in EXACT:
+            return EXACT[self.kind]
         return Particles(self.size, proposal=None if self.kind == "bootstrap" else Twisted())
 
     @property
     def is_cheap(self) -> bool:
-        return self.kind in ("kalman", "paths")
+        return self.kind in (*EXACT, "paths")
 
     def __str__(self) -> str:
         if self.kind == "paths":

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jsmc import finite_state
 from jsmc._fast import random, threads
 from jsmc._util import checks, convert, results, trees
 from jsmc._util.options import entry_point
@@ -24,7 +25,7 @@ from jsmc.filtering.prediction import LEVELS, ForecastResult, continued, summari
 from jsmc.filtering.rao_blackwell import unmarginalized
 from jsmc.filtering.results import quantile_columns
 from jsmc.filtering.settings import checked_levels
-from jsmc.gaussian.simulation import draw_smoothed_path
+from jsmc.gaussian import simulation
 from jsmc.model import (
     StateSpaceModel,
     check_model,
@@ -40,6 +41,7 @@ from jsmc.smc.weights import first_true
 # One filter's path is biased as its likelihood is noisy, so one of several is chosen by that.
 _NUM_FILTERS, _FEWEST_PARTICLES = 4, 256
 _MOST_NOISE = 1.5
+_EXACT_DRAWS = {"kalman": simulation.draw_smoothed_path, "finite": finite_state.draw_smoothed_path}
 
 
 @result
@@ -120,8 +122,8 @@ def _draw(
     num_steps: int,
 ) -> Any:
     keys = [random.fold(random.fold(key, number), part) for part in range(3)]
-    if estimator.kind == "kalman":
-        path, variance = draw_smoothed_path(keys[0], model, params, *data), 0.0
+    if estimator.kind in _EXACT_DRAWS:
+        path, variance = _EXACT_DRAWS[estimator.kind](keys[0], model, params, *data), 0.0
     else:
         path, variance = _by_particles(keys[0], model, params, data, estimator.likelihood)
 

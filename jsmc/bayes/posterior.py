@@ -253,10 +253,10 @@ def sample_posterior(
 ) -> ChainResult:
     """Draw from the exact posterior of the parameters. Ctrl-C returns any draws so far.
 
-    The states are integrated out by the Kalman filter where that is exact, and otherwise by the
-    cheapest unbiased estimate that is precise enough. The warm-up finds the posterior from the
-    prior, and fits a mixture of Student t laws to it. The chains then take independent proposals
-    from that mixture, or random-walk steps if it fits poorly.
+    The states are integrated out by the Kalman filter or the forward algorithm where one is exact,
+    and otherwise by the cheapest unbiased estimate that is precise enough. The warm-up finds the
+    posterior from the prior, and fits a mixture of Student t laws to it. The chains then take
+    independent proposals from that mixture, or random-walk steps if it fits poorly.
 
     Args:
         prior: A distribution over the parameters, or a pytree of distributions.

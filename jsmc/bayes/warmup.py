@@ -14,7 +14,7 @@ from jsmc.bayes.chains import Problem
 from jsmc.bayes.mixture import Mixture
 from jsmc.fitting import traits
 from jsmc.fitting.objective import as_free
-from jsmc.likelihoods import Kalman
+from jsmc.likelihoods import EXACT
 from jsmc.likelihoods.importance import Reference
 
 _FIRST_PARTICLES, _TWISTED_PARTICLES = 512, 256
@@ -99,7 +99,7 @@ def _approach(source: Source, proposal: Mixture, bar: Any) -> _Outline:
     """Refit a Student t to each mode's flattened weights, until they need none or nothing gains."""
     size = proposal.centers.shape[1]
     count = (64 + 4 * size * (size + 3)) * (2 if source.estimator.is_cheap else 1)
-    count = max(count, _FEWEST_EXACT_DRAWS * (source.estimator.kind == "kalman"))
+    count = max(count, _FEWEST_EXACT_DRAWS * (source.estimator.kind in EXACT))
     heights: list[float] = []
     for number in range(_MOST_ROUNDS):
         found, num_inside = list[tuple[Block, Any]](), 0
@@ -205,10 +205,12 @@ def _best_filter(source: Source, outline: _Outline, can_plan: bool) -> Estimator
     return Estimator("bootstrap", needed)
 
 
-def _is_linear_and_gaussian(problem: Problem, free: np.ndarray) -> bool:
+def _serves(estimator: Estimator, problem: Problem, free: np.ndarray) -> bool:
     def value(free: jax.Array) -> Any:
         params = problem.prior.model_params(free)
-        return Kalman().evaluate(jax.random.key(0), problem.model, params, *problem.data)
+        return estimator.likelihood.evaluate(
+            jax.random.key(0), problem.model, params, *problem.data
+        )
 
     try:
         jax.eval_shape(value, as_free(free))
@@ -223,9 +225,10 @@ def _located(source: Source, bar: Any) -> Mixture:
     draws = np.asarray(_prior_draws(prior, source.key))
     _check_draws(prior, draws)
     typical = np.median(draws, axis=0)
-    if _is_linear_and_gaussian(problem, typical):
-        source.estimator = Estimator("kalman")
-        return _first_approach(source, bar, len(typical)).proposal
+    for exact in map(Estimator, EXACT):
+        if _serves(exact, problem, typical):
+            source.estimator = exact
+            return _first_approach(source, bar, len(typical)).proposal
     shape = traits.shape_for(
         problem.model, jax.eval_shape(prior.model_params, as_free(typical)), problem.data
     )

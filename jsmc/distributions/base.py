@@ -42,6 +42,11 @@ class Distribution:
     def is_gaussian(self) -> bool:
         return False
 
+    @property
+    def num_values(self) -> int | None:
+        """K, if a draw is known to be a scalar among 0, ..., K - 1."""
+        return None
+
     def _lacks(self, what: str) -> UnsupportedError:
         return UnsupportedError(f"{self.name} has no {what}")
 
@@ -72,6 +77,14 @@ class Distribution:
             lambda: jnp.zeros((), float),
             lambda: self.log_prob(value).astype(float),
         )
+
+    def log_prob_terms(self, value: PyTree) -> PyTree:
+        """Each component's own log-density, with zero where it is NaN."""
+        raise self._lacks("components that are known to be independent")
+
+    def variances(self) -> PyTree:
+        """Each component's, if they are independent."""
+        raise self._lacks("components that are known to be independent")
 
     def template(self) -> PyTree:
         """The shapes and types of a draw."""
@@ -181,13 +194,16 @@ class Elementwise(Distribution):
         return self._checked_log_density(as_float(value), *self._parameters).sum()
 
     def marginal_log_prob(self, value: Any) -> jax.Array:
+        return self.log_prob_terms(value).sum()
+
+    def log_prob_terms(self, value: Any) -> jax.Array:
         # Masking the arguments, not just the result, keeps NaN out of the derivatives.
         missing = jnp.isnan(lax.stop_gradient(value))
         *parameters, value = (
             jnp.where(missing, stand_in, argument)
             for stand_in, argument in zip(self._stand_ins, (*self._parameters, value), strict=True)
         )
-        return jnp.where(missing, 0, self._checked_log_density(as_float(value), *parameters)).sum()
+        return jnp.where(missing, 0, self._checked_log_density(as_float(value), *parameters))
 
     def bounds(self) -> tuple[PyTree, PyTree]:
         return self._spread(self._support[0]), self._spread(self._support[1])
@@ -196,8 +212,11 @@ class Elementwise(Distribution):
         ends = *self._support, *getattr(other, "_support", (None, None))
         return all(type(end) is float for end in ends) and ends[0] <= ends[2] <= ends[3] <= ends[1]
 
+    def variances(self) -> jax.Array:
+        return self._spread(self._variance())
+
     def covariance(self) -> jax.Array:
-        return jnp.diag(self._spread(self._variance()).ravel())
+        return jnp.diag(self.variances().ravel())
 
 
 class Invertible(Elementwise):

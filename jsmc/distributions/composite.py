@@ -121,6 +121,12 @@ class Joint(Distribution):
     def marginal_log_prob(self, value: PyTree) -> jax.Array:
         return jnp.asarray(sum(part.marginal_log_prob(v) for part, v in self._paired(value)))
 
+    def log_prob_terms(self, value: PyTree) -> PyTree:
+        return self._structure.unflatten(part.log_prob_terms(v) for part, v in self._paired(value))
+
+    def variances(self) -> PyTree:
+        return self._structure.unflatten(part.variances() for part in self._parts)
+
     def follow(self, value: PyTree, fraction: PyTree | None) -> tuple[PyTree, jax.Array]:
         fractions = (
             [None] * len(self._parts)

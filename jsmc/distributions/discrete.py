@@ -130,6 +130,10 @@ class Bernoulli(Binomial):
     def __init__(self, p: Any) -> None:
         super().__init__(1.0, p)
 
+    @property
+    def num_values(self) -> int | None:
+        return None if self._shape else 2
+
     def _invert(self, z: jax.Array, tail: jax.Array) -> jax.Array:
         return (tail <= lax.stop_gradient(self.p)).astype(self._dtype)
 
@@ -184,6 +188,10 @@ class Categorical(Discrete):
         self.logits = as_float(logits)
         if self.logits.ndim == 0:
             raise ValueError("logits is a scalar. Give Categorical one logit for each class.")
+
+    @property
+    def num_values(self) -> int | None:
+        return len(self.logits) if self.logits.ndim == 1 else None
 
     def _at(self, share: jax.Array) -> jax.Array:
         logits = lax.stop_gradient(self.logits)

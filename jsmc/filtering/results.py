@@ -11,11 +11,11 @@ import numpy as np
 from jsmc._util import checks, results
 from jsmc._util.results import result, static, untraced
 from jsmc._util.tables import columns
-from jsmc._util.trees import PyTree, is_traced
+from jsmc._util.trees import PyTree, is_traced, size
 from jsmc.gaussian.algebra import Gaussian
 from jsmc.smc.state import History, State
 
-_FEWEST_UNTWISTED = 30
+_FEWEST_UNTWISTED, _MANY_COMPONENTS = 30, 20
 
 
 def _is_collapsed(ess: Any, num_particles: int) -> Any:
@@ -175,12 +175,18 @@ def warn_of_trouble(outcome: FilterResult, has_proposal: bool, may_twist: bool =
     _warn_of_failure(outcome, has_proposal)
     ess = least_ess(outcome.ess, outcome.lookahead_ess)
     may_twist &= outcome.untwisted_ess is None
-    if not warn_of_collapse(ess, outcome.num_particles, outcome.state.num_steps, may_twist):
+    remedy = "a proposal" + ", such as proposal=jsmc.proposals.Twisted()" * may_twist
+    if size(outcome.state.particles) >= _MANY_COMPONENTS * outcome.num_particles:
+        remedy += (
+            " (for so large a state, try ensemble_kalman_filter or block_particle_filter, which "
+            "are approximate)"
+        )
+    if not warn_of_collapse(ess, outcome.num_particles, outcome.state.num_steps, remedy):
         _warn_of_untwisting(outcome)
 
 
 def warn_of_collapse(
-    ess: jax.Array, num_particles: int, num_steps: Any = None, may_twist: bool = False
+    ess: jax.Array, num_particles: int, num_steps: Any = None, remedy: str = "a proposal"
 ) -> bool:
     """`ess` is that of the last steps, out of `num_steps` so far. Returns whether it warned."""
     if is_traced((ess, num_steps)):
@@ -192,7 +198,6 @@ def warn_of_collapse(
         listed = ", ".join(map(str, steps[:10])) + (
             f" and {len(steps) - 10} more" if len(steps) > 10 else ""
         )
-        remedy = "a proposal" + ", such as proposal=jsmc.proposals.Twisted()" * may_twist
         checks.warn(
             f"The cloud collapsed to an effective size below 3 at step{'s' * (len(steps) > 1)} "
             f"{listed}, so the estimates are unreliable. Use more particles or {remedy}, or "

@@ -18,7 +18,7 @@ from jsmc.fitting.objective import as_free
 from jsmc.fitting.runs import Run
 from jsmc.fitting.traits import REFUSALS
 from jsmc.gradients import StopGradient
-from jsmc.likelihoods import Kalman, Laplace, Particles
+from jsmc.likelihoods import EXACT, Laplace, Particles
 from jsmc.likelihoods.protocol import Likelihood
 from jsmc.proposals import Twisted
 
@@ -70,7 +70,7 @@ class Choice:
 
     Attributes:
         particles: The filter options, none of which names a method.
-        needs_particles: Whether any was given, which rules out the Kalman filter.
+        needs_particles: Whether any was given, which rules out an exact likelihood.
         has_count: Whether the number of particles was.
         seconds: How long each of the pilots' bootstrap filters took, with any compilation.
     """
@@ -94,8 +94,8 @@ class Choice:
 
     def _named(self, name: str, count: int | None = None) -> Likelihood:
         """The candidate that a stored search knows by `name`."""
-        if name == "kalman" and not self.needs_particles:
-            return Kalman()
+        if name in EXACT and not self.needs_particles:
+            return EXACT[name]
         if count is None or self.has_count or self.particles.mesh is not None:
             count = self.particles.num_particles
         return dataclasses.replace(
@@ -155,17 +155,22 @@ class Choice:
         `search` drives them to a maximum of another, to start from. None keeps their starts.
         """
         self._give(runs, "open")
-        kalman = _first_reply(runs[0], Kalman()) if search or not self.needs_particles else None
-        # A value that is not finite is the model's fault, and no filter would mend it.
-        if not self.needs_particles and kalman not in (None, (True, False)):
-            return self._give(runs, "kalman")
+        rough: Likelihood | None = None
+        for name, exact in EXACT.items() if search or not self.needs_particles else ():
+            if (reply := _first_reply(runs[0], exact)) is None:
+                continue
+            # A value that is not finite is the model's fault, and no filter would mend it.
+            if not self.needs_particles and reply != (True, False):
+                return self._give(runs, name)
+            rough = exact if reply == (True, True) else None
+            break
         can_go_by_values = len(runs[0].start) <= thresholds.MOST_PARAMS_FOR_CURVATURE
         if jumps := traits.jumping_names(runs[0].objective):
             if search and can_go_by_values:
                 return self._go_by_values(runs, f"the model may jump with {', '.join(jumps)}")
             return self._give(runs, "bootstrap")
-        if search and (kalman == (True, True) or traits.suits_laplace(runs[0].objective)):
-            self._fit_roughly(runs, Kalman() if kalman == (True, True) else Laplace(), search)
+        if search and (rough or traits.suits_laplace(runs[0].objective)):
+            self._fit_roughly(runs, rough or Laplace(), search)
         unfitted = [run for run in runs if search and run.peak is None]
         pilots = [self._pilot(run, self.particles, run.search.best) for run in unfitted]
         if unfitted and can_go_by_values and not self._has_time(_TIME_FOR_GRADIENT):

@@ -116,11 +116,12 @@ def fit(
 ) -> FitResult:
     """Maximise the likelihood from the start `params`. Ctrl-C returns the progress so far.
 
-    With no method named, a linear-Gaussian model gets the Kalman filter. Any other starts from the
-    maximum of Laplace's approximation if it has one, or by iterated filtering if the start is far
-    off. It ends on the twisted filter where a pilot shows that this pays, and else on the bootstrap
-    filter. Where the gradient is biased or useless, iterated filtering does it all. It never ends
-    clearly below a point that it has measured.
+    With no method named, a linear-Gaussian model gets the Kalman filter, and one with a finite
+    state the forward algorithm. Any other starts from the maximum of Laplace's approximation if it
+    has one, or by iterated filtering if the start is far off. It ends on the twisted filter where a
+    pilot shows that this pays, and else on the bootstrap filter. Where the gradient is biased or
+    useless, iterated filtering does it all. It never ends clearly below a point that it has
+    measured.
 
     Options not listed here are those of `particle_filter`. Any of them asks for particles, and
     `proposal`, `lookahead`, `gradient` or `quasi_random` for just that filter and its gradient.

@@ -1,0 +1,228 @@
+"""The ensemble Kalman filter."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jsmc._fast import linalg, random, thresholds
+from jsmc._util import checks, convert, results, trees
+from jsmc._util.options import entry_point
+from jsmc._util.trees import PyTree, flatten
+from jsmc.distributions.base import UnsupportedError
+from jsmc.distributions.densities import LOG_TWO_PI
+from jsmc.filtering.prediction import summarized
+from jsmc.filtering.settings import checked_levels
+from jsmc.model import StateSpaceModel, check_model, needed_by, observation_law
+from jsmc.smc.weights import first_true
+from jsmc.spatial import analysis, cloud
+from jsmc.spatial.analysis import View
+from jsmc.spatial.localization import Localization, neighborhoods
+from jsmc.spatial.results import EnsembleResult
+
+_MOST_REFLECTED = 16
+# Prediction errors with this many times the variance that was predicted show a filter that is lost.
+_LOST_RATIO = 2.0
+
+
+def _whitened(
+    model: StateSpaceModel, params: PyTree, members: PyTree, y: jax.Array, u: PyTree, is_local: bool
+) -> tuple[View, jax.Array]:
+    """The view, with zeros where `y` is missing, and the log-determinant of the noise's root."""
+
+    def of_each(method: str) -> jax.Array:
+        def of_member(x: PyTree) -> jax.Array:
+            found = getattr(observation_law(model, params, x, u), method)()
+            return found if method == "covariance" else flatten(found)  # type: ignore[no-any-return]
+
+        return jax.vmap(of_member)(members).astype(float)
+
+    remedy = "Give it independent components from jsmc.distributions, or drop localization."
+    with needed_by("The ensemble Kalman filter", "model.observation", remedy * is_local):
+        missing, centers = jnp.isnan(y), of_each("center")
+        mean = centers.mean(axis=0)
+        rows = jnp.vstack([(centers - mean) / (len(centers) - 1) ** 0.5, y - mean])
+        rows = jnp.where(missing, 0, rows)
+        try:
+            scales = jnp.sqrt(jnp.where(missing, 1, of_each("variances").mean(axis=0)))
+            rows /= scales
+        except UnsupportedError:
+            if is_local:
+                raise
+            root = jnp.linalg.cholesky(linalg.without(of_each("covariance").mean(axis=0), missing))
+            rows = jax.scipy.linalg.solve_triangular(root, rows.T, lower=True).T
+            scales = jnp.diagonal(root)
+    return View(rows[:-1], rows[-1], None), jnp.log(scales).sum()
+
+
+def _local_changes(view: View, deviations: jax.Array, localization: Localization) -> Any:
+    """Each component by its own neighbours (Hunt, Kostelich and Szunyogh 2007)."""
+
+    def of_component(entry: Any) -> tuple[jax.Array, jax.Array]:
+        neighbors, weights, own = entry
+        near = jax.tree.map(lambda leaf: leaf[..., neighbors] * jnp.sqrt(weights), view)
+        return analysis.changes(near, own[:, None])[:, 0], analysis.is_imprecise(near.spread)
+
+    rows = *neighborhoods(localization, deviations.shape[1], len(view.innovation)), deviations.T
+    batch_size = max(thresholds.MOST_LOCAL_ENTRIES // (len(deviations) * rows[0].shape[1]), 1)
+    moves, is_imprecise = lax.map(of_component, rows, batch_size=min(batch_size, len(rows[0])))
+    return moves.T, is_imprecise.any()
+
+
+def _mixed(key: jax.Array, states: jax.Array) -> jax.Array:
+    """A random reflection, which keeps the mean and covariance. Without it a few members stray."""
+    shape = len(states), min(len(states) // 2, _MOST_REFLECTED)
+    directions = random.normal(key, shape)
+    basis = jnp.linalg.qr(directions - directions.mean(axis=0))[0]
+    return states - 2 * linalg.matmul(basis, linalg.matmul(basis.T, states - states.mean(axis=0)))
+
+
+@functools.partial(jax.jit, static_argnames=("count", "perturbed", "levels"))
+def _filter(
+    key: jax.Array,
+    model: StateSpaceModel,
+    params: PyTree,
+    data: Any,
+    inflation: jax.Array,
+    localization: Localization | None,
+    count: int,
+    perturbed: bool,
+    levels: Any,
+) -> EnsembleResult:
+    def update(key: jax.Array, step: jax.Array, members: PyTree, y: PyTree, u: PyTree) -> Any:
+        if not all(map(trees.is_float, jax.tree.leaves(members))):
+            raise ValueError(
+                "The ensemble Kalman filter needs a state of floats. Use block_particle_filter."
+            )
+        unflatten, y = trees.unflattener(trees.row(members, 0)), flatten(y).astype(float)
+        states, num_seen = (
+            jax.vmap(flatten)(members).astype(float),
+            jnp.sum(~jnp.isnan(y), dtype=float),
+        )
+
+        def tree_of(states: jax.Array) -> PyTree:
+            return trees.cast_like(unflatten(states), members)
+
+        def observed() -> tuple[jax.Array, ...]:
+            mean = states.mean(axis=0)
+            deviations = (states - mean) * jnp.where(step == 0, 1, inflation)
+            view, log_scale = _whitened(
+                model, params, tree_of(mean + deviations), y, u, localization is not None
+            )
+            if perturbed:
+                noise = random.normal(key, view.spread.shape)
+                view = view._replace(perturbations=noise - noise.mean(axis=0))
+            variances = 1 + jnp.sum(view.spread**2, axis=0)
+            squares = jnp.sum(view.innovation**2 / variances)
+            if localization is None:
+                moves = analysis.changes(view, deviations)
+                is_imprecise, increment = (
+                    analysis.is_imprecise(view.spread),
+                    analysis.log_density(view, num_seen),
+                )
+            else:
+                moves, is_imprecise = _local_changes(view, deviations, localization)
+                increment = -(squares + jnp.log(variances).sum() + num_seen * LOG_TWO_PI) / 2
+            moved = mean + deviations + moves
+            return (
+                moved if perturbed else _mixed(key, moved),
+                increment - log_scale,
+                squares / num_seen,
+                is_imprecise,
+            )
+
+        nothing = states, jnp.zeros(()), jnp.full((), jnp.nan, float), jnp.asarray(False)
+        states, increment, *report = lax.cond(num_seen > 0, observed, lambda: nothing)
+        summaries = summarized(tree_of(states), jnp.ones(count), levels)
+        unbiased = jax.tree.map(lambda leaf: leaf * count / (count - 1), summaries.variance)
+        return tree_of(states), increment, dataclasses.replace(summaries, variance=unbiased), report
+
+    fields, (ratios, is_imprecise) = cloud.run(key, model, params, data, count, update)
+    kind = "local " * (localization is not None) + ("stochastic" if perturbed else "square-root")
+    return EnsembleResult(
+        method=f"the {kind} ensemble Kalman filter, which is approximate",
+        quantile_levels=levels,
+        innovation_ratio=ratios,
+        imprecise_step=first_true(is_imprecise),
+        **fields,
+    )
+
+
+def _warn(outcome: EnsembleResult, width: int) -> None:
+    if trees.is_traced(outcome):
+        return
+    cause = " The ensemble Kalman filter also needs every observation to have some noise."
+    checks.warn_of_failure(outcome.impossible_step, outcome.nan_step, cause)
+    if (step := int(outcome.imprecise_step)) >= 0:
+        checks.warn(
+            f"At step {step} the ensemble is so much wider than the observation's noise that "
+            "rounding may have spoilt the update. Narrow the initial law, or use float64."
+        )
+    ratios = np.asarray(outcome.innovation_ratio)
+    late = ratios[len(ratios) // 2 :]
+    late = late[~np.isnan(late)]
+    if len(late) and late.mean() > _LOST_RATIO + 10 / np.sqrt(len(late) * width):
+        checks.warn(
+            f"In the second half of the series, the prediction errors have {late.mean():.1f} times "
+            "the variance that the ensemble expects. It has lost the state, or the model is wrong. "
+            "Raise inflation or num_particles, or give localization."
+        )
+
+
+@entry_point
+def ensemble_kalman_filter(
+    key: jax.Array,
+    model: StateSpaceModel,
+    params: PyTree,
+    observations: PyTree,
+    *,
+    num_particles: int,
+    inputs: PyTree = None,
+    inflation: float = 1.0,
+    perturbed: bool = False,
+    localization: Localization | None = None,
+    quantiles: Sequence[float] | None = None,
+) -> EnsembleResult:
+    """An approximate filter for a large state, which moves its particles instead of weighting them.
+
+    It uses only the mean and the variance of the observation's law, and updates as if the cloud
+    were Gaussian. So it tends to the exact filter only for a linear-Gaussian model. The transition
+    may be deterministic. The log-likelihood can be differentiated, by `inflation` too.
+
+    Args:
+        key: A JAX random key.
+        model: A `StateSpaceModel` whose state is made of floats.
+        params: Its parameters.
+        observations: One row for each step. NaN marks what is missing.
+        num_particles: The ensemble's members; at least 2.
+        inputs: One row for each step, or None.
+        inflation: What the members' deviations from their mean are multiplied by before each update
+            after step 0. A small ensemble needs from about 1.01 to 1.1.
+        perturbed: Whether each member sees the observation with noise of its own. By default, the
+            update is the symmetric square root.
+        localization: A `Localization`. The observation's components must then be independent, and
+            the log-likelihood ignores the correlations between their prediction errors.
+        quantiles: Levels to report.
+
+    Returns:
+        An `EnsembleResult`. A warning says if the errors are far larger than the ensemble expects.
+
+    Raises:
+        TypeError: If the observation's law has no mean or no variance.
+    """
+    check_model(model)
+    count = checks.positive_integer(num_particles, "num_particles", minimum=2)
+    if not trees.is_traced(inflation):
+        inflation = checks.number_between(inflation, "inflation", 1, 1e3)
+    if not isinstance(localization, Localization | None):
+        raise TypeError("localization must be None, or jsmc.Localization(positions, radius=...).")
+    data = convert.as_series(observations, inputs)
+    options = inflation, localization, count, bool(perturbed), checked_levels(quantiles)
+    outcome = _filter(random.as_key(key), model, convert.as_params(params), data, *options)
+    _warn(outcome, trees.size(data[0]) // trees.num_rows(data[0]))
+    return results.with_index(outcome, observations)  # type: ignore[no-any-return]
