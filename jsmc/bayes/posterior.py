@@ -16,12 +16,13 @@ from jsmc._util.progress import progress_bar
 from jsmc._util.tables.columns import without_names
 from jsmc._util.trees import PyTree
 from jsmc.bayes import mixing
+from jsmc.bayes.approach import log_weights
 from jsmc.bayes.blocks import Block, Estimator, Source, joined
 from jsmc.bayes.chains import Chain, Problem, run_chains
 from jsmc.bayes.mixture import Mixture
 from jsmc.bayes.particle_mcmc import marginal_step, problem_for
 from jsmc.bayes.results import ChainResult
-from jsmc.bayes.warmup import Tuning, log_weights, warm_up
+from jsmc.bayes.warmup import Tuning, warm_up
 from jsmc.fitting.objective import as_free
 from jsmc.fitting.traits import REFUSALS
 from jsmc.likelihoods import Kalman

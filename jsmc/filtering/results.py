@@ -146,7 +146,7 @@ def _warn_of_failure(outcome: FilterResult, has_proposal: bool) -> None:
         return
     cause = " The proposal may also lie outside the model's support." if has_proposal else ""
     particles = outcome.state.particles
-    is_at_the_start = not is_traced(particles) and outcome.nan_step == 0
+    is_at_the_start = not is_traced(particles) and 0 in (outcome.nan_step, outcome.impossible_step)
     if is_at_the_start and not any(np.isfinite(x).any() for x in _local_parts(particles)):
         cause += (
             " No particle is finite. If model.initial has an infinite variance, none can be drawn "

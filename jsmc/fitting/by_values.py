@@ -25,14 +25,10 @@ from jsmc.likelihoods import Particles
 _TOLERANCE = 0.1
 _NUM_FILTERS, _STREAM = 10, 2**32 - 3
 _MOST_ROUNDS, _PASSES_PER_ROUND, _COOLING = 4, 100, 0.1
-# Shares of the time that is left: for an evaluation; and for a round that a search by gradients
-# follows, that one by values follows, and that nothing does.
-_SHARE_TO_EVALUATE, _SHARE_BEFORE_GRADIENTS, _SHARE_BEFORE_VALUES, _SHARE_ALONE = (
-    0.02,
-    0.35,
-    0.7,
-    0.98,
-)
+# An evaluation may take this share of the time that is left.
+_SHARE_TO_EVALUATE = 0.02
+# So may a round that a search by gradients follows, that one by values does, and that nothing does.
+_SHARE_BEFORE_GRADIENTS, _SHARE_BEFORE_VALUES, _SHARE_ALONE = 0.35, 0.7, 0.98
 # That of an evolution's first generation, as a share of each coordinate's scale.
 _FIRST_SPREAD = 0.2
 

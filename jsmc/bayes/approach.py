@@ -1,0 +1,110 @@
+"""Narrowing a proposal from the prior onto the posterior, by tempered importance sampling."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from jsmc._util import trees
+from jsmc.bayes import mixture
+from jsmc.bayes.blocks import Block, Source, joined
+from jsmc.bayes.mixture import Mixture
+from jsmc.likelihoods import EXACT
+
+# Each round's weights are flattened until this share of the draws is effective.
+_EFFECTIVE_SHARE = 0.25
+_MOST_ROUNDS, _PATIENCE = 150, 4
+# A lesser mode is kept only if some draws land in it, and these cost little.
+_FEWEST_EXACT_DRAWS = 1024
+# A mirror image of the mode counts if its log-posterior is no lower than by this.
+_NEGLIGIBLE_DROP = 10.0
+_NUM_EDGE_POINTS = 32
+
+
+class Outline(NamedTuple):
+    """A first proposal, and some points at the posterior's edge."""
+
+    proposal: Mixture
+    edge: np.ndarray
+
+
+def log_weights(proposal: Mixture, block: Block) -> np.ndarray:
+    is_inside, found = block.log_posterior > -np.inf, np.full(len(block.free), -np.inf)
+    densities = proposal.log_prob(block.free[is_inside].astype(float), block.log_prior[is_inside])
+    found[is_inside] = block.log_posterior[is_inside] - densities
+    return found
+
+
+def _num_effective(weights: np.ndarray) -> float:
+    return float(weights.sum() ** 2 / np.sum(weights**2))
+
+
+def flattened(logs: np.ndarray, least: float) -> tuple[np.ndarray, bool]:
+    """The weights to the highest power that leaves `least` effective, and whether that is 1."""
+    is_inside = logs > -np.inf
+    relative, least = np.where(is_inside, logs - logs.max(), 0), min(least, is_inside.sum() / 2)
+
+    def weights(log_power: float) -> np.ndarray:
+        return np.asarray(is_inside * np.exp(np.exp(log_power) * relative))
+
+    if _num_effective(weights(0)) >= least:
+        return weights(0), True
+    return weights(
+        optimize.brentq(lambda x: _num_effective(weights(x)) - least, -200, 0, xtol=0.05)
+    ), False
+
+
+def _edge(block: Block) -> np.ndarray:
+    """Points as low as a normal posterior's contour of 99%, or a little lower."""
+    heights, size = block.log_posterior, block.free.shape[1]
+    level = np.quantile(heights[heights > -np.inf], 0.95) - special.gammainccinv(size / 2, 0.01) - 1
+    return np.asarray(
+        block.free[np.argsort(abs(heights - level))[: min(_NUM_EDGE_POINTS, len(heights) // 4)]]
+    )
+
+
+def approach(source: Source, proposal: Mixture, bar: Any) -> Outline:
+    """Refit a Student t to each mode's flattened weights, until they need none or nothing gains."""
+    size = proposal.centers.shape[1]
+    count = (64 + 4 * size * (size + 3)) * (2 if source.estimator.is_cheap else 1)
+    count = max(count, _FEWEST_EXACT_DRAWS * (source.estimator.kind in EXACT))
+    heights: list[float] = []
+    for number in range(_MOST_ROUNDS):
+        found, num_inside = list[tuple[Block, Any]](), 0
+        while num_inside < 4 * size:
+            if len(found) * source.block_size >= 20 * count:
+                raise ValueError(
+                    f"The likelihood is zero or NaN at all but {num_inside} of {20 * count} "
+                    "draws from prior. Give a prior that stays where the model is valid, and "
+                    "check that the model can explain every observation."
+                )
+            found += source.blocks(proposal, count)
+            block = joined([block for block, _ in found])
+            num_inside = np.isfinite(block.log_posterior).sum()
+        weights, is_whole = flattened(log_weights(proposal, block), _EFFECTIVE_SHARE * count)
+        source.follow(found, weights)
+        proposal = mixture.fitted(
+            source.rng(source.num_blocks, 1), block.free.astype(float), weights, False
+        )
+        heights.append(float(np.quantile(block.log_posterior, 0.8, method="higher")))
+        bar.set_postfix_str(f"log-posterior {heights[-1]:.1f}")
+        if is_whole or (
+            number >= _PATIENCE and heights[-1] < max(heights[:-_PATIENCE] or heights[:1]) + 0.5
+        ):
+            break
+    return Outline(proposal, _edge(block))
+
+
+def first_approach(source: Source, bar: Any, size: int) -> Outline:
+    """From the prior. A loading's sign is often unidentified, so mirror images are tried too."""
+    outline = approach(source, mixture.only_the_prior(size), bar)
+    proposal = outline.proposal
+    signs = np.unique(np.vstack([1 - 2 * np.eye(size), -np.ones(size)]), axis=0)
+    points = np.vstack([proposal.center, signs * proposal.center])
+    block = trees.row(source.draw(points, len(points)), slice(len(points)))
+    is_high = block.log_posterior[1:] > block.log_posterior[0] - _NEGLIGIBLE_DROP
+    logs = log_weights(proposal, block)
+    is_missed = is_high & (logs[1:] > logs[0] + 2)
+    if not is_missed.any():
+        return outline
+    return approach(source, proposal.with_mirror_images(signs[is_missed]), bar)
