@@ -81,11 +81,9 @@ def _landscape(problem: Problem, free: jax.Array) -> Landscape:
 
 
 @jax.jit
-def first_reference(problem: Problem, free: jax.Array, num_passes: Any) -> Reference:
+def first_reference(problem: Problem, free: jax.Array) -> Reference:
     marginals = at_the_mode(_landscape(problem, free))
-    return Reference(
-        free, marginals, jnp.zeros((len(free), marginals.path.states.size)), num_passes
-    )
+    return Reference(free, marginals, jnp.zeros((len(free), marginals.path.states.size)))
 
 
 @functools.partial(jax.jit, static_argnames=("estimator", "mesh"))

@@ -1,6 +1,6 @@
 """Choosing the cheapest likelihood that is precise enough all over the posterior."""
 
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,7 +14,6 @@ from jsmc.bayes.mixture import Mixture
 from jsmc.fitting import traits
 from jsmc.fitting.objective import as_free
 from jsmc.likelihoods import EXACT
-from jsmc.likelihoods.importance import Reference
 
 _FIRST_PARTICLES, _TWISTED_PARTICLES = 512, 256
 _MOST_PARTICLES, _NUM_PILOTS = 32768, 32
@@ -27,14 +26,9 @@ _BEST_NOISE = 0.8
 _EDGE_ALLOWANCE = 2.5
 
 
-class _Effort(NamedTuple):
-    num_paths: int
-    num_passes: int
-    most_noise: float
-
-
 # Paths are allowed less noise than a filter, as their weights' tails grow with it.
-_EFFORTS = _Effort(16, 2, 0.4), _Effort(16, 5, 0.4), _Effort(128, 5, 0.25)
+_FEW_PATHS = 16
+_MOST_NOISE_OF_PATHS = {_FEW_PATHS: 0.4, 128: 0.25}
 
 
 class _Noise(NamedTuple):
@@ -64,20 +58,17 @@ def _pilot(source: Source, estimator: Estimator, outline: Outline) -> _Noise:
     return _Noise(float(center), float(edge), bool(block.is_doubtful[2 * count :].any()))
 
 
-def _more_exact_paths(source: Source, outline: Outline, bar: Any) -> tuple[Outline, bool]:
-    """Try each effort in turn, and say whether one was precise enough."""
-    for effort in _EFFORTS:
-        if effort is not _EFFORTS[0]:
-            source.estimator = Estimator("paths", effort.num_paths)
-            source.reference = cast(Reference, source.reference)._replace(
-                num_passes=np.int32(effort.num_passes)
-            )
+def _enough_paths(source: Source, outline: Outline, bar: Any) -> tuple[Outline, bool]:
+    """Try each number in turn, and say whether one was precise enough."""
+    for count, most_noise in _MOST_NOISE_OF_PATHS.items():
+        if count > _FEW_PATHS:
+            source.estimator = Estimator("paths", count)
             outline = approach(source, outline.proposal, bar)
         noise = _pilot(source, source.estimator, outline)
         # Paths about one mode would miss another.
-        if noise.is_doubtful or (effort is not _EFFORTS[0] and noise.level > 2 * effort.most_noise):
+        if noise.is_doubtful or noise.level > 1.5 * most_noise:
             break
-        if noise.level < effort.most_noise:
+        if noise.level < most_noise:
             return outline, True
     return outline, False
 
@@ -132,13 +123,13 @@ def located(source: Source, typical: np.ndarray, bar: Any) -> Mixture:
         and not shape.has_discrete_draws
         and shape.side <= thresholds.MOST_COMPONENTS_FOR_PATHS
     ):
-        reference = first_reference(problem, as_free(typical), np.int32(_EFFORTS[0].num_passes))
+        reference = first_reference(problem, as_free(typical))
         if np.isfinite(reference.marginals.path.states).all():
-            source.estimator = Estimator("paths", _EFFORTS[0].num_paths)
+            source.estimator = Estimator("paths", _FEW_PATHS)
             source.reference = reference
     outline = first_approach(source, bar, len(typical))
     if source.reference is not None:
-        outline, is_precise = _more_exact_paths(source, outline, bar)
+        outline, is_precise = _enough_paths(source, outline, bar)
         if is_precise:
             return outline.proposal
     source.estimator = _best_filter(source, outline, can_plan)

@@ -66,18 +66,18 @@ def _averaged(landscape: Landscape, path: Path, covariances: jax.Array) -> Expan
 
 
 def refined(
-    landscape: Landscape, start: Marginals, count: Any
+    landscape: Landscape, start: Marginals, count: int
 ) -> tuple[Marginals, Plan, jax.Array]:
     """The marginals and the plan after `count` passes, and whether all of those were convex."""
 
-    def refine(_: Any, carry: Any) -> Any:
+    def refine(carry: Any, _: None) -> tuple[Any, None]:
         now, best, is_convex = carry
         expansion, is_clipped = control.convex(_averaged(landscape, *now))
         plan = control.backward_pass(now.path, expansion)
         following = Marginals(*control.marginals(now.path, expansion, plan)), plan
         is_sound = jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(following)))
         kept = trees.select(is_sound, following, (now, best))
-        return *kept, is_convex & is_sound & ~is_clipped
+        return (*kept, is_convex & is_sound & ~is_clipped), None
 
     begin = start, control.unsteered(*landscape.sizes), jnp.asarray(True)
-    return lax.fori_loop(0, count, refine, begin)  # type: ignore[no-any-return]
+    return lax.scan(refine, begin, length=count)[0]

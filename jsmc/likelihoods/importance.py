@@ -20,6 +20,9 @@ from jsmc.gaussian.control import Plan
 from jsmc.gaussian.paths import Landscape
 from jsmc.model import observation_log_prob
 
+# With fewer, the estimate fails so abruptly in the tails that a pilot does not see it.
+_NUM_PASSES = 3
+
 
 class Reference(NamedTuple):
     """The marginals at the parameters `center`, and how their mean path moves with each of those.
@@ -30,7 +33,6 @@ class Reference(NamedTuple):
     center: jax.Array
     marginals: Marginals
     slopes: jax.Array
-    num_passes: Any
 
     def at(self, point: jax.Array) -> Marginals:
         path = self.marginals.path
@@ -49,7 +51,7 @@ class Reference(NamedTuple):
         slopes = np.linalg.pinv(roots * (points - center)) @ (roots * offsets)
         path = self.marginals.path._replace(states=jnp.asarray(mean))
         marginals = Marginals(path, jnp.asarray(covariances))
-        found = Reference(center, marginals, slopes, self.num_passes)
+        found = Reference(center, marginals, slopes)
         return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), found, self)  # type: ignore[no-any-return]
 
 
@@ -65,7 +67,7 @@ def by_paths(
     `reference` sets only the variance.
     """
     marginals, plans, is_convex = jax.vmap(
-        lambda point: refined(landscape_at(point), reference.at(point), reference.num_passes)
+        lambda point: refined(landscape_at(point), reference.at(point), _NUM_PASSES)
     )(points)
     shared = landscape_at(points[0])
     num_steps, _, size = shared.sizes
