@@ -118,9 +118,8 @@ def invalid_where(condition: jax.Array, leaf: jax.Array) -> jax.Array:
 
 
 def are_equal(first: PyTree, second: PyTree) -> bool:
-    """Whether their leaves are, to float32's precision. NaN equals NaN."""
+    """Whether their leaves are. NaN equals NaN."""
     these, those = jax.tree.leaves(first), jax.tree.leaves(second)
     return len(these) == len(those) and all(
-        np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-6, atol=0, equal_nan=True)
-        for a, b in zip(these, those, strict=True)
+        np.array_equal(a, b, equal_nan=True) for a, b in zip(these, those, strict=True)
     )

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from jsmc._util import trees
 from jsmc.bayes import mixture
 from jsmc.bayes.blocks import Block, Source, joined
 from jsmc.bayes.mixture import Mixture
@@ -101,7 +100,7 @@ def first_approach(source: Source, bar: Any, size: int) -> Outline:
     proposal = outline.proposal
     signs = np.unique(np.vstack([1 - 2 * np.eye(size), -np.ones(size)]), axis=0)
     points = np.vstack([proposal.center, signs * proposal.center])
-    block = trees.row(source.draw(points, len(points)), slice(len(points)))
+    block = source.at(points)
     is_high = block.log_posterior[1:] > block.log_posterior[0] - _NEGLIGIBLE_DROP
     logs = log_weights(proposal, block)
     is_missed = is_high & (logs[1:] > logs[0] + 2)

@@ -178,6 +178,10 @@ class Source:
     def draw(self, proposal: Mixture | np.ndarray, count: int) -> Block:
         return joined([block for block, _ in self.blocks(proposal, count)])
 
+    def at(self, points: np.ndarray) -> Block:
+        """One row for each of `points`."""
+        return trees.row(self.draw(points, len(points)), slice(len(points)))  # type: ignore[no-any-return]
+
     def follow(self, found: list[tuple[Block, Any]], weights: np.ndarray) -> None:
         """Refit any reference to what `blocks` has found."""
         if self.reference is not None:

@@ -48,7 +48,7 @@ def _pilot(source: Source, estimator: Estimator, outline: Outline) -> _Noise:
     source.estimator, count = estimator, len(outline.edge)
     centers = np.tile(outline.proposal.center, (_NUM_PILOTS, 1))
     points = np.concatenate([outline.edge, outline.edge, centers])
-    block = trees.row(source.draw(points, len(points)), slice(len(points)))
+    block = source.at(points)
     first, second, central = np.split(block.log_likelihood, [count, 2 * count])
     with np.errstate(invalid="ignore"):
         gaps = np.nan_to_num(abs(first - second), nan=np.inf, posinf=np.inf)

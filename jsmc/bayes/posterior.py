@@ -91,8 +91,8 @@ def _check_prior(problem: Problem) -> None:
 
 def _witness(source: Source, proposal: Mixture) -> np.ndarray:
     from_the_start = dataclasses.replace(source, num_blocks=0)
-    block = from_the_start.draw(proposal.center[None], _NUM_WITNESSES)
-    return block.log_likelihood[:_NUM_WITNESSES].astype(float)
+    block = from_the_start.at(np.tile(proposal.center, (_NUM_WITNESSES, 1)))
+    return block.log_likelihood.astype(float)
 
 
 def _started(source: Source, tuning: Tuning, num_chains: int) -> Tuned:
