@@ -91,7 +91,7 @@ def approach(source: Source, proposal: Mixture, bar: Any) -> Outline:
             number >= _PATIENCE and heights[-1] < max(heights[:-_PATIENCE] or heights[:1]) + 0.5
         ):
             break
-    return Outline(proposal, _edge(block))
+    return Outline(proposal, _edge(source.replanned(block)))
 
 
 def first_approach(source: Source, bar: Any, size: int) -> Outline:

@@ -26,6 +26,9 @@ from jsmc.proposals import Twisted
 from jsmc.smc.sharding import map_over
 
 Rows = TypeVar("Rows")
+# The passes that every plan gets, and those for a plan that has not converged by then.
+_FEW_PASSES, _MANY_PASSES = 2, 10
+_MOST_UNSOUND_SHARE = 0.005
 
 
 class Estimator(NamedTuple):
@@ -58,7 +61,7 @@ class Block(NamedTuple):
     params: PyTree
     log_prior: np.ndarray
     log_likelihood: np.ndarray
-    is_doubtful: np.ndarray  # rounding spoilt the Kalman filter, or the plan is not convex
+    is_doubtful: np.ndarray  # rounding spoilt the Kalman filter, or the plan is not sound
 
     @property
     def log_posterior(self) -> np.ndarray:
@@ -66,6 +69,17 @@ class Block(NamedTuple):
         with np.errstate(invalid="ignore"):
             total = self.log_prior.astype(float) + self.log_likelihood
         return np.where(total < np.inf, total, -np.inf)
+
+    def near(self, draws: np.ndarray) -> "Block":
+        """The proposals in the range of `draws`, or nearly. Far out, any model may overflow."""
+        draws = draws.reshape(-1, draws.shape[-1])
+        low, high = draws.min(axis=0), draws.max(axis=0)
+        is_near = (abs(self.free - (low + high) / 2) <= 0.55 * (high - low)).all(axis=1)
+        return trees.row(self, is_near)  # type: ignore[no-any-return]
+
+    @property
+    def has_unsound_plans(self) -> bool:
+        return bool(self.is_doubtful.sum() > _MOST_UNSOUND_SHARE * len(self.free))
 
 
 def joined(blocks: list[Rows]) -> Rows:
@@ -94,6 +108,7 @@ def _evaluated(
     key: jax.Array,
     number: Any,
     points: jax.Array,
+    num_passes: Any,
     mesh: Mesh | None,
 ) -> tuple[Block, Any]:
     """The block; and by paths, each proposal's mean states and the best one's covariances."""
@@ -107,9 +122,8 @@ def _evaluated(
     def by_plans(entry: tuple[jax.Array, jax.Array]) -> Any:
         assert reference is not None
         landscape_at = functools.partial(_landscape, problem)
-        return by_paths(
-            random.fold(key, entry[0]), landscape_at, entry[1], reference, estimator.size
-        )
+        own = random.fold(key, entry[0])
+        return by_paths(own, landscape_at, entry[1], reference, estimator.size, num_passes)
 
     from_prior = prior.samples(random.fold(key, 2**32 - 1), len(points))
     points = jnp.where(jnp.isnan(points), from_prior, points)
@@ -151,7 +165,9 @@ class Source:
     def rng(self, *numbers: int) -> np.random.Generator:
         return np.random.default_rng([*self._words, *numbers])
 
-    def blocks(self, proposal: Mixture | np.ndarray, count: int) -> Iterator[tuple[Block, Any]]:
+    def blocks(
+        self, proposal: Mixture | np.ndarray, count: int, num_passes: int = _FEW_PASSES
+    ) -> Iterator[tuple[Block, Any]]:
         """At least `count` proposals, or some rows of points in rotation, with any marginals."""
         size, first = self.block_size, self.num_blocks
 
@@ -160,8 +176,10 @@ class Source:
                 points = proposal.sample(self.rng(number, 0), size)
             else:
                 points = proposal[((number - first) * size + np.arange(size)) % len(proposal)]
-            arguments = self.reference, self.key, np.uint32(number), as_free(points), self.mesh
-            block, marginals = _evaluated(self.problem, self.estimator, *arguments)
+            arguments = self.reference, self.key, np.uint32(number), as_free(points)
+            block, marginals = _evaluated(
+                self.problem, self.estimator, *arguments, np.int32(num_passes), self.mesh
+            )
             return jax.device_get(block), marginals
 
         numbers = range(first, first + -(-count // size))
@@ -175,8 +193,18 @@ class Source:
             self.num_blocks, self._compiled = self.num_blocks + 1, self.estimator
             yield entry
 
+    def replanned(self, block: Block) -> Block:
+        """`block`, with new estimates wherever a plan had not converged."""
+        rows = np.flatnonzero(block.is_doubtful & (block.log_prior > -np.inf))
+        if self.reference is None or not len(rows):
+            return block
+        found = joined([new for new, _ in self.blocks(block.free[rows], len(rows), _MANY_PASSES)])
+        order = np.arange(len(block.free))
+        order[rows] = len(order) + np.arange(len(rows))
+        return trees.row(joined([block, found]), order)  # type: ignore[no-any-return]
+
     def draw(self, proposal: Mixture | np.ndarray, count: int) -> Block:
-        return joined([block for block, _ in self.blocks(proposal, count)])
+        return self.replanned(joined([block for block, _ in self.blocks(proposal, count)]))
 
     def at(self, points: np.ndarray) -> Block:
         """One row for each of `points`."""

@@ -103,7 +103,7 @@ def _serves(estimator: Estimator, problem: Problem, free: np.ndarray) -> bool:
     return True
 
 
-def located(source: Source, typical: np.ndarray, bar: Any) -> Mixture:
+def located(source: Source, typical: np.ndarray, bar: Any, may_use_paths: bool) -> Mixture:
     """A first proposal, from a `typical` point of the prior. It sets the estimator of `source`."""
     problem, prior = source.problem, source.problem.prior
     for exact in map(Estimator, EXACT):
@@ -116,9 +116,10 @@ def located(source: Source, typical: np.ndarray, bar: Any) -> Mixture:
     can_plan = bool(
         shape and shape.plan_size(trees.num_rows(problem.data)) <= thresholds.LARGEST_DEFAULT_PLAN
     )
-    source.estimator = Estimator("bootstrap", _FIRST_PARTICLES)
+    source.estimator, source.reference = Estimator("bootstrap", _FIRST_PARTICLES), None
     if (
-        shape
+        may_use_paths
+        and shape
         and shape.is_linear
         and not shape.has_discrete_draws
         and shape.side <= thresholds.MOST_COMPONENTS_FOR_PATHS

@@ -200,7 +200,7 @@ def posterior_paths(
         checked_levels(quantiles),
         convert.as_series(observations, inputs),
     )
-    if hasattr(chains.state, "inputs"):
+    if chains._is_tuned:
         _check_data(data, (chains.observations, chains.state.inputs))
     index = results.index_of(observations)
     _, future, labels = convert.read_data(None, future_inputs, after=index)
@@ -212,7 +212,7 @@ def posterior_paths(
     num_chains, length = chains.accepted.shape
     each = min(-(-checks.positive_integer(num_paths, "num_paths") // num_chains), length)
     draws = np.arange(1, each + 1) * length // each - 1
-    estimator = getattr(chains.state, "estimator", Estimator("bootstrap", 2048))
+    estimator = chains.state.estimator if chains._is_tuned else Estimator("bootstrap", 2048)
     estimator = estimator._replace(size=max(estimator.size, _FEWEST_PARTICLES))
 
     def params_of(number: int) -> PyTree:

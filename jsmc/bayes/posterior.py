@@ -175,15 +175,9 @@ def _independence_chains(
                 raise
             return earlier
         checks.warn("Interrupted. Pass this result as resume= to go on.")
-    block = joined(blocks)
+    block = source.replanned(joined(blocks))
     state, draws, accepted = _moved(state, source, trees.row(block, slice(wanted * per_draw)))
-    if num_nan := np.sum(np.isnan(block.log_likelihood) & _is_among(block.free, draws.free)):
-        checks.warn(
-            f"The model gave NaN at {num_nan} proposals, which were rejected. "
-            "Check prior's support."
-        )
-    if state.estimator.kind == "kalman" and draws.is_doubtful.any():
-        checks.warn(IMPRECISE)
+    _warn_of_estimates(state.estimator, block.near(draws.free), draws)
     if earlier is not None:
         pieces.append((earlier.samples, earlier.log_likelihood, earlier.accepted))
     pieces.append(trees.row((draws.params, draws.log_likelihood, accepted), np.s_[:, skipped:]))
@@ -206,10 +200,20 @@ def _independence_chains(
     )
 
 
-def _is_among(points: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    """Whether each point lies in the chains' range, or nearly. Far out, any model may overflow."""
-    low, high = draws.min(axis=(0, 1)), draws.max(axis=(0, 1))
-    return np.asarray((abs(points - (low + high) / 2) <= 0.55 * (high - low)).all(axis=1))
+def _warn_of_estimates(estimator: Estimator, nearby: Block, draws: Block) -> None:
+    if num_nan := np.isnan(nearby.log_likelihood).sum():
+        checks.warn(
+            f"The model gave NaN at {num_nan} proposals, which were rejected. "
+            "Check prior's support."
+        )
+    if estimator.kind == "kalman" and draws.is_doubtful.any():
+        checks.warn(IMPRECISE)
+    if estimator.kind == "paths" and nearby.has_unsound_plans:
+        checks.warn(
+            f"At {nearby.is_doubtful.sum()} proposals in or beside the posterior, the states' "
+            "Gaussian approximation did not converge. The likelihood may be too low there, and "
+            "the posterior's tails too thin. Check them with pmmh."
+        )
 
 
 def _random_walks(

@@ -65,9 +65,13 @@ class ChainResult:
         From `sample_posterior` the limits are 1.02 and 100. It covers some steps of the path too,
         and cannot vouch for a mode that no chain found.
         """
-        is_tuned = hasattr(self.state, "estimator")
-        is_poor = self._unmixed() or (is_tuned and self._poorly_mixed())
+        is_poor = self._unmixed() or (self._is_tuned and self._poorly_mixed())
         return self.accepted.shape[1] >= 4 and not is_poor
+
+    @property
+    def _is_tuned(self) -> bool:
+        """Whether this came from `sample_posterior`, which alone keeps the data."""
+        return self.observations is not None
 
     def _poorly_mixed(self) -> list[str]:
         return [name for name, draws in self._columns().items() if mixing.is_poor(draws)]

@@ -39,9 +39,9 @@ def _prior_draws(prior: Any, key: jax.Array) -> jax.Array:
     return prior.samples(key, 65)  # type: ignore[no-any-return]
 
 
-def warm_up(source: Source, count: int, bar: Any) -> Tuning:
+def warm_up(source: Source, count: int, bar: Any, may_use_paths: bool = True) -> Tuning:
     """Locate the posterior, then refit a mixture to all the draws after each of a few rounds."""
-    proposal = located(source, _typical(source.problem.prior, source.key), bar)
+    proposal = located(source, _typical(source.problem.prior, source.key), bar, may_use_paths)
     blocks, proposals = [], []
     size = proposal.centers.shape[1]
     num_rounds = 4 if source.estimator.is_cheap else 2
@@ -59,6 +59,10 @@ def warm_up(source: Source, count: int, bar: Any) -> Tuning:
             source.rng(source.num_blocks, 1), draws.free.astype(float), weights, True
         )
         bar.update(count // num_rounds)
+    reached = draws.free[weights > 0.01 * weights.mean()]
+    if source.estimator.kind == "paths" and draws.near(reached).has_unsound_plans:
+        # Their estimates are too low, so what looks like the posterior's edge may not be.
+        return warm_up(source, count, bar, may_use_paths=False)
     # The mean squared weight under the last proposal, from draws that the earlier ones made.
     weights, ratios = np.exp(logs - logs.max()), np.exp(log_weights(proposal, draws) - logs.max())
     efficiency = len(proposals) * weights.mean() ** 2 / np.mean(weights * ratios)

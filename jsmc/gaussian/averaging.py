@@ -33,7 +33,7 @@ def at_the_mode(landscape: Landscape) -> Marginals:
     return Marginals(path, jnp.zeros((num_steps, side, side)))
 
 
-def _averaged(landscape: Landscape, path: Path, covariances: jax.Array) -> Expansion:
+def averaged(landscape: Landscape, path: Path, covariances: jax.Array) -> Expansion:
     """The expansion with each observation's terms averaged over its state's Gaussian law.
 
     The best Gaussian approximation of the path, in the variational sense, is a fixed point of this.
@@ -72,7 +72,7 @@ def refined(
 
     def refine(carry: Any, _: None) -> tuple[Any, None]:
         now, best, is_convex = carry
-        expansion, is_clipped = control.convex(_averaged(landscape, *now))
+        expansion, is_clipped = control.convex(averaged(landscape, *now))
         plan = control.backward_pass(now.path, expansion)
         following = Marginals(*control.marginals(now.path, expansion, plan)), plan
         is_sound = jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(following)))

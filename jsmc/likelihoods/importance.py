@@ -15,13 +15,14 @@ from jax import lax
 from jsmc._fast import random
 from jsmc._fast.linalg import matmul, matvec
 from jsmc._util import trees
-from jsmc.gaussian.averaging import Marginals, refined
+from jsmc.gaussian import control
+from jsmc.gaussian.averaging import Marginals, averaged
 from jsmc.gaussian.control import Plan
 from jsmc.gaussian.paths import Landscape
 from jsmc.model import observation_log_prob
 
-# With fewer, the estimate fails so abruptly in the tails that a pilot does not see it.
-_NUM_PASSES = 3
+# A plan that adds more variance to the log-weights gives estimates that are mostly far too low.
+_MOST_MISMATCH = 0.5
 
 
 class Reference(NamedTuple):
@@ -55,20 +56,71 @@ class Reference(NamedTuple):
         return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), found, self)  # type: ignore[no-any-return]
 
 
+class _Planning(NamedTuple):
+    """A plan, the observations' terms that it stands on, and the marginals that it gives."""
+
+    marginals: Marginals
+    plan: Plan
+    slope: jax.Array  # at the marginals' mean
+    curvature: jax.Array
+    mismatch: jax.Array
+    is_convex: jax.Array
+
+
+def _mismatch(now: _Planning, slope: jax.Array, curvature: jax.Array) -> jax.Array:
+    """About the variance that the log-weights gain, as the true terms differ from the plan's."""
+    pull, covariances = slope - now.slope, now.marginals.covariances
+    stretch = matmul(curvature - now.curvature, covariances)
+    return jnp.sum(pull * jax.vmap(matvec)(covariances, pull)) + jnp.sum(stretch * stretch.mT) / 2
+
+
+def _planned(landscape: Landscape, start: Marginals, num_passes: Any) -> _Planning:
+    """After the last pass, the observations are expanded once more to measure the mismatch."""
+
+    def improve(number: jax.Array, now: _Planning) -> _Planning:
+        found, is_clipped = control.convex(averaged(landscape, *now.marginals))
+        mismatch = jnp.where(number == 0, jnp.inf, _mismatch(now, found.slope, found.curvature))
+        # Half steps stop the passes from swinging, as they do where the states are vague.
+        rate = jnp.where(mismatch > now.mismatch / 4, 0.5, 1)
+        now = now._replace(mismatch=mismatch, is_convex=~is_clipped)
+
+        def replanned() -> _Planning:
+            path = now.marginals.path
+            slope = rate * found.slope + (1 - rate) * now.slope
+            curvature = rate * found.curvature + (1 - rate) * now.curvature
+            expansion = found._replace(slope=slope, curvature=curvature)
+            plan = control.backward_pass(path, expansion)
+            marginals = Marginals(*control.marginals(path, expansion, plan))
+            slope += jax.vmap(matvec)(curvature, marginals.path.states - path.states)
+            following = _Planning(marginals, plan, slope, curvature, *now[4:])
+            return trees.select(jnp.isfinite(slope.sum()), following, now)  # type: ignore[no-any-return]
+
+        return lax.cond(number < num_passes, replanned, lambda: now)  # type: ignore[no-any-return]
+
+    terms = jnp.zeros_like(start.path.states), jnp.zeros_like(start.covariances)
+    begin = _Planning(
+        start, control.unsteered(*landscape.sizes), *terms, jnp.full((), jnp.inf), jnp.asarray(True)
+    )
+    return lax.fori_loop(0, num_passes + 1, improve, begin)  # type: ignore[no-any-return]
+
+
 def by_paths(
     key: jax.Array,
     landscape_at: Callable[[jax.Array], Landscape],
     points: jax.Array,
     reference: Reference,
     num_paths: int,
+    num_passes: Any,
 ) -> tuple[jax.Array, Marginals, jax.Array]:
-    """At each of `points`: the log-likelihood, its plan's marginals, and whether that is convex.
+    """At each of `points`: the log-likelihood, its plan's marginals, and whether the plan is sound.
 
-    `reference` sets only the variance.
+    A sound plan is convex and has converged, which the paths' draws have no part in. `reference`
+    and `num_passes` set only the variance.
     """
-    marginals, plans, is_convex = jax.vmap(
-        lambda point: refined(landscape_at(point), reference.at(point), _NUM_PASSES)
+    marginals, plans, _, _, mismatches, is_convex = jax.vmap(
+        lambda point: _planned(landscape_at(point), reference.at(point), num_passes)
     )(points)
+    is_sound = is_convex & (mismatches < _MOST_MISMATCH)
     shared = landscape_at(points[0])
     num_steps, _, size = shared.sizes
 
@@ -97,4 +149,4 @@ def by_paths(
     start = advance((None, 0.0), trees.row(rows, 0))[0]
     log_weights = lax.scan(advance, start, trees.row(rows, slice(1, None)))[0][1]
     log_means = jax.nn.logsumexp(log_weights, axis=0, b=1 / num_paths)
-    return log_means + plans.log_determinant.sum(axis=1), marginals, is_convex
+    return log_means + plans.log_determinant.sum(axis=1), marginals, is_sound

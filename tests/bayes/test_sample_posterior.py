@@ -108,6 +108,27 @@ def test_an_intercept_that_shifts_the_whole_path_keeps_its_tails():
 
 
 @pytest.mark.slow
+@pytest.mark.mostly_runs
+def test_plans_that_do_not_converge_give_way_to_a_filter():
+    model = jsmc.StateSpaceModel(
+        lambda p, u: dist.Normal(0.0, p / 0.6),
+        lambda p, x, u: dist.Normal(0.8 * x, p),
+        lambda p, x, u: dist.Bernoulli(jax.nn.sigmoid(x)),
+    )
+    data, grid = np.repeat(np.arange(10) % 2, 6).astype(float), np.arange(0.05, 10, 0.1)
+    z = np.arange(-9, 9, 0.02)
+    kernel, values = 0.02 * stats.norm.pdf(z, 0.8 * z[:, None]), []
+    for sd in grid:
+        masses = 0.02 * stats.norm.pdf(z, 0, 1 / 0.6)
+        for y in data:
+            masses = (masses * special.expit((2 * y - 1) * sd * z)) @ kernel
+        values.append(masses.sum())
+    chains = jsmc.sample_posterior(KEY, model, dist.Uniform(0.0, 10.0), data, num_samples=2500)
+    assert_matches(chains.samples, grid, np.array(values) / sum(values), within=0.15)
+    assert_evidence(chains, np.log(np.mean(values)), within=0.1)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [(1.0, 1.5), (1.0, 0.9)], ids=["a seventh", "one in a hundred"])
 def test_the_lesser_sign_of_a_loading_is_kept(prior):
     model = independent(lambda p: dist.Normal(0.0, 1.0), lambda p, x, u: dist.Normal(p * x, 0.5))
