@@ -78,7 +78,7 @@ def _errors(quick: bool) -> list[Row]:
 
 def _in_free_coordinates(case: Case) -> tuple[Any, np.ndarray, Any]:
     """The map to the parameters, the point of `case.params`, and the exact log-likelihood."""
-    coordinates, params = coordinates_for(case.params, case.constraints)
+    coordinates, params = coordinates_for(case.model, case.params, case.constraints)
 
     def exact(free: np.ndarray) -> float:
         with jax.enable_x64():

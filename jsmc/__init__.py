@@ -2,6 +2,7 @@
 
 from jsmc import (
     applications,
+    components,
     constraints,
     datasets,
     distributions,
@@ -42,6 +43,7 @@ from jsmc.gaussian.kalman import (
     unscented_kalman_filter,
 )
 from jsmc.gaussian.laplace import laplace_approximation
+from jsmc.gaussian.simulation import kalman_paths
 from jsmc.model import StateSpaceModel, simulate
 from jsmc.samplers.targets import anneal, rare_event, tempered_smc
 from jsmc.smc.general import run_smc
@@ -67,6 +69,7 @@ __all__ = [
     "block_particle_filter",
     "check_gradient",
     "choose_num_particles",
+    "components",
     "constraints",
     "datasets",
     "distributions",
@@ -83,6 +86,7 @@ __all__ = [
     "gradients",
     "iterated_filtering",
     "kalman_filter",
+    "kalman_paths",
     "kalman_smoother",
     "laplace_approximation",
     "likelihood_slice",

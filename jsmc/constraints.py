@@ -19,11 +19,13 @@ __all__ = [
     "fixed",
     "greater_than",
     "interval",
+    "invertible",
     "less_than",
     "positive",
     "positive_definite",
     "real",
     "simplex",
+    "stationary",
 ]
 
 # With bounds this near to zero, float32 resolves the values about zero to 5e-5 or better.
@@ -170,6 +172,30 @@ class _PositiveDefinite(Constraint):
         return jnp.where((asymmetry < 1e-4).all(), free, jnp.nan)
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Stable(Constraint):
+    """Coefficients by their partial autocorrelations (Monahan 1984), and times `sign`."""
+
+    sign: int
+
+    def constrain(self, free: Any) -> jax.Array:
+        partials = _CORRELATION.constrain(jnp.atleast_1d(free))
+        found = partials[..., :1]
+        for order in range(1, partials.shape[-1]):
+            partial = partials[..., order, None]
+            found = jnp.concatenate([found - partial * found[..., ::-1], partial], axis=-1)
+        return self.sign * found.reshape(jnp.shape(free))
+
+    def unconstrain(self, value: Any) -> jax.Array:
+        rest, partials = self.sign * jnp.atleast_1d(as_float(value)), list[jax.Array]()
+        while rest.shape[-1]:
+            rest, partial = rest[..., :-1], rest[..., -1:]
+            rest = (rest + partial * rest[..., ::-1]) / (1 - partial**2)
+            partials.insert(0, partial)
+        free = _CORRELATION.unconstrain(jnp.concatenate(partials, axis=-1))
+        return free.reshape(jnp.shape(value))
+
+
 def _bounds(name: str, low: float, high: float) -> Constraint:
     low, high = number_between(low, "low", -math.inf), number_between(high, "high", -math.inf)
     if not low < high:
@@ -202,5 +228,10 @@ simplex = _Simplex("simplex")
 """Positive, and summing to one along the last axis."""
 positive_definite = _PositiveDefinite("positive_definite")
 """A covariance matrix of full rank."""
+stationary = _Stable("stationary", 1)
+"""The coefficients of a stationary autoregression, along the last axis."""
+invertible = _Stable("invertible", -1)
+"""The coefficients of an invertible moving average, along the last axis."""
 fixed = Constraint("fixed")
 """Held at its starting value."""
+_CORRELATION = interval(-1.0, 1.0)

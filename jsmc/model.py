@@ -13,7 +13,8 @@ from jax import lax
 
 from jsmc._fast import random
 from jsmc._tracing.marks import opaque
-from jsmc._util import checks, convert, trees
+from jsmc._util import angles, checks, convert, trees
+from jsmc._util.angles import Angles
 from jsmc._util.options import entry_point
 from jsmc._util.tables import columns
 from jsmc._util.trees import PyTree, cast_like, named_leaves, row
@@ -58,6 +59,12 @@ class StateSpaceModel(ByIdentity):
         checks.function(self.initial, "initial", "(params, u)")
         checks.function(self.transition, "transition", "(params, x, u)")
         checks.function(self.observation, "observation", "(params, x, u)")
+
+
+class ConstrainedModel(StateSpaceModel):
+    """A model that knows where its parameters may lie. A fit's own constraints take precedence."""
+
+    constraints: PyTree
 
 
 def check_model(model: Any) -> None:
@@ -176,6 +183,22 @@ def inspect_law(question: Callable[[PyTree], Any], template: PyTree) -> Any:
     answers = []
     jax.eval_shape(lambda x: answers.append(question(x)), template)
     return answers[0]
+
+
+def state_angles(model: StateSpaceModel, params: PyTree, template: PyTree, u: PyTree) -> Angles:
+    """The leaves of the state that the initial law or the transition draws as angles."""
+
+    def flags(x: PyTree) -> Angles:
+        laws = initial_law(model, params, u), transition_law(model, params, x, u)
+        return angles.either(*(law.angles() for law in laws))
+
+    return inspect_law(flags, template)  # type: ignore[no-any-return]
+
+
+def observation_angles(
+    model: StateSpaceModel, params: PyTree, template: PyTree, u: PyTree
+) -> Angles:
+    return inspect_law(lambda x: observation_law(model, params, x, u).angles(), template)  # type: ignore[no-any-return]
 
 
 def _table_for(table: columns.Table, expected: PyTree) -> PyTree:

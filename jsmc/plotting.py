@@ -12,6 +12,7 @@ from jsmc._util.options import entry_point
 from jsmc._util.results import columns
 from jsmc._util.tables import alignment, reading
 from jsmc._util.trees import PyTree, num_rows
+from jsmc.components.decomposition import Decomposition
 from jsmc.distributions.composite import as_prior
 from jsmc.filtering.prediction import ForecastResult, PredictiveCheck
 from jsmc.fitting.global_search import estimates
@@ -19,6 +20,7 @@ from jsmc.model import StateSpaceModel, simulate
 
 __all__ = [
     "band",
+    "components",
     "ess",
     "genealogy",
     "increments",
@@ -118,6 +120,33 @@ def band(
     if label is not None:
         ax.legend(frameon=False)
     return ax
+
+
+@entry_point
+def components(result: Any, observations: PyTree = None, *, ax: Any = None) -> Any:
+    """A panel for the fitted mean, one for each component in its 95% band, and the residuals.
+
+    Args:
+        result: From `jsmc.components.decompose`.
+        observations: Data to show as points in the first panel.
+        ax: A sequence of axes, one for each panel.
+
+    Returns:
+        The axes.
+    """
+    if not isinstance(result, Decomposition):
+        raise TypeError("result must come from jsmc.components.decompose. Draw any other by band.")
+    names = [name for name in result.names if name != "intercept"]
+    layout = {"nrows": len(names) + 1, "sharex": True, "figsize": (8, 2 + 1.4 * len(names))}
+    axes = np.ravel(_axes(ax, **layout))
+    for panel, name in zip(axes, names, strict=False):
+        band(result, observations if name == "fitted" else None, component=name, ax=panel)
+        panel.set(ylabel=name.replace("_coefficient.", " on\n"))
+    axes[-1].axhspan(-_NORMAL_QUANTILE, _NORMAL_QUANTILE, color="0.92", linewidth=0)
+    times = _times(result.index, len(result.residuals))
+    axes[-1].plot(times, result.residuals, ".", color="0.25", markersize=3)
+    axes[-1].set(ylabel="residual")
+    return axes
 
 
 @entry_point

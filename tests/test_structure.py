@@ -21,7 +21,7 @@ LAYERS = [
     {"filtering"},
     {"smoothing", "likelihoods", "spatial"},
     {"fitting", "samplers"},
-    {"bayes"},
+    {"bayes", "components"},
     {"plotting", "models", "datasets", "applications"},
 ]
 

@@ -13,6 +13,7 @@ from jax import lax
 from jsmc import finite_state
 from jsmc._fast import random, threads
 from jsmc._util import checks, convert, results, trees
+from jsmc._util.angles import Angles
 from jsmc._util.options import entry_point
 from jsmc._util.results import result, static, untraced
 from jsmc._util.tables.labels import Kind
@@ -21,7 +22,7 @@ from jsmc.bayes.blocks import Estimator
 from jsmc.bayes.results import ChainResult
 from jsmc.distributions import Categorical
 from jsmc.filtering.assembly import build
-from jsmc.filtering.prediction import LEVELS, ForecastResult, continued, summarized
+from jsmc.filtering.prediction import LEVELS, ForecastResult, continued, forecast_of, summarized
 from jsmc.filtering.rao_blackwell import unmarginalized
 from jsmc.filtering.results import quantile_columns
 from jsmc.filtering.settings import checked_levels
@@ -32,11 +33,12 @@ from jsmc.model import (
     conform_observations,
     draw_observation,
     draw_series,
+    observation_angles,
+    state_angles,
     state_template,
     transition_law,
 )
 from jsmc.smc.general import trace_back
-from jsmc.smc.weights import first_true
 
 # One filter's path is biased as its likelihood is noisy, so one of several is chosen by that.
 _NUM_FILTERS, _FEWEST_PARTICLES = 4, 256
@@ -141,16 +143,23 @@ def _draw(
     return path, fresh, ahead, variance
 
 
-@functools.partial(jax.jit, static_argnames="levels")
-def _summaries(draws: PyTree, levels: Any) -> Any:
+@functools.partial(jax.jit, static_argnames=("levels", "angles"))
+def _summaries(draws: PyTree, levels: Any, angles: Angles) -> Any:
     pooled = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]).swapaxes(0, 1), draws)
-    return lax.map(lambda step: summarized(step, jnp.ones(trees.num_rows(step)), levels), pooled)
-
-
-def _p_values(fresh: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    return np.where(
-        np.isnan(seen), np.nan, ((fresh > seen) + (fresh == seen) / 2).mean(axis=(0, 1))
+    return lax.map(
+        lambda step: summarized(step, jnp.ones(trees.num_rows(step)), levels, angles), pooled
     )
+
+
+def _p_values(fresh: PyTree, seen: PyTree, angles: Angles) -> PyTree:
+    def of_leaf(fresh: np.ndarray, seen: np.ndarray, is_angle: bool) -> np.ndarray:
+        excess = np.sin(fresh - seen) if is_angle else fresh - seen
+        shares = ((excess > 0) + (excess == 0) / 2).mean(axis=(0, 1))
+        return np.where(np.isnan(seen), np.nan, shares)
+
+    structure = jax.tree.structure(seen)
+    flags = structure.unflatten(angles or [False] * structure.num_leaves)
+    return jax.tree.map(of_leaf, fresh, seen, flags)
 
 
 def _check_data(data: Any, drawn_with: Any) -> None:
@@ -235,32 +244,26 @@ def posterior_paths(
             "Draw the chains by sample_posterior, which chooses a filter that is precise."
         )
     u, params = trees.row(data[1], 0), params_of(0)
-    seen = jax.device_get(
-        conform_observations(model, params, state_template(model, params, u), data[0], u)
-    )
-    forecast, summary = None, _summaries(states, levels)
+    template = state_template(model, params, u)
+    seen = jax.device_get(conform_observations(model, params, template, data[0], u))
+    angles = [of(model, params, template, u) for of in (state_angles, observation_angles)]
+    forecast, summary = None, _summaries(states, levels, angles[0])
     if num_steps:
-        later = _summaries(ahead[0], levels), _summaries(ahead[1], levels)
+        later = _summaries(ahead[0], levels, angles[0]), _summaries(ahead[1], levels, angles[1])
         dates = (
             labels.index()
             if labels is not None and labels.kind < Kind.TEXT
             else continued(index, num_steps)
         )
-        forecast = ForecastResult(
-            states=later[0],
-            observations=later[1],
-            quantile_levels=levels,
-            first_step=jnp.int32(trees.num_rows(seen)),
-            nan_step=first_true(jax.vmap(trees.any_nan)((later[0].mean, later[1].mean))),
-            index=dates,
-        )
+        forecast = forecast_of(*later, levels, trees.num_rows(seen))
+        forecast = dataclasses.replace(forecast, index=dates)
         checks.warn_of_failure(-1, forecast.nan_step)
     return PathsResult(
         draws=draws,
         states=states,
         observations=fresh,
         observed=seen,
-        p_values=jax.tree.map(_p_values, fresh, seen),
+        p_values=_p_values(fresh, seen, angles[1]),
         **{field.name: getattr(summary, field.name) for field in dataclasses.fields(summary)},
         quantile_levels=levels,
         forecast=forecast,

@@ -28,7 +28,7 @@ from jsmc.samplers.moves import gaussian_fit
 from jsmc.smc.engine import Engine
 from jsmc.smc.specification import FeynmanKac
 from jsmc.smc.state import Cloud, Info, State
-from jsmc.smc.weights import moments
+from jsmc.smc.weights import moments, unrolled
 
 _LARGEST_ERROR = 0.15
 
@@ -180,7 +180,7 @@ def _smc_squared(problem: Problem, key: jax.Array, size: int, num_moves: int) ->
         means = jax.vmap(
             lambda state: built.moments(state.particles, jnp.exp(state.log_weights))[0]
         )(states)
-        return moments(means, weights)[0]
+        return moments(unrolled(means, weights, built.angles()), weights)[0]
 
     model = FeynmanKac(lambda key, _, step: move(key, None, fresh(key), step), move)
     engine = Engine(model, jax.eval_shape(fresh, key), size, select=select)

@@ -3,6 +3,8 @@
 Any object with ``sample(key)`` and ``log_prob(value)`` serves as well.
 """
 
+from jsmc.distributions.bounded import Censored, Truncated
+from jsmc.distributions.circular import VonMises, WrappedNormal
 from jsmc.distributions.compartments import Flows
 from jsmc.distributions.composite import (
     Deterministic,
@@ -30,6 +32,7 @@ from jsmc.distributions.discrete import (
     NegativeBinomial,
     Poisson,
 )
+from jsmc.distributions.mixture import Mixture
 from jsmc.distributions.multivariate import MultivariateNormal
 from jsmc.distributions.reports import DiscretizedNormal, Floored
 
@@ -38,6 +41,7 @@ __all__ = [
     "Beta",
     "Binomial",
     "Categorical",
+    "Censored",
     "Deterministic",
     "DiscretizedNormal",
     "EulerMultinomial",
@@ -47,6 +51,7 @@ __all__ = [
     "Gamma",
     "Joint",
     "LogNormal",
+    "Mixture",
     "Multinomial",
     "MultivariateNormal",
     "NegativeBinomial",
@@ -57,5 +62,8 @@ __all__ = [
     "Simulator",
     "StudentT",
     "Substeps",
+    "Truncated",
     "Uniform",
+    "VonMises",
+    "WrappedNormal",
 ]

@@ -9,6 +9,7 @@ from jax import lax
 
 from jsmc._fast import random
 from jsmc._tracing.marks import at_edge
+from jsmc._util.angles import Angles
 from jsmc._util.trees import PyTree, as_float, flatten
 
 
@@ -43,9 +44,18 @@ class Distribution:
         return False
 
     @property
+    def has_gaussian_noise(self) -> bool:
+        """Whether `from_noise` only transforms Gaussian draws, so that it can be linearised."""
+        return self.is_gaussian
+
+    @property
     def num_values(self) -> int | None:
         """K, if a draw is known to be a scalar among 0, ..., K - 1."""
         return None
+
+    def angles(self) -> Angles:
+        """Which leaves of a draw are known to be angles."""
+        return ()
 
     def _lacks(self, what: str) -> UnsupportedError:
         return UnsupportedError(f"{self.name} has no {what}")

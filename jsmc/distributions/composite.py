@@ -1,5 +1,6 @@
 """Laws built from other laws, or from plain functions."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from jax.extend.core import get_opaque_trace_state
 from jsmc._fast import linalg, random
 from jsmc._tracing.linearity import is_affine
 from jsmc._util import checks
+from jsmc._util.angles import Angles
 from jsmc._util.trees import PyTree, cast_like, flatten, unflattener, zeros
 from jsmc.distributions.base import Distribution, Invertible
 from jsmc.distributions.foreign import as_distribution
@@ -21,6 +23,22 @@ from jsmc.distributions.multivariate import MultivariateNormal
 
 def _arrays(tree: PyTree) -> PyTree:
     return jax.tree.map(jnp.asarray, tree)
+
+
+def _angles_kept(run: Callable[[Callable[[Distribution], PyTree]], PyTree]) -> Angles:
+    """Which leaves of ``run(draw)`` are angles that `draw` gave, passed on as they are."""
+    drawn, flags = list[Any](), list[bool]()
+
+    def draw(law: Distribution) -> PyTree:
+        value = zeros(law.template())
+        drawn.extend(itertools.compress(jax.tree.leaves(value), law.angles()))
+        return value
+
+    def trace() -> None:
+        flags.extend(any(leaf is angle for angle in drawn) for leaf in jax.tree.leaves(run(draw)))
+
+    jax.eval_shape(trace)
+    return tuple(flags) if any(flags) else ()
 
 
 class Deterministic(Distribution):
@@ -88,6 +106,17 @@ class Joint(Distribution):
     @property
     def is_gaussian(self) -> bool:
         return all(part.is_gaussian for part in self._parts)
+
+    @property
+    def has_gaussian_noise(self) -> bool:
+        return all(part.has_gaussian_noise for part in self._parts)
+
+    def angles(self) -> Angles:
+        found = [part.angles() for part in self._parts]
+        if not any(found):
+            return ()
+        pairs = zip(found, self._parts, strict=True)
+        return sum((own or (False,) * len(jax.tree.leaves(x.template())) for own, x in pairs), ())
 
     def _paired(self, value: PyTree) -> list[tuple[Distribution, PyTree]]:
         return list(zip(self._parts, self._structure.flatten_up_to(value), strict=True))
@@ -196,11 +225,14 @@ class Pushforward(Distribution):
 
     @property
     def has_gaussian_noise(self) -> bool:
-        return self._noise.is_gaussian
+        return self._noise.has_gaussian_noise
 
     @property
     def is_gaussian(self) -> bool:
-        return self.has_gaussian_noise and is_affine(self._flat_fn, flatten(self._noise.center()))
+        return self._noise.is_gaussian and is_affine(self._flat_fn, flatten(self._noise.center()))
+
+    def angles(self) -> Angles:
+        return self._noise.angles() and _angles_kept(lambda draw: self._fn(draw(self._noise)))
 
     def sample(self, key: jax.Array) -> PyTree:
         return self._fn(self._noise.sample(key))
@@ -240,6 +272,9 @@ class Substeps(Distribution):
 
     def _law(self, state: PyTree, index: Any) -> Distribution:
         return as_distribution(self._step(state, index), "What the step of Substeps returns")
+
+    def angles(self) -> Angles:
+        return self._law(self._start, jnp.int32(0)).angles()
 
     def _iterate(
         self, advance: Callable[[Distribution, jax.Array], tuple[PyTree, Any]], start: PyTree
@@ -281,8 +316,8 @@ class Substeps(Distribution):
         return self._iterate(lambda law, index: (law.from_noise(rows[index]), 0.0), self._start)[0]
 
     def covariance(self) -> jax.Array:
-        if not self._law(self._start, jnp.int32(0)).is_gaussian:
-            raise self._lacks("covariance unless its steps are Gaussian")
+        if not self._law(self._start, jnp.int32(0)).has_gaussian_noise:
+            raise self._lacks("covariance unless its steps are Gaussian or wrapped normal")
         return _linearized_covariance(self)
 
 
@@ -333,6 +368,9 @@ class Program(Distribution):
         jax.eval_shape(lambda: self._run(make))
         return answers
 
+    def angles(self) -> Angles:
+        return _angles_kept(lambda draw: self._run(lambda law, _: (draw(law), 0))[0])
+
     def _run_on(
         self,
         noise: jax.Array,
@@ -347,6 +385,10 @@ class Program(Distribution):
             return make(law, noise[edges[-2] : edges[-1]])
 
         return self._run(from_next)
+
+    @property
+    def has_gaussian_noise(self) -> bool:
+        return all(self._ask(lambda law: law.has_gaussian_noise))
 
     @property
     def is_gaussian(self) -> bool:
@@ -364,8 +406,8 @@ class Program(Distribution):
         return self._run(lambda law, _: (law.center(), 0.0))[0]
 
     def covariance(self) -> jax.Array:
-        if not all(self._ask(lambda law: law.is_gaussian)):
-            raise self._lacks("covariance unless its draws are Gaussian")
+        if not self.has_gaussian_noise:
+            raise self._lacks("covariance unless its draws are Gaussian or wrapped normal")
         return _linearized_covariance(self)
 
     @property

@@ -161,7 +161,7 @@ class StudentT(Elementwise):
 
 
 @boundary
-def _is_outside(value: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+def is_outside(value: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
     return (value < low) | (value > high)
 
 
@@ -195,7 +195,7 @@ class Uniform(Invertible):
     def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
         low, high = parameters
         inside = jnp.where(jnp.isnan(lax.stop_gradient(value)), jnp.nan, -jnp.log(high - low))
-        return jnp.where(_is_outside(value, low, high), -jnp.inf, inside)
+        return jnp.where(is_outside(value, low, high), -jnp.inf, inside)
 
     def follow(self, value: PyTree, fraction: PyTree | None) -> tuple[PyTree, jax.Array]:
         width = self.high - self.low

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jsmc._tracing.marks import jumping, opaque, smooth
+from jsmc._util.angles import Angles
 from jsmc._util.trees import PyTree, cast_like
 from jsmc.distributions import foreign_moments, libraries
 from jsmc.distributions.base import Distribution
@@ -39,6 +40,10 @@ class Foreign(Distribution):
     @property
     def is_discrete(self) -> bool:
         return libraries.has_atoms(self._law)
+
+    def angles(self) -> Angles:
+        law = libraries.unwrapped(self._law, *libraries.WRAPPERS)
+        return (True,) if libraries.is_a(law, "numpyro.VonMises", "distrax.VonMises") else ()
 
     def sample(self, key: jax.Array) -> PyTree:
         if not hasattr(self._law, "sample"):

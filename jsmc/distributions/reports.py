@@ -11,6 +11,7 @@ from jax.scipy.special import log_ndtr
 from jsmc._fast import random
 from jsmc._tracing.marks import jumping, smooth
 from jsmc._util import checks
+from jsmc._util.angles import Angles
 from jsmc._util.trees import PyTree, flatten
 from jsmc.distributions import densities
 from jsmc.distributions.base import Distribution, Elementwise
@@ -81,6 +82,9 @@ class Floored(Distribution):
     @property
     def is_discrete(self) -> bool:
         return self._law.is_discrete
+
+    def angles(self) -> Angles:
+        return self._law.angles()
 
     def sample(self, key: jax.Array) -> PyTree:
         return self._law.sample(key)

@@ -16,8 +16,9 @@ import numpy as np
 from jsmc._tracing.derivatives import derivative_of
 from jsmc._tracing.marks import opaque, smooth
 from jsmc._util.trees import PyTree, unflattener
-from jsmc.distributions import densities
+from jsmc.distributions import circular, densities
 from jsmc.distributions.base import Distribution
+from jsmc.distributions.bounded import Censored, Truncated
 from jsmc.distributions.composite import Joint, Program, Pushforward, Substeps, is_drawn_from_noise
 from jsmc.distributions.continuous import Beta, Exponential, Gamma, StudentT, Uniform
 from jsmc.distributions.discrete import (
@@ -29,11 +30,12 @@ from jsmc.distributions.discrete import (
     NegativeBinomial,
     Poisson,
 )
+from jsmc.distributions.mixture import Mixture
 
 # (a law that is not composite, its normals) -> (its value, the log of its weight)
 _Leaf: TypeAlias = Callable[[Distribution, jax.Array], tuple[PyTree, Any]]
 _COUNTS = (Poisson, Binomial, Bernoulli)
-_INVERTED = (*_COUNTS, Categorical, Uniform, Exponential)
+_INVERTED = (*_COUNTS, Categorical, Uniform, Exponential, Truncated)
 # A count's standard deviation has an infinite slope at zero, which this variance rounds off.
 _LEAST_VARIANCE = 0.01
 
@@ -85,11 +87,20 @@ def _beta(law: Beta, z: jax.Array) -> tuple[jax.Array, jax.Array]:
     return value, first[1] + second[1]
 
 
+def _von_mises(law: circular.VonMises, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    scale = jnp.sqrt(circular.matching_variance(law.concentration))
+    offset = scale * z[0]
+    log_weights = circular.von_mises_term(offset, law.concentration)
+    log_weights -= circular.wrapped_normal_term(offset, scale)
+    return circular.wrapped(law.loc + offset), log_weights
+
+
 # For each kind of law, the normals that a component takes, and what it makes of them.
 _WEIGHTED: dict[type, tuple[int, Callable[..., tuple[jax.Array, jax.Array]]]] = {
     StudentT: (1, _student_t),
     Gamma: (2, _gamma),
     Beta: (4, _beta),
+    circular.VonMises: (1, _von_mises),
 }
 
 
@@ -109,6 +120,10 @@ def _by_gamma(law: NegativeBinomial, draw: Callable[[Any], jax.Array]) -> jax.Ar
 
 def _spelled_out(law: Any) -> Any:
     """`law`, as draws of simpler ones if it is a mixture or a split."""
+    if type(law) is Mixture:
+        return law.as_program()
+    if type(law) is Censored:
+        return Pushforward(law.spread_law(), law.clipped)
     if type(law) in (Multinomial, EulerMultinomial):
         return Program(functools.partial(_by_binomials, law))
     return Program(functools.partial(_by_gamma, law)) if type(law) is NegativeBinomial else law

@@ -1,18 +1,21 @@
 """Put a model, its data and a filter's settings together as an engine."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 
 from jsmc._fast import random
+from jsmc._util.angles import Angles
 from jsmc._util.trees import PyTree, row
 from jsmc.filtering.kernels import Kernels
 from jsmc.filtering.rao_blackwell import ConditionallyLinearModel, Marginalized
 from jsmc.filtering.settings import Settings
 from jsmc.gradients.protocol import Estimator, Target
 from jsmc.gradients.selection import Automatic
-from jsmc.model import Row, StateSpaceModel, conform_observations, state_template
+from jsmc.model import Row, StateSpaceModel, conform_observations, state_angles, state_template
 from jsmc.proposals.bootstrap import Bootstrap
 from jsmc.proposals.derived import Optimal, why_not_optimal
 from jsmc.proposals.protocol import Proposal, Series
@@ -34,12 +37,13 @@ class Filter(NamedTuple):
     parts: Kernels | Marginalized
     data: Row
     estimator: Estimator
+    angles: Callable[[], Angles]  # of the model's state; only summaries ask, as it takes a trace
 
     def target(self, params: PyTree) -> Target:
         return Target(self.engine, self.parts.plain_model, params, self.data)
 
     def moments(self, particles: PyTree, weights: jax.Array) -> tuple[PyTree, PyTree]:
-        return self.parts.moments(particles, weights, self.engine.axis_name)
+        return self.parts.moments(particles, weights, self.angles(), self.engine.axis_name)
 
 
 def _default_proposal(series: Series, settings: Settings) -> Proposal:
@@ -102,7 +106,8 @@ def build(
             defensive_share=_DEFENSIVE_SHARE if is_approximate else 0.0,
             noise_sizes=parts.noise_sizes(series, settings.quasi_random),
         )
-    built = Filter(engine, parts, rows, settings.gradient or Automatic())
+    angles = functools.cache(lambda: state_angles(model, params, template, row(inputs, 0)))
+    built = Filter(engine, parts, rows, settings.gradient or Automatic(), angles)
     return built._replace(engine=built.estimator.prepare(built.target(params)))
 
 

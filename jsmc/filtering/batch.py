@@ -11,9 +11,10 @@ from jsmc import resampling
 from jsmc._fast import random
 from jsmc._util import convert, results
 from jsmc._util.options import entry_point
+from jsmc._util.tables.memory import labelled
 from jsmc._util.trees import PyTree
 from jsmc.filtering import untwisting
-from jsmc.filtering.results import FilterResult, labelled, warn_of_trouble
+from jsmc.filtering.results import FilterResult, warn_of_trouble
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import Outputs, Settings, outputs_from
 from jsmc.gradients.protocol import Estimator

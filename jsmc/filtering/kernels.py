@@ -10,6 +10,7 @@ from jax import lax
 
 from jsmc._fast import random
 from jsmc._util import checks, trees
+from jsmc._util.angles import Angles
 from jsmc._util.trees import PyTree
 from jsmc.model import (
     Row,
@@ -102,8 +103,9 @@ class Kernels:
         return series.inspect(size, is_first=True), series.inspect(size)
 
     def moments(
-        self, particles: PyTree, shares: jax.Array, axis_name: Any
+        self, particles: PyTree, shares: jax.Array, angles: Angles, axis_name: Any
     ) -> tuple[PyTree, PyTree]:
+        particles = weights.unrolled(particles, shares, angles, axis_name)
         return weights.moments(particles, shares, axis_name)
 
     def draw_states(self, key: jax.Array, particles: PyTree) -> PyTree:

@@ -12,9 +12,9 @@ from jsmc._fast import random
 from jsmc._util import convert
 from jsmc._util.convert import Data
 from jsmc._util.options import entry_point
-from jsmc._util.tables import columns
+from jsmc._util.tables.memory import index_so_far, labelled, like_earlier
 from jsmc._util.trees import PyTree
-from jsmc.filtering.results import FilterResult, labelled, warn_of_trouble
+from jsmc.filtering.results import FilterResult, warn_of_trouble
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import Settings, outputs_from
 from jsmc.gradients.protocol import Estimator
@@ -37,17 +37,6 @@ def as_state(state: Any, name: str = "state") -> State:
             f"{type(state).__name__}."
         )
     return state
-
-
-def index_so_far(state: Any) -> Any:
-    """The index of the rows last filtered, from a result or a state."""
-    return getattr(state, "index", None)
-
-
-def like_earlier(state: Any, data: PyTree) -> PyTree:
-    """`data` with its columns in the order in which `state` met them, as far as it remembers."""
-    names = getattr(state, "column_names", None)
-    return columns.ordered_like(names, data) if names else data
 
 
 @jax.jit

@@ -7,28 +7,40 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from scipy import special
 
 from jsmc import resampling
 from jsmc._fast import random
 from jsmc._tracing.derivatives import refuse_derivatives
 from jsmc._util import checks, convert, results, trees
+from jsmc._util.angles import Angles, component_mask, nearest
 from jsmc._util.options import entry_point
 from jsmc._util.results import result, static, untraced
 from jsmc._util.tables.labels import Kind
+from jsmc._util.tables.memory import index_so_far, like_earlier
 from jsmc._util.trees import PyTree, as_float, per_row
 from jsmc.filtering.assembly import build
 from jsmc.filtering.batch import prepared
 from jsmc.filtering.kernels import Kernels
-from jsmc.filtering.online import as_state, index_so_far, like_earlier
 from jsmc.filtering.rao_blackwell import ConditionallyLinearModel, Marginalized, unmarginalized
-from jsmc.filtering.results import FilterResult, quantile_columns, warn_of_collapse
+from jsmc.filtering.results import quantile_columns, warn_of_collapse
 from jsmc.filtering.settings import Settings, checked_levels
-from jsmc.model import Row, StateSpaceModel, check_model, draw_observation, state_template
+from jsmc.gaussian.forecasting import moments_ahead
+from jsmc.gaussian.results import KalmanState
+from jsmc.model import (
+    Row,
+    StateSpaceModel,
+    check_model,
+    draw_observation,
+    observation_angles,
+    state_angles,
+    state_template,
+)
 from jsmc.proposals.bootstrap import draw_from_model
 from jsmc.proposals.protocol import Guide
 from jsmc.smc.engine import Engine
 from jsmc.smc.state import Info, State
-from jsmc.smc.weights import first_true, moments, weighted_quantiles
+from jsmc.smc.weights import first_true, moments, unrolled, weighted_quantiles
 
 LEVELS = (0.025, 0.5, 0.975)
 
@@ -105,10 +117,23 @@ class PredictiveCheck:
         )
 
 
-def summarized(draws: PyTree, weights: jax.Array, levels: Any) -> Prediction:
+def summarized(draws: PyTree, weights: jax.Array, levels: Any, angles: Angles) -> Prediction:
+    draws = unrolled(draws, weights, angles)
     mean, variance = moments(draws, weights)
     quantiles = levels and weighted_quantiles(draws, weights, levels)
     return Prediction(mean=mean, variance=variance, quantiles=quantiles)
+
+
+def forecast_of(
+    states: Prediction, observations: Prediction, levels: Any, first_step: Any
+) -> ForecastResult:
+    return ForecastResult(
+        states=states,
+        observations=observations,
+        quantile_levels=levels,
+        first_step=jnp.int32(first_step),
+        nan_step=first_true(jax.vmap(trees.any_nan)((states.mean, observations.mean))),
+    )
 
 
 def _observe(model: StateSpaceModel, info: Info) -> tuple[PyTree, jax.Array]:
@@ -161,18 +186,42 @@ def _forecast(
 
     def report(state: State, info: Info) -> tuple[Prediction, Prediction]:
         observed, weights = _observe(model, info)
-        return summarized(state.particles, weights, levels), summarized(observed, weights, levels)
+        where = model, params, template, info.move.data.u
+        return (
+            summarized(state.particles, weights, levels, state_angles(*where)),
+            summarized(observed, weights, levels, observation_angles(*where)),
+        )
 
     start = dataclasses.replace(state, particles=particles, key_data=jax.random.key_data(key))
     _, _, (states, observations) = engine.run(start, params, Row(None, inputs), report, num_steps)
-    outcome = ForecastResult(
-        states=states,
-        observations=observations,
-        quantile_levels=levels,
-        first_step=state.num_steps,
-        nan_step=first_true(jax.vmap(trees.any_nan)((states.mean, observations.mean))),
+    return refuse_derivatives(
+        forecast_of(states, observations, levels, state.num_steps), "forecast"
     )
-    return refuse_derivatives(outcome, "forecast")
+
+
+@functools.partial(jax.jit, static_argnames=("num_steps", "levels"))
+def _gaussian_forecast(
+    key: jax.Array,
+    model: StateSpaceModel,
+    params: PyTree,
+    state: KalmanState,
+    inputs: PyTree,
+    num_steps: int,
+    levels: Any,
+) -> ForecastResult:
+    states, observations = moments_ahead(model, params, state, inputs, num_steps)
+    predictions = _normal(*states, levels), _normal(*observations, levels)
+    return forecast_of(*predictions, levels, state.num_steps)
+
+
+def _normal(mean: PyTree, variance: PyTree, levels: Any) -> Prediction:
+    def of_leaf(mean: jax.Array, variance: jax.Array) -> jax.Array:
+        normals = special.ndtri(levels).tolist()
+        return jnp.stack([mean + z * jnp.sqrt(variance) if z else mean for z in normals], axis=1)
+
+    return Prediction(
+        mean=mean, variance=variance, quantiles=levels and jax.tree.map(of_leaf, mean, variance)
+    )
 
 
 @entry_point
@@ -180,7 +229,7 @@ def forecast(
     key: jax.Array,
     model: StateSpaceModel,
     params: PyTree,
-    filtered: FilterResult | State,
+    filtered: Any,
     *,
     num_steps: int | None = None,
     inputs: PyTree = None,
@@ -189,17 +238,24 @@ def forecast(
     """Predict states and observations for `num_steps` beyond a filter's last observation.
 
     Args:
-        filtered: A particle filter's result, or its `.state`.
+        filtered: The result of a particle filter, a Kalman filter or `components.decompose`, or
+            its `.state`. After a Kalman filter the predictions are normal, and `key` is not used.
         inputs: The future ones, a row for each step ahead. Their dates must follow the data's.
         quantiles: Levels to report; the default gives the median and a 95% interval.
     """
     check_model(model)
-    state, levels = as_state(filtered, "filtered"), checked_levels(quantiles)
+    state, levels = getattr(filtered, "state", filtered), checked_levels(quantiles)
+    if not isinstance(state, State | KalmanState):
+        raise TypeError(
+            "filtered must be a particle filter's result or a Kalman filter's, or its .state, but "
+            f"is a {type(filtered).__name__}."
+        )
     _, inputs, labels = convert.read_data(None, inputs, after=index_so_far(filtered))
     inputs = like_earlier(state, inputs)
     num_steps = convert.count_steps(num_steps, inputs)
     params = convert.as_params(params)
-    outcome = _forecast(random.as_key(key), model, params, state, inputs, num_steps, levels)
+    predict = _forecast if isinstance(state, State) else _gaussian_forecast
+    outcome = predict(random.as_key(key), model, params, state, inputs, num_steps, levels)
     checks.warn_of_failure(-1, outcome.nan_step)
     index = continued(index_so_far(filtered), num_steps)
     if index is None and labels is not None and labels.kind < Kind.TEXT:
@@ -214,6 +270,11 @@ def _check(arguments: Any, settings: Settings, levels: Any) -> PredictiveCheck:
 
     def report(state: State, info: Info) -> PyTree:
         draws, weights = _observe(model, info)
+        angles = observation_angles(model, params, built.engine.template, info.move.data.u)
+        draws, y = unrolled(draws, weights, angles), info.move.data.y
+        if angles:
+            vectors = map(trees.flatten, (y, moments(draws, weights)[0]))
+            y = trees.unflattener(y)(nearest(component_mask(angles, y), *vectors))
         jitter = random.uniform(
             random.substream(info.move.key, 2**30), (trees.size(info.move.data.y),)
         )
@@ -226,9 +287,8 @@ def _check(arguments: Any, settings: Settings, levels: Any) -> PredictiveCheck:
             rank = (below + uniform * (tied + own_share)) / (1 + own_share)
             return jnp.where(jnp.isnan(y) | jnp.isnan(drawn).any(axis=0), jnp.nan, rank)
 
-        y = info.move.data.y
         pit = jax.tree.map(transform, draws, y, trees.unflattener(y)(jitter))
-        return pit, summarized(draws, weights, levels)
+        return pit, summarized(draws, weights, levels, ())
 
     final, diagnostics, (pit, predicted) = built.engine.run(
         built.engine.init(key), params, built.data, report

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jsmc._fast import linalg, random
 from jsmc._tracing.derivatives import derivative_of
 from jsmc._util import checks
+from jsmc._util.angles import Angles
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree, cast_like, flatten, size, unflattener
 from jsmc.distributions.base import Distribution
@@ -18,7 +19,7 @@ from jsmc.gaussian.algebra import Gaussian
 from jsmc.model import Row, StateSpaceModel, inspect_law, law_from
 from jsmc.smc.specification import FeynmanKac
 from jsmc.smc.state import Move
-from jsmc.smc.weights import moments
+from jsmc.smc.weights import moments, unrolled
 
 
 class _Chain(Distribution):
@@ -31,6 +32,11 @@ class _Chain(Distribution):
     def has_density(self) -> bool:
         second = inspect_law(lambda sampled: self.then(sampled).has_density, self.first.template())
         return self.first.has_density and bool(second)
+
+    def angles(self) -> Angles:
+        if not (own := self.first.angles()):
+            return ()
+        return (False,) * (len(jax.tree.leaves(self.template())) - len(own)) + own
 
     def sample(self, key: jax.Array) -> PyTree:
         sampled = self.first.sample(random.substream(key, 0))
@@ -165,9 +171,10 @@ class Marginalized:
         )
 
     def moments(
-        self, particles: PyTree, weights: jax.Array, axis_name: Any
+        self, particles: PyTree, weights: jax.Array, angles: Angles, axis_name: Any
     ) -> tuple[PyTree, PyTree]:
         sampled, belief = particles
+        sampled = unrolled(sampled, weights, angles[-len(jax.tree.leaves(sampled)) :], axis_name)
         mean, variance = moments((sampled, belief.mean), weights, axis_name)
         within = moments(jnp.diagonal(belief.covariance, axis1=1, axis2=2), weights, axis_name)[0]
         return self._state(*mean), self._state(variance[0], variance[1] + within)

@@ -1,6 +1,5 @@
 """What a particle filter returns."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -10,7 +9,6 @@ import numpy as np
 
 from jsmc._util import checks, results
 from jsmc._util.results import result, static, untraced
-from jsmc._util.tables import columns
 from jsmc._util.trees import PyTree, is_traced, size
 from jsmc.gaussian.algebra import Gaussian
 from jsmc.smc.state import History, State
@@ -106,22 +104,6 @@ class FilterResult:
             **quantile_columns(self.quantiles, self.quantile_levels),
             summary=self.summary,
         )
-
-
-def remembering(state: State, data: PyTree, index: Any, earlier: Any = None) -> State:
-    """`state`, with the `index` of `data` and the order of its columns and of `earlier`'s."""
-    before = getattr(earlier, "column_names", None) or ()
-    names = list(dict.fromkeys([*before, *columns.column_names(data)])) or None
-    if names is None and index is None:
-        return state
-    return dataclasses.replace(state, column_names=names, index=index)
-
-
-def labelled(outcome: FilterResult, data: PyTree, index: Any, earlier: Any = None) -> FilterResult:
-    state = remembering(outcome.state, data, index, earlier)
-    if state is outcome.state:
-        return outcome
-    return dataclasses.replace(outcome, state=state, index=index)
 
 
 def _is_finite(value: jax.Array) -> bool:

@@ -23,7 +23,7 @@ from jsmc.gradients import jumps, selection
 from jsmc.model import Row, StateSpaceModel
 from jsmc.smc import sharding
 from jsmc.smc.state import History, Info, State
-from jsmc.smc.weights import first_true, total, weighted_quantiles
+from jsmc.smc.weights import first_true, total, unrolled, weighted_quantiles
 
 
 def check_history_fits(
@@ -45,7 +45,8 @@ def _report(built: Filter, outputs: Outputs, state: State, info: Info) -> dict[s
     if outputs.quantiles is not None or outputs.summary is not None or outputs.history:
         states = built.parts.draw_states(random.substream(info.move.key, 1), state.particles)
     if outputs.quantiles is not None:
-        found["quantiles"] = weighted_quantiles(states, info.weights, outputs.quantiles)
+        cut = unrolled(states, info.weights, built.angles())
+        found["quantiles"] = weighted_quantiles(cut, info.weights, outputs.quantiles)
     if outputs.summary is not None:
         found["summary"] = outputs.summary(states, info.weights / info.weights.sum())
     if outputs.history:

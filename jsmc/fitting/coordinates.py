@@ -13,6 +13,7 @@ from jsmc._util import convert, results
 from jsmc._util.trees import PyTree, is_float, is_traced
 from jsmc.constraints import Constraint
 from jsmc.fitting import far_bounds
+from jsmc.model import ConstrainedModel
 
 
 def _steps(path: Any) -> tuple[Any, ...]:
@@ -110,12 +111,15 @@ class Coordinates:
         return tuple(name or "params" for name in results.columns(self.free_part(params), "", 0))
 
 
-def coordinates_for(params: PyTree, chosen: PyTree) -> tuple[Coordinates, PyTree]:
-    """The coordinates under the `chosen` constraints, and the cleaned parameters."""
+def coordinates_for(model: Any, params: PyTree, chosen: PyTree) -> tuple[Coordinates, PyTree]:
+    """The coordinates under the `chosen` constraints or the model's, and the cleaned parameters."""
     if is_traced(params):
         raise TypeError("params is traced, but fitting runs its own loop. Call it outside jit.")
     params = convert.as_params(params, join_lists=False)
-    rules = assign(params, chosen, "constraints", constraints.real)
+    known = model.constraints if isinstance(model, ConstrainedModel) else None
+    defaults = assign(params, known, "model.constraints", constraints.real)
+    named = assign(params, chosen, "constraints", None)
+    rules = [own if rule is None else rule for rule, own in zip(named, defaults, strict=True)]
     shapes: list[tuple[int, ...] | None] = []
     for (path, leaf), rule in zip(jax.tree.leaves_with_path(params), rules, strict=True):
         name = jax.tree_util.keystr(path)

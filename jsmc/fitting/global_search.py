@@ -96,13 +96,13 @@ def estimates(fitted: FitResult, params: PyTree) -> dict[str, np.ndarray]:
 
 
 def _starts(
-    key: jax.Array, low: PyTree, high: PyTree, constraints: PyTree, count: int
+    key: jax.Array, model: Any, low: PyTree, high: PyTree, constraints: PyTree, count: int
 ) -> list[Any]:
     """A Latin hypercube, on the unconstrained scale."""
     corners = []
     for name, corner in (("low", low), ("high", high)):
         try:
-            corners.append(coordinates_for(corner, constraints))
+            corners.append(coordinates_for(model, corner, constraints))
         except ValueError as error:
             raise ValueError(f"In {name}, a corner of the box: {error}") from None
     (coordinates, first), (other, last) = corners
@@ -198,7 +198,7 @@ def global_search(
     key, devices, budget = random.as_key(key), _devices(mesh), Budget.of(max_steps, max_seconds)
     if resume is None:
         count = checks.positive_integer(num_starts, "num_starts")
-        starts = _starts(key, low, high, constraints, count)
+        starts = _starts(key, model, low, high, constraints, count)
         fits: list[FitResult | None] = [None] * count
     elif not isinstance(resume, SearchResult):
         raise TypeError(

@@ -121,7 +121,7 @@ def objective_for(
     `after` is the index of any data that these must follow on from.
     """
     check_model(model)
-    coordinates, params = coordinates_for(params, constraints)
+    coordinates, params = coordinates_for(model, params, constraints)
     if isinstance(observations, Panel) and inputs is not None:
         raise ValueError("inputs is given beside a Panel. Pass them as Panel(..., inputs=...).")
     is_panel = isinstance(observations, Panel)

@@ -14,10 +14,9 @@ from jsmc._fast import random
 from jsmc._util import checks, convert, results, trees
 from jsmc._util.options import forwarding
 from jsmc._util.results import result
+from jsmc._util.tables.memory import index_so_far, like_earlier, remembering
 from jsmc._util.trees import PyTree, flatten, is_float
 from jsmc.filtering.assembly import build
-from jsmc.filtering.online import index_so_far, like_earlier
-from jsmc.filtering.results import remembering
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import FILTER_OPTIONS, Outputs, Settings
 from jsmc.fitting import far_bounds, optimizers

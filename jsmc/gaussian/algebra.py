@@ -5,10 +5,12 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jsmc._fast import linalg
 from jsmc._fast.linalg import matmul, matvec
 from jsmc._tracing.linearity import depends_on_argument, is_affine
+from jsmc._util import angles
 from jsmc._util.trees import flatten
 from jsmc.distributions.base import Distribution
 from jsmc.model import inspect_law
@@ -35,10 +37,23 @@ class Scores(NamedTuple):
     log_density: jax.Array
     variance: jax.Array  # of its prediction: 0 if it was known, infinite if it was diffuse
     wide_terms: jax.Array  # the size of the start's terms in that standard deviation
+    innovation: jax.Array
 
 
 def moments_of(law: Distribution) -> Gaussian:
     return Gaussian(flatten(law.center()).astype(float), law.covariance().astype(float))
+
+
+def angle_mask(law_of: LawOf, vector: jax.Array) -> np.ndarray | None:
+    def mask(law: Distribution) -> np.ndarray | None:
+        return angles.component_mask(flags, law.template()) if (flags := law.angles()) else None
+
+    return inspect_law(lambda x: mask(law_of(x)), vector)  # type: ignore[no-any-return]
+
+
+def facing(linear: Linearization, mask: np.ndarray | None, value: jax.Array) -> Linearization:
+    """`linear`, with each predicted angle within half a turn of the observed one."""
+    return linear._replace(center=angles.nearest(mask, linear.center, value))
 
 
 def why_not_linear(law_of: LawOf, vector: jax.Array) -> str | None:

@@ -13,6 +13,7 @@ from jax import lax
 from jsmc._fast import linalg, thresholds
 from jsmc._fast.linalg import matmul, matvec, sandwich
 from jsmc._util import trees
+from jsmc._util.angles import wrapped_where
 from jsmc.gaussian.paths import Expansion, Landscape, Path
 
 _MOST_HALVINGS = 20
@@ -130,7 +131,7 @@ def rolled_out(landscape: Landscape, noises: jax.Array, plan: Plan | None = None
     def advance(parent: jax.Array, entry: Any) -> tuple[jax.Array, Path]:
         noise, u, row = entry
         if row is not None:
-            noise += matvec(row.gain, parent - row.parent_center)
+            noise += matvec(row.gain, wrapped_where(landscape.angles, parent - row.parent_center))
         state = landscape.move(parent, noise, u)
         return state, Path(state, noise)
 

@@ -11,6 +11,7 @@ from jax import lax
 
 from jsmc._fast.linalg import matvec, sandwich
 from jsmc.distributions.densities import LOG_TWO_PI
+from jsmc.gaussian import square_root
 from jsmc.gaussian.algebra import Gaussian, Linearization, Scores, decorrelate
 
 
@@ -81,7 +82,9 @@ def condition(
         )
         log_density = -0.5 * (innovation**2 / variance + jnp.log(variance) + LOG_TWO_PI)
         log_density = jnp.where(known, jnp.where(agrees, 0, -jnp.inf), log_density)
-        scores = Scores(log_density, jnp.where(known, 0, variance), jnp.zeros_like(variance))
+        scores = Scores(
+            log_density, jnp.where(known, 0, variance), jnp.zeros_like(variance), innovation
+        )
         return (shift + gain * innovation, after, jnp.maximum(loss, lost)), scores
 
     (shift, covariance, loss), scores = lax.scan(
@@ -91,3 +94,7 @@ def condition(
         unroll=len(value) <= 2,
     )
     return Belief(belief.mean + shift, covariance, belief.fresh, loss), scores, None
+
+
+def factored(belief: Belief, width: int) -> square_root.Belief:
+    return square_root.start(belief.moments(), width)

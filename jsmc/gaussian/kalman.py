@@ -10,8 +10,9 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jsmc._util import checks, convert, results
+from jsmc._util.angles import component_mask, wrapped_where
 from jsmc._util.options import entry_point
-from jsmc._util.results import result, untraced
+from jsmc._util.tables.memory import index_so_far, labelled, like_earlier
 from jsmc._util.trees import PyTree, any_nan, flatten, is_float, is_traced, row, size, unflattener
 from jsmc.gaussian import (
     algebra,
@@ -23,55 +24,21 @@ from jsmc.gaussian import (
     smoother,
     square_root,
 )
-from jsmc.gaussian.algebra import LawOf, Linearization
+from jsmc.gaussian.algebra import LawOf, Linearization, Scores
+from jsmc.gaussian.results import KalmanResult, KalmanState
 from jsmc.model import (
     StateSpaceModel,
     check_model,
     conform_observations,
     initial_law,
     needed_by,
+    observation_angles,
     observation_law,
+    state_angles,
     state_template,
     transition_law,
 )
 from jsmc.smc.weights import add_compensated, first_true
-
-
-@result
-class KalmanResult:
-    """Gaussian beliefs about each state, filtered or smoothed.
-
-    Attributes:
-        log_likelihood: The log-density of all that was observed.
-        log_likelihood_increments: That of each row given the earlier ones.
-        mean: Shaped like the state, with time first.
-        variance: Likewise. It is infinite while a component is still diffuse.
-        covariance: ``(T, d, d)``, over the state's leaves flattened in order.
-        impossible_step: The first step whose observation has density zero, or -1.
-        nan_step: The first step at which the model gave NaN, or -1.
-        imprecise_step: The first step at which rounding errors are not small beside the
-            prediction's standard deviation, or -1. It is None in results stored without it.
-    """
-
-    log_likelihood: jax.Array
-    log_likelihood_increments: jax.Array
-    mean: PyTree
-    variance: PyTree
-    covariance: jax.Array
-    impossible_step: jax.Array
-    nan_step: jax.Array
-    imprecise_step: jax.Array | None = None
-    index: Any = untraced()
-
-    def to_dataframe(self) -> Any:
-        """One row per step, under the data's own index."""
-        return results.dataframe(
-            self.index,
-            self.log_likelihood_increments.shape[-1],
-            log_likelihood_increment=self.log_likelihood_increments,
-            mean=self.mean,
-            variance=self.variance,
-        )
 
 
 def _require_linear(model: StateSpaceModel, params: PyTree, template: PyTree, u: PyTree) -> None:
@@ -90,12 +57,29 @@ def _require_linear(model: StateSpaceModel, params: PyTree, template: PyTree, u:
             )
 
 
+def _check_resumable(state: KalmanState, dimension: int, width: int) -> None:
+    side, num_columns = state.belief["factor"].shape[-2:]
+    if (side, num_columns) != (dimension, dimension + 2 * width):
+        raise ValueError(
+            f"The filter so far had {side} components in its state and {(num_columns - side) // 2} "
+            f"in each observation, but now has {dimension} and {width}. Go on with the same model."
+        )
+
+
+def _standardized(scores: Scores, values: jax.Array) -> jax.Array:
+    is_defined = (scores.variance > 0) & jnp.isfinite(scores.variance) & ~jnp.isnan(values)
+    scales = jnp.sqrt(jnp.where(is_defined, scores.variance, 1))
+    return jnp.where(is_defined, scores.innovation / scales, jnp.nan)
+
+
 @functools.partial(jax.jit, static_argnames=("unscented", "exact", "smooth", "form"))
 def _kalman(
     model: StateSpaceModel,
     params: PyTree,
     observations: PyTree,
     inputs: PyTree,
+    earlier: KalmanState | None = None,
+    *,
     unscented: bool,
     exact: bool,
     smooth: bool,
@@ -114,6 +98,11 @@ def _kalman(
     stand_ins = missing.stand_ins(inputs) if width > 1 else None
     if form is covariance and dimension == width == 1:
         form = scalar
+    where = model, params, template, first_input
+    state_mask, view_mask = None, None
+    if not exact:
+        state_mask = component_mask(state_angles(*where), template)
+        view_mask = component_mask(observation_angles(*where), row(observations, 0))
 
     def expand(law_of: LawOf, belief: Any) -> Linearization:
         if unscented:
@@ -129,7 +118,8 @@ def _kalman(
             with needed_by("A Kalman filter", "model.observation"):
                 return expand(lambda x: observation_law(model, params, unflatten(x), u), belief)
 
-        return missing.observed_part(given, y, u, stand_ins, dimension)
+        linear = missing.observed_part(given, y, u, stand_ins, dimension)
+        return algebra.facing(linear, view_mask, y)
 
     def advance(carry: Any, entry: Any) -> tuple[Any, Any]:
         (belief, log_likelihood), (step, y, u) = carry, entry
@@ -151,15 +141,24 @@ def _kalman(
             history,
         )
 
-    with needed_by("A Kalman filter", "model.initial"):
-        start = initial_law(model, params, first_input)
-        moments = sigma_points.moments_of(start) if unscented else algebra.moments_of(start)
+    if earlier is None:
+        with needed_by("A Kalman filter", "model.initial"):
+            law = initial_law(model, params, first_input)
+            moments = sigma_points.moments_of(law) if unscented else algebra.moments_of(law)
+        start, first_step = (form.start(moments, width), jnp.zeros(2)), jnp.int32(0)
+    else:
+        _check_resumable(earlier, dimension, width)
+        start = square_root.Belief(**earlier.belief), earlier.log_likelihood_parts
+        first_step = earlier.num_steps
     values = jax.vmap(flatten)(observations).astype(float)
     (last, log_likelihood), (beliefs, increments, sizes, history) = lax.scan(
-        advance,
-        (form.start(moments, width), jnp.zeros(2)),
-        (jnp.arange(len(values)), values, inputs),
+        advance, start, (first_step + jnp.arange(len(values)), values, inputs)
     )
+    flags = increments == -jnp.inf, jnp.isnan(increments), rounding.is_imprecise(sizes, values)
+    failures = jax.vmap(first_true)(jnp.stack(flags))
+    failures = jnp.where(failures < 0, -1, first_step + failures)
+    if earlier is not None:
+        failures = jnp.where(earlier.failures < 0, failures, earlier.failures)
     if smooth:
         mean, spread = smoother.smooth(beliefs, *history)
     else:
@@ -167,18 +166,28 @@ def _kalman(
     outcome = KalmanResult(
         log_likelihood=log_likelihood[0],
         log_likelihood_increments=increments,
-        mean=unflatten(mean),
+        mean=unflatten(wrapped_where(state_mask, mean)),
         variance=unflatten(jnp.diagonal(spread, axis1=1, axis2=2)),
         covariance=spread,
-        impossible_step=first_true(increments == -jnp.inf),
-        nan_step=first_true(jnp.isnan(increments)),
-        imprecise_step=first_true(rounding.is_imprecise(sizes, values)),
+        impossible_step=failures[0],
+        nan_step=failures[1],
+        imprecise_step=failures[2],
+        residuals=unflattener(row(observations, 0))(_standardized(sizes.scores, values)),
+        state=KalmanState(
+            belief=form.factored(last, width)._asdict(),
+            log_likelihood_parts=log_likelihood,
+            num_steps=first_step + len(values),
+            failures=failures,
+            is_unscented=unscented,
+        ),
     )
     if form is not covariance:
         return outcome, None
     is_sound = rounding.suits_covariance_form(last.loss, sizes)
     # The NaN of a failed trial would otherwise stop a run under jax_debug_nans.
-    return jax.tree.map(lambda leaf: jnp.where(is_sound, leaf, 0), outcome), is_sound
+    return jax.tree.map(
+        lambda leaf: jnp.where(is_sound, leaf, jnp.zeros_like(leaf)), outcome
+    ), is_sound
 
 
 @custom_vmap
@@ -210,7 +219,7 @@ def in_a_sound_form(
     def in_form(form: Any) -> Callable[[], KalmanResult]:
         return lambda: run(*arrays, form=form)[0]
 
-    if smooth:
+    if smooth or any(isinstance(array, KalmanState) for array in arrays):
         return in_form(square_root)()
     # A trial that fails must not reach the derivatives.
     has_tracers = is_traced(arrays)
@@ -243,23 +252,35 @@ def _run(
     params: PyTree,
     observations: PyTree,
     inputs: PyTree,
+    resume: Any = None,
     unscented: bool = False,
     exact: bool = False,
     smooth: bool = False,
 ) -> KalmanResult:
     check_model(model)
-    series = convert.as_series(observations, inputs)
+    earlier = getattr(resume, "state", resume)
+    if resume is not None and not isinstance(earlier, KalmanState):
+        raise TypeError(
+            f"resume must be a Kalman filter's result or its .state, but is a "
+            f"{type(resume).__name__}. If it is a result that has no state, filter its data again."
+        )
+    series = like_earlier(earlier, convert.as_series(observations, inputs, index_so_far(earlier)))
     params = convert.as_params(params)
     outcome = in_a_sound_form(
-        model, params, *series, unscented=unscented, exact=exact, smooth=smooth
+        model, params, *series, earlier, unscented=unscented, exact=exact, smooth=smooth
     )
     _warn(outcome, observations, unscented)
-    return results.with_index(outcome, observations)
+    return labelled(outcome, series, results.index_of(observations), earlier)  # type: ignore[no-any-return]
 
 
 @entry_point
 def kalman_filter(
-    model: StateSpaceModel, params: PyTree, observations: PyTree, *, inputs: PyTree = None
+    model: StateSpaceModel,
+    params: PyTree,
+    observations: PyTree,
+    *,
+    inputs: PyTree = None,
+    resume: KalmanResult | KalmanState | None = None,
 ) -> KalmanResult:
     """The exact filter of a linear-Gaussian model (Kalman 1960); other models are refused.
 
@@ -272,6 +293,8 @@ def kalman_filter(
         params: Its parameters.
         observations: One row for each step. NaN marks what is missing.
         inputs: One row for each step, or None.
+        resume: An earlier result, or its `.state`, to go on from. `observations` then holds only
+            the new rows, and the log-likelihood is that of all so far.
 
     Returns:
         A `KalmanResult` with each state's law given the observations up to its step.
@@ -279,7 +302,7 @@ def kalman_filter(
     Raises:
         ValueError: If the model is not linear and Gaussian.
     """
-    return _run(model, params, observations, inputs, exact=True)
+    return _run(model, params, observations, inputs, resume, exact=True)
 
 
 @entry_point
@@ -305,7 +328,12 @@ def kalman_smoother(
 
 @entry_point
 def extended_kalman_filter(
-    model: StateSpaceModel, params: PyTree, observations: PyTree, *, inputs: PyTree = None
+    model: StateSpaceModel,
+    params: PyTree,
+    observations: PyTree,
+    *,
+    inputs: PyTree = None,
+    resume: KalmanResult | KalmanState | None = None,
 ) -> KalmanResult:
     """An approximate filter that expands each law to first order about the current mean.
 
@@ -314,6 +342,8 @@ def extended_kalman_filter(
         params: Its parameters.
         observations: One row for each step. NaN marks what is missing.
         inputs: One row for each step, or None.
+        resume: An earlier result, or its `.state`, to go on from. `observations` then holds only
+            the new rows, and the log-likelihood is that of all so far.
 
     Returns:
         A `KalmanResult` with each state's law given the observations up to its step.
@@ -321,12 +351,17 @@ def extended_kalman_filter(
     Raises:
         TypeError: If one of the model's laws has no mean or no covariance.
     """
-    return _run(model, params, observations, inputs)
+    return _run(model, params, observations, inputs, resume)
 
 
 @entry_point
 def unscented_kalman_filter(
-    model: StateSpaceModel, params: PyTree, observations: PyTree, *, inputs: PyTree = None
+    model: StateSpaceModel,
+    params: PyTree,
+    observations: PyTree,
+    *,
+    inputs: PyTree = None,
+    resume: KalmanResult | KalmanState | None = None,
 ) -> KalmanResult:
     """An approximate filter by the unscented transform (Julier and Uhlmann 1997).
 
@@ -335,6 +370,8 @@ def unscented_kalman_filter(
         params: Its parameters.
         observations: One row for each step. NaN marks what is missing.
         inputs: One row for each step, or None.
+        resume: An earlier result, or its `.state`, to go on from. `observations` then holds only
+            the new rows, and the log-likelihood is that of all so far.
 
     Returns:
         A `KalmanResult` with each state's law given the observations up to its step.
@@ -342,4 +379,4 @@ def unscented_kalman_filter(
     Raises:
         TypeError: If one of the model's laws has no mean or no covariance.
     """
-    return _run(model, params, observations, inputs, unscented=True)
+    return _run(model, params, observations, inputs, resume, unscented=True)

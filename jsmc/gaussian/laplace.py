@@ -8,6 +8,7 @@ from jax import lax
 
 from jsmc._fast.linalg import matvec
 from jsmc._util import checks, convert, results
+from jsmc._util.angles import wrapped_where
 from jsmc._util.options import entry_point
 from jsmc._util.results import result, untraced
 from jsmc._util.trees import PyTree, is_float, is_traced, num_rows, row, unflattener
@@ -84,7 +85,7 @@ def approximate(
     return LaplaceResult(
         # A product, so that the derivatives are NaN too.
         log_likelihood=value * jnp.where(converged, 1, jnp.nan),
-        mean=unflatten(states),
+        mean=unflatten(wrapped_where(landscape.angles, states)),
         variance=unflatten(jnp.diagonal(covariances, axis1=1, axis2=2)),
         converged=converged,
     )

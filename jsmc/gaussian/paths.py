@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend import core
 
 from jsmc._fast.linalg import matmul
 from jsmc._tracing.linearity import is_affine
+from jsmc._util.angles import component_mask, wrapped_where
 from jsmc._util.trees import PyTree, cast_like, flatten, num_rows, prepend, row, size, unflattener
 from jsmc.distributions import steering
 from jsmc.distributions.base import Distribution
@@ -25,6 +27,7 @@ from jsmc.model import (
     inspect_law,
     needed_by,
     observation_log_prob,
+    state_angles,
     transition_law,
 )
 
@@ -116,6 +119,12 @@ class Landscape:
 
         return is_affine(both, jnp.zeros(side + self.noise_size))
 
+    @functools.cached_property
+    def angles(self) -> np.ndarray | None:
+        """Which of a state's components are angles, if any is."""
+        flags = state_angles(self.model, self.params, self.template, row(self.inputs, 0))
+        return component_mask(flags, self.template)
+
     @property
     def sizes(self) -> tuple[int, int, int]:
         """The numbers of steps, of a state's components and of a noise's."""
@@ -171,7 +180,7 @@ class Landscape:
     def dynamics(self, path: Path) -> tuple[jax.Array, jax.Array, jax.Array]:
         """An expansion's `gap`, `A` and `B`."""
         moved, A, B = self.linearized(path.parents, path.noises)
-        return moved - path.states, A, B
+        return wrapped_where(self.angles, moved - path.states), A, B
 
     def expanded(self, path: Path) -> Expansion:
         terms = jax.vmap(self.observation_terms)(path.states, self.observations, self.inputs)

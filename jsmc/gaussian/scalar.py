@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jsmc.distributions.densities import LOG_TWO_PI
+from jsmc.gaussian import square_root
 from jsmc.gaussian.algebra import Gaussian, Linearization, Scores
 
 
@@ -66,5 +67,15 @@ def condition(
         jnp.where(reveals, 0, belief.diffuse),
         jnp.where(reveals | is_exact, 0, belief.tilt + reach * innovation / divisor),
     )
-    scores = Scores(log_density, jnp.where(reveals, jnp.inf, variance), jnp.zeros(1))
+    scores = Scores(log_density, jnp.where(reveals, jnp.inf, variance), jnp.zeros(1), innovation)
     return updated, scores, None
+
+
+def factored(belief: Belief, width: int) -> square_root.Belief:
+    finite = square_root.start(Gaussian(belief.mean, belief.variance[None]), width)
+    is_diffuse = belief.diffuse[0] != 0
+    return finite._replace(
+        wide=jnp.where(is_diffuse, belief.diffuse[None], finite.wide),
+        tilt=belief.tilt,
+        is_diffuse=is_diffuse,
+    )

@@ -7,6 +7,7 @@ from jax import lax
 
 from jsmc._fast import linalg
 from jsmc._fast.linalg import matmul
+from jsmc._util.angles import component_mask, nearest
 from jsmc._util.trees import flatten
 from jsmc.distributions.base import Distribution
 from jsmc.distributions.composite import Pushforward
@@ -27,6 +28,7 @@ def moments_of(law: Distribution) -> Gaussian:
         return algebra.moments_of(law)
     points, weights = _sigma_points(law.noise_size)
     values = jax.vmap(lambda noise: flatten(law.from_noise(noise)))(jnp.asarray(points))
+    values = nearest(component_mask(law.angles(), law.template()), values, values[0])
     mean = matmul(jnp.asarray(weights), values)
     return Gaussian(mean, matmul((values - mean).T * weights, values - mean))
 
@@ -39,6 +41,7 @@ def unscented(law_of: LawOf, belief: Gaussian) -> Linearization:
     values, noises = jax.vmap(lambda x: moments_of(law_of(x)))(
         belief.mean + matmul(points, (lower * scales).T)
     )
+    values = nearest(algebra.angle_mask(law_of, belief.mean), values, values[0])
     center = values[0] + (weights[:, None] * (values - values[0])).sum(axis=0)
     slope = ((weights[:, None] * (values - center))[:, :, None] * points[:, None]).sum(axis=0)
     residuals = values - center - (points[:, None] * slope).sum(axis=-1)

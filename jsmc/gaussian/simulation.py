@@ -1,9 +1,14 @@
 """Exact draws of a linear-Gaussian model's path, given all the observations."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
-from jsmc._util import trees
+from jsmc._fast import random
+from jsmc._util import checks, convert, trees
+from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
 from jsmc.distributions import MultivariateNormal, Pushforward
 from jsmc.gaussian import algebra, kalman
@@ -45,3 +50,47 @@ def draw_smoothed_path(
     return jax.tree.map(
         lambda x, means: means[0] + (x - means[1]), states, jax.lax.map(smoothed, both)
     )
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _draw_paths(key: jax.Array, model: StateSpaceModel, arrays: Any, count: int) -> PyTree:
+    keys = jax.vmap(random.fold, (None, 0))(key, jnp.arange(count))
+    return jax.lax.map(
+        lambda key: draw_smoothed_path(key, model, *arrays), keys, batch_size=min(count, 64)
+    )
+
+
+@entry_point
+def kalman_paths(
+    key: jax.Array,
+    model: StateSpaceModel,
+    params: PyTree,
+    observations: PyTree,
+    *,
+    num_paths: int = 1000,
+    inputs: PyTree = None,
+) -> PyTree:
+    """Exact, independent draws of a linear-Gaussian model's path, given all the observations.
+
+    This is the simulation smoother of Durbin and Koopman (2002).
+
+    Args:
+        key: A JAX random key.
+        model: As for `kalman_smoother`.
+        params: Its parameters.
+        observations: One row for each step. NaN marks what is missing.
+        num_paths: How many to draw.
+        inputs: One row for each step, or None.
+
+    Returns:
+        A pytree like the state, with the path on the first axis and time on the second. A
+        component that the data leave diffuse is NaN.
+
+    Raises:
+        ValueError: If the model is not linear and Gaussian.
+    """
+    variance = kalman.kalman_smoother(model, params, observations, inputs=inputs).variance
+    arrays = convert.as_params(params), *convert.as_series(observations, inputs)
+    count = checks.positive_integer(num_paths, "num_paths")
+    paths = _draw_paths(random.as_key(key), model, arrays, count)
+    return jax.tree.map(lambda x, spread: jnp.where(jnp.isinf(spread), jnp.nan, x), paths, variance)

@@ -218,6 +218,7 @@ def _absorb(belief: Belief, component: _Component) -> tuple[Belief, tuple[Scores
         jnp.where(is_known, jnp.where(agrees, 0, -jnp.inf), -(misfit + jnp.log(variance)) / 2),
         jnp.where(is_infinite, jnp.inf, jnp.where(is_known, 0, variance)),
         jnp.where(misses, 0, terms),
+        innovation,
     )
     update = Update(
         view=view,
@@ -275,3 +276,8 @@ def condition(
         belief.is_diffuse,
     )
     return updated, *records
+
+
+def factored(belief: Belief, width: int) -> Belief:
+    """What a later call goes on from, whichever form this one took."""
+    return belief

@@ -12,6 +12,7 @@ from jsmc._fast.linalg import matmul, matvec
 from jsmc._util import checks
 from jsmc._util.options import entry_point
 from jsmc._util.trees import flatten, is_float
+from jsmc.distributions.base import Distribution
 from jsmc.gaussian import algebra, sigma_points
 from jsmc.gaussian.algebra import Gaussian, LawOf, Linearization
 from jsmc.model import all_missing, needed_by
@@ -74,12 +75,15 @@ class _Derived:
             if size == 0:
                 observed = step.observation_law(law.center())
                 return found._replace(log_predictive=observed.marginal_log_prob(step.y))
+
+            def law_of(noise: jax.Array) -> Distribution:
+                return step.observation_law(law.from_noise(noise)).unmasked()
+
+            y, mask = flatten(step.y), algebra.angle_mask(law_of, found.mean)
             for _ in range(self.num_iterations):
                 belief = Gaussian(found.mean, matmul(found.factor, found.factor.T))
-                linear = self._linearize(
-                    lambda e: step.observation_law(law.from_noise(e)).unmasked(), belief
-                )
-                found = _condition_noise(linear, found.mean, flatten(step.y))
+                linear = algebra.facing(self._linearize(law_of, belief), mask, y)
+                found = _condition_noise(linear, found.mean, y)
         return found
 
     def _draw(self, source: jax.Array, step: Step) -> Draw:

@@ -67,11 +67,11 @@ class Pilot(NamedTuple):
         """High if it is precise and has missed nothing."""
         return self.log_likelihood - self.variance
 
-    def has_strays(self, rows: Steering) -> jax.Array:
+    def has_strays(self, rows: Steering, angles: Any) -> jax.Array:
         """Whether paths of some weight take a step which the plan would all but never draw."""
 
         def largest_distance(path: Path) -> jax.Array:
-            means = jax.vmap(planned_mean)(rows, path.parents)
+            means = jax.vmap(lambda row, x: planned_mean(row, x, angles))(rows, path.parents)
             whitened = jax.vmap(matvec)(rows.plan.whitening, path.noises - means)
             return jnp.sum(whitened**2, axis=1).max()
 
@@ -109,7 +109,7 @@ def _run(key: jax.Array, landscape: Landscape, rows: Steering) -> Pilot:
 
     def move(source: jax.Array, params: PyTree, parent: Any, data: Any) -> Any:
         x = None if parent is None else parent[0]
-        noise, log_weight = steered_noise(source, data["now"], x)
+        noise, log_weight = steered_noise(source, data["now"], x, landscape.angles)
         law = Step(model, template, params, x, data["y"], data["u"]).law()
         moved, correction = steering.exact_draw(law, noise)
         return (cast_like(moved, template), noise), log_weight + correction
@@ -125,8 +125,8 @@ def _run(key: jax.Array, landscape: Landscape, rows: Steering) -> Pilot:
         (template, jax.ShapeDtypeStruct((size,), jnp.result_type(float))),
         NUM_PARTICLES,
         twist=Twist(
-            lambda x, data: log_twist(x[0], data["before"]),
-            lambda x, data: log_twist(x[0], data["now"]),
+            lambda x, data: log_twist(x[0], data["before"], landscape.angles),
+            lambda x, data: log_twist(x[0], data["now"], landscape.angles),
         ),
         noise_sizes=(size + 1, size + 1),
     )

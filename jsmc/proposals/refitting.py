@@ -14,6 +14,7 @@ from jax import lax
 from jsmc._fast import random
 from jsmc._fast.linalg import matvec
 from jsmc._util import trees
+from jsmc._util.angles import nearest, wrapped_where
 from jsmc._util.trees import PyTree
 from jsmc.gaussian import control
 from jsmc.gaussian.control import Plan, unsteered
@@ -40,7 +41,7 @@ _SAMPLES_AT_ONCE = 8
 _BLIND, _REFITTED, _BLIND_AGAIN, _NO_SHARE, _NOTHING = range(5)
 
 
-def _knees(clouds: jax.Array) -> jax.Array:
+def _knees(clouds: jax.Array, angles: Any) -> jax.Array:
     """For each component, where its scale should turn logarithmic; 0 if it should not."""
     clouds = jnp.where(jnp.isfinite(clouds), clouds, 0)
     is_count = (clouds == jnp.round(clouds)).all(axis=(0, 1))
@@ -51,7 +52,8 @@ def _knees(clouds: jax.Array) -> jax.Array:
     # Box and Cox's criterion, with a variance for each step.
     gains = jnp.log(spread / bent) - jnp.log(jnp.hypot(clouds, knees)).mean(axis=1)
     gain = jnp.where(bent > 1e-3, gains, 0).mean(axis=0)
-    return jnp.where((clouds >= 0).all(axis=(0, 1)) & (gain > _LEAST_GAIN), knees, 0)
+    is_bent = (clouds >= 0).all(axis=(0, 1)) & (gain > _LEAST_GAIN)
+    return jnp.where(is_bent if angles is None else is_bent & ~angles, knees, 0)
 
 
 def refitted(landscape: Landscape, samples: Samples, knees: jax.Array) -> Plan:
@@ -75,6 +77,12 @@ def refitted(landscape: Landscape, samples: Samples, knees: jax.Array) -> Plan:
     def mean(leaf: jax.Array) -> jax.Array:
         return jnp.where(jnp.isfinite(leaf), leaf, 0).mean(axis=1)
 
+    def center(states: jax.Array) -> jax.Array:
+        if landscape.angles is not None:
+            direction = jnp.arctan2(mean(jnp.sin(states)), mean(jnp.cos(states)))
+            states = nearest(landscape.angles, states, direction[:, None])
+        return mean(compressed(states, knees))
+
     @jax.checkpoint
     def over_batch(batch: Samples) -> Expansion:
         return jax.tree.map(mean, jax.vmap(about, 1, 1)(batch))
@@ -84,8 +92,9 @@ def refitted(landscape: Landscape, samples: Samples, knees: jax.Array) -> Plan:
 
     expansions = lax.map(over_batch, jax.tree.map(batched, samples))
     expansion = jax.tree.map(lambda leaf: leaf.mean(axis=0), expansions)
-    path = Path(mean(compressed(samples.states, knees)), mean(samples.noises))
-    lag = jax.vmap(matvec)(expansion.A, path.parents - mean(compressed(samples.parents, knees)))
+    path = Path(center(samples.states), mean(samples.noises))
+    behind = wrapped_where(landscape.angles, path.parents - center(samples.parents))
+    lag = jax.vmap(matvec)(expansion.A, behind)
     expansion = control.convex(expansion._replace(gap=expansion.gap + lag))[0]
     return control.backward_pass(path, expansion)
 
@@ -135,7 +144,7 @@ def _searched(key: jax.Array, landscape: Landscape) -> _Progress:
         untried = lax.cond(
             is_lost, lambda: _about_the_mode(landscape, pilot), lambda: pilot.samples
         )
-        steering = steering_by(nothing, 0, _knees(pilot.clouds))
+        steering = steering_by(nothing, 0, _knees(pilot.clouds, landscape.angles))
         return now._replace(
             blind=pilot, steering=steering, untried=untried, upcoming=jnp.int32(_REFITTED)
         )
@@ -146,9 +155,11 @@ def _searched(key: jax.Array, landscape: Landscape) -> _Progress:
         )
         now = trees.select(is_clearly_below(pilot.merit, now.merit), now, better)
         is_useful = beats_the_bootstrap(
-            now.merit, now.blind.merit, now.blind.has_strays(now.steering)
+            now.merit, now.blind.merit, now.blind.has_strays(now.steering, landscape.angles)
         )
-        may_drop_share = (now.variance < 1.5 * cost_of_share) & ~pilot.has_strays(now.steering)
+        may_drop_share = (now.variance < 1.5 * cost_of_share) & ~pilot.has_strays(
+            now.steering, landscape.angles
+        )
         upcoming = jnp.select(
             [number == 1, ~is_useful, may_drop_share & (not landscape.has_discrete_draws)],
             [_REFITTED, _BLIND_AGAIN, _NO_SHARE],
@@ -159,7 +170,9 @@ def _searched(key: jax.Array, landscape: Landscape) -> _Progress:
 
     def retried(now: _Progress, pilot: Pilot, *_: Any) -> _Progress:
         """A blind pilot is now and then far too high."""
-        is_useful = beats_the_bootstrap(now.merit, pilot.merit, pilot.has_strays(now.steering))
+        is_useful = beats_the_bootstrap(
+            now.merit, pilot.merit, pilot.has_strays(now.steering, landscape.angles)
+        )
         return now._replace(is_useful=is_useful, upcoming=jnp.int32(_NOTHING))
 
     def purified(now: _Progress, pilot: Pilot, rows: Steering, _: Any) -> _Progress:

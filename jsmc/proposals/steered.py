@@ -12,6 +12,7 @@ from jsmc._fast.linalg import matvec, total
 from jsmc._tracing.marks import opaque, smooth
 from jsmc._util.trees import PyTree, cast_like, flatten, is_float
 from jsmc.distributions import steering
+from jsmc.distributions.circular import wrapped
 from jsmc.gaussian.control import Plan
 from jsmc.proposals.protocol import Draw, Step
 
@@ -51,8 +52,14 @@ def stretched(z: jax.Array, knees: jax.Array) -> jax.Array:
     return jnp.where(knees > 0, knees * jnp.sinh(jnp.where(knees > 0, z, 0)), z)
 
 
-def log_twist(x: PyTree, row: Steering) -> jax.Array:
-    offset = compressed(flatten(x), row.knees) - row.plan.center
+def _offset(x: PyTree, center: jax.Array, knees: jax.Array | None, angles: Any) -> jax.Array:
+    offset = compressed(flatten(x), knees) - center
+    return offset if angles is None else jnp.where(angles, wrapped(offset), offset)
+
+
+def log_twist(x: PyTree, row: Steering, angles: Any) -> jax.Array:
+    """`angles` marks those of the state's components, as in the functions below."""
+    offset = _offset(x, row.plan.center, row.knees, angles)
     value = -total(offset * (row.plan.slope + matvec(row.plan.curvature, offset) / 2))
     is_exact = row.knees is None and opaque(row.unsteered_share == 0)
     return _bounded(value, jnp.where(is_exact, jnp.inf, _LARGEST_TWIST))
@@ -64,24 +71,25 @@ def _bounded(value: jax.Array, bound: jax.Array) -> jax.Array:
     return jnp.where(jnp.isnan(value), -_LARGEST_TWIST, jnp.clip(value, -bound, bound))
 
 
-def planned_mean(row: Steering, parent: PyTree) -> jax.Array:
+def planned_mean(row: Steering, parent: PyTree, angles: Any) -> jax.Array:
     if parent is None:
         return row.plan.mean
-    offset = compressed(flatten(parent), row.knees) - row.plan.parent_center
-    feedback = matvec(row.plan.gain, offset)
+    feedback = matvec(row.plan.gain, _offset(parent, row.plan.parent_center, row.knees, angles))
     if row.knees is not None:
         feedback = jnp.clip(feedback, -_LARGEST_FEEDBACK, _LARGEST_FEEDBACK)
     return row.plan.mean + feedback
 
 
-def steered_noise(source: jax.Array, row: Steering, parent: PyTree) -> tuple[jax.Array, jax.Array]:
+def steered_noise(
+    source: jax.Array, row: Steering, parent: PyTree, angles: Any
+) -> tuple[jax.Array, jax.Array]:
     """A noise, and the log of its standard normal density over the density that it is drawn from.
 
     `source` is a key, or one more normal than the noise has, which decides whether to steer.
     """
     plan, share, _ = row
     normals = source if is_float(source) else random.normal(source, (len(plan.mean) + 1,))
-    standard, mean = normals[:-1], planned_mean(row, parent)
+    standard, mean = normals[:-1], planned_mean(row, parent, angles)
     steered = mean + matvec(plan.factor, standard)
 
     def log_ratio(noise: jax.Array, whitened: jax.Array) -> jax.Array:
@@ -97,9 +105,9 @@ def steered_noise(source: jax.Array, row: Steering, parent: PyTree) -> tuple[jax
     return lax.cond(opaque(share > 0), mixed, lambda: (steered, log_ratio(steered, standard)))
 
 
-def draw(source: jax.Array, step: Step, holds_noise: bool) -> Draw:
+def draw(source: jax.Array, step: Step, holds_noise: bool, angles: Any) -> Draw:
     """With `holds_noise`, derivatives come from the model alone, as discrete draws need."""
-    noise, log_weight = steered_noise(source, step.plan, step.parent)
+    noise, log_weight = steered_noise(source, step.plan, step.parent, angles)
     if holds_noise:
         noise, log_weight = opaque((noise, log_weight))
     x, correction = steering.exact_draw(step.law(), noise, step.is_scored)

@@ -33,7 +33,7 @@ def _tried(key: jax.Array, plan: Plan, landscape: Landscape) -> tuple[jax.Array,
 
     def try_one(entry: Any) -> tuple[jax.Array, jax.Array]:
         pilot = run_pilot(random.fold(key, entry[0]), landscape, entry[1])
-        return pilot.merit, pilot.has_strays(options[1])
+        return pilot.merit, pilot.has_strays(options[1], landscape.angles)
 
     entries = jnp.arange(3), jax.tree.map(lambda *leaves: jnp.stack(leaves), *options)
     (blind, plain, mixed), (blind_strays, _, mixed_strays) = lax.map(try_one, entries)
@@ -72,9 +72,11 @@ class Twisted:
         landscape = Landscape(*series, "proposal=Twisted()")
         is_linear = landscape.is_linear and not landscape.has_discrete_draws
         return Guide(
-            functools.partial(steered.draw, holds_noise=landscape.has_discrete_draws),
+            functools.partial(
+                steered.draw, holds_noise=landscape.has_discrete_draws, angles=landscape.angles
+            ),
             lambda step, is_required: landscape.noise_size + 1,
             plan=(_steering_by_averages if is_linear else steering_by_pilots)(key, landscape),
-            log_twist=steered.log_twist,
+            log_twist=functools.partial(steered.log_twist, angles=landscape.angles),
             twists_closely=is_linear,
         )

@@ -9,6 +9,7 @@ from jax import lax
 
 from jsmc._tracing.derivatives import without_derivative
 from jsmc._tracing.marks import unseen
+from jsmc._util.angles import Angles, whole_turns
 from jsmc._util.trees import PyTree, as_float, per_row
 
 
@@ -25,6 +26,24 @@ def largest(values: jax.Array, axis_name: Any = None) -> jax.Array:
     """Over a long vector, XLA may pass over NaN: all NaN then gives -inf."""
     local = lax.stop_gradient(values).max()
     return local if axis_name is None else lax.pmax(local, axis_name)
+
+
+def unrolled(
+    particles: PyTree, weights: jax.Array, angles: Angles, axis_name: Any = None
+) -> PyTree:
+    """The cloud with each angle cut opposite its mean direction, so that plain summaries hold."""
+    if not angles:
+        return particles
+
+    def of_leaf(leaf: jax.Array) -> jax.Array:
+        held, shares = lax.stop_gradient((leaf, weights))
+        sine, cosine = moments((jnp.sin(held), jnp.cos(held)), shares, axis_name)[0]
+        turns = whole_turns(held - jnp.arctan2(sine, cosine))
+        return leaf - turns - whole_turns(moments(held - turns, shares, axis_name)[0])
+
+    leaves, structure = jax.tree.flatten(particles)
+    pairs = zip(leaves, angles, strict=True)
+    return structure.unflatten(of_leaf(leaf) if is_angle else leaf for leaf, is_angle in pairs)
 
 
 def moments(particles: PyTree, weights: jax.Array, axis_name: Any = None) -> tuple[PyTree, PyTree]:

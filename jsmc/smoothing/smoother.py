@@ -21,7 +21,7 @@ from jsmc.filtering.rao_blackwell import unmarginalized
 from jsmc.filtering.results import least_ess, quantile_columns, warn_of_collapse
 from jsmc.filtering.settings import FILTER_OPTIONS, Settings, check_method, checked_levels
 from jsmc.model import StateSpaceModel
-from jsmc.smc.weights import moments, weighted_quantiles
+from jsmc.smc.weights import moments, unrolled, weighted_quantiles
 from jsmc.smoothing.backward import BackwardSampling, has_density
 from jsmc.smoothing.paths import Genealogy
 from jsmc.smoothing.protocol import Smoothed, Smoother, Task
@@ -131,6 +131,7 @@ def _smooth(
 ) -> tuple[SmoothResult, _Doubts]:
 
     def summarize(particles: PyTree, weights: jax.Array) -> PyTree:
+        particles = unrolled(particles, weights, built.angles())
         quantiles = levels and weighted_quantiles(particles, weights, levels)
         return *moments(particles, weights), quantiles
 

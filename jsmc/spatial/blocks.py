@@ -16,7 +16,7 @@ from jsmc._util.trees import PyTree
 from jsmc.filtering.prediction import Prediction, summarized
 from jsmc.filtering.results import warn_of_collapse
 from jsmc.filtering.settings import checked_levels
-from jsmc.model import StateSpaceModel, check_model, needed_by, observation_law
+from jsmc.model import StateSpaceModel, check_model, needed_by, observation_law, state_angles
 from jsmc.resampling.schemes import draw_ancestors, systematic
 from jsmc.spatial import cloud
 from jsmc.spatial.results import EnsembleResult
@@ -73,7 +73,8 @@ def _filter(
 
         rows = jax.vmap(parents, out_axes=1)(jnp.arange(num_blocks), logs)[:, labels]
         axes = Prediction(mean=0, variance=0, quantiles=1 if levels else None)
-        of_units = jax.vmap(functools.partial(summarized, levels=levels), (1, 0), axes)
+        angles = state_angles(model, params, trees.row(particles, 0), u)
+        of_units = jax.vmap(lambda x, w: summarized(x, w, levels, angles), (1, 0), axes)
         summaries = of_units(particles, weights[labels])
         total = jnp.where(increments == jnp.inf, jnp.nan, increments).sum()
         resampled = jax.tree.map(lambda leaf: leaf[rows, np.arange(num_units)], particles)

@@ -12,14 +12,22 @@ from jax import lax
 
 from jsmc._fast import linalg, random, thresholds
 from jsmc._util import checks, convert, results, trees
+from jsmc._util.angles import component_mask, nearest, wrapped_where
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree, flatten
 from jsmc.distributions.base import UnsupportedError
 from jsmc.distributions.densities import LOG_TWO_PI
 from jsmc.filtering.prediction import summarized
 from jsmc.filtering.settings import checked_levels
-from jsmc.model import StateSpaceModel, check_model, needed_by, observation_law
-from jsmc.smc.weights import first_true
+from jsmc.model import (
+    StateSpaceModel,
+    check_model,
+    needed_by,
+    observation_angles,
+    observation_law,
+    state_angles,
+)
+from jsmc.smc.weights import first_true, unrolled
 from jsmc.spatial import analysis, cloud
 from jsmc.spatial.analysis import View
 from jsmc.spatial.localization import Localization, neighborhoods
@@ -45,6 +53,11 @@ def _whitened(
     remedy = "Give it independent components from jsmc.distributions, or drop localization."
     with needed_by("The ensemble Kalman filter", "model.observation", remedy * is_local):
         missing, centers = jnp.isnan(y), of_each("center")
+        if angles := observation_angles(model, params, trees.row(members, 0), u):
+            seen = observation_law(model, params, trees.row(members, 0), u).template()
+            cut = unrolled(trees.unflattener(seen)(centers), jnp.ones(len(centers)), angles)
+            centers = jax.vmap(flatten)(cut)
+            y = nearest(component_mask(angles, seen), y, centers.mean(axis=0))
         mean = centers.mean(axis=0)
         rows = jnp.vstack([(centers - mean) / (len(centers) - 1) ** 0.5, y - mean])
         rows = jnp.where(missing, 0, rows)
@@ -99,6 +112,9 @@ def _filter(
             raise ValueError(
                 "The ensemble Kalman filter needs a state of floats. Use block_particle_filter."
             )
+        angles = state_angles(model, params, trees.row(members, 0), u)
+        mask = component_mask(angles, trees.row(members, 0))
+        members = unrolled(members, jnp.ones(count), angles)
         unflatten, y = trees.unflattener(trees.row(members, 0)), flatten(y).astype(float)
         states, num_seen = (
             jax.vmap(flatten)(members).astype(float),
@@ -138,7 +154,8 @@ def _filter(
 
         nothing = states, jnp.zeros(()), jnp.full((), jnp.nan, float), jnp.asarray(False)
         states, increment, *report = lax.cond(num_seen > 0, observed, lambda: nothing)
-        summaries = summarized(tree_of(states), jnp.ones(count), levels)
+        states = wrapped_where(mask, states)
+        summaries = summarized(tree_of(states), jnp.ones(count), levels, angles)
         unbiased = jax.tree.map(lambda leaf: leaf * count / (count - 1), summaries.variance)
         return tree_of(states), increment, dataclasses.replace(summaries, variance=unbiased), report
 

@@ -1,0 +1,199 @@
+"""A structural model's components given all the data, with its residuals."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jsmc._fast import random
+from jsmc._fast.linalg import sandwich
+from jsmc._util import convert, results, trees
+from jsmc._util.options import entry_point
+from jsmc._util.results import result, static, untraced
+from jsmc._util.tables.memory import labelled
+from jsmc._util.trees import PyTree
+from jsmc.components.residuals import quantile_residuals, tests_of
+from jsmc.components.structural import StructuralModel
+from jsmc.gaussian.kalman import kalman_smoother
+from jsmc.gaussian.results import KalmanResult
+from jsmc.proposals import Twisted
+from jsmc.smc.state import State
+from jsmc.smoothing import Genealogy
+from jsmc.smoothing.smoother import SmoothResult, smooth
+
+
+@result
+class Decomposition:
+    """The components at each of T steps, given all the observations.
+
+    Printing it gives the tests of its residuals.
+
+    Attributes:
+        mean: For each of `names`, an array of shape ``(T,)``. `fitted` is the observation's mean.
+            The others are on the signal's scale: that of the log or the log-odds, for counts.
+        variance: Likewise. It is infinite where the data cannot tell a component from another.
+        names: `fitted`, and then the components in the model's order, with any slope and drifting
+            coefficients.
+        residuals: ``(T,)``: each observation's error of prediction from the earlier ones. Under the
+            true model they are independent standard normals, also for counts. NaN where missing,
+            and while the start is still unknown.
+        log_likelihood: That of the whole series.
+        method: The smoother that ran.
+        state: What `jsmc.forecast` goes on from.
+    """
+
+    mean: dict[str, jax.Array]
+    variance: dict[str, jax.Array]
+    names: tuple[str, ...] = static()
+    residuals: jax.Array
+    log_likelihood: jax.Array
+    method: str = static()
+    state: Any
+    _period: float = static()
+    index: Any = untraced()
+
+    @property
+    def tests(self) -> dict[str, tuple[float, float]]:
+        """A statistic and a p-value for the residuals' independence, normality and variance.
+
+        The p-values make no allowance for estimated parameters, so they are somewhat too large.
+        """
+        return tests_of(np.asarray(self.residuals, float), self._period)
+
+    def __repr__(self) -> str:
+        lines = [f"{', '.join(self.names[1:])}, by {self.method}"]
+        if trees.is_traced(self) or np.ndim(self.residuals) != 1 or not (tests := self.tests):
+            return lines[0]
+        width = max(map(len, tests))
+        lines.append(f"{'tests of the residuals':{width}}{'statistic':>11}{'p-value':>9}")
+        lines += [f"{name:{width}}{x:11.3g}{p:9.3f}" for name, (x, p) in tests.items()]
+        return "\n".join(lines)
+
+    def to_dataframe(self) -> Any:
+        """One row per step, under the data's own index."""
+        fields = {"mean": self.mean, "variance": self.variance, "residual": self.residuals}
+        return results.dataframe(self.index, self.residuals.shape[-1], **fields)
+
+
+def _reports(model: StructuralModel, params: PyTree, x: PyTree, u: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf.astype(float).reshape(()), model._reports(params, x, u))
+
+
+@jax.jit
+def _from_moments(
+    model: StructuralModel, params: PyTree, inputs: PyTree, smoothed: KalmanResult
+) -> tuple[PyTree, PyTree]:
+    def of_step(x: PyTree, covariance: jax.Array, u: PyTree) -> tuple[PyTree, PyTree]:
+        def reported(vector: jax.Array) -> jax.Array:
+            return trees.flatten(_reports(model, params, trees.unflattener(x)(vector), u))
+
+        slope, is_diffuse = jax.jacfwd(reported)(trees.flatten(x)), jnp.isinf(covariance)
+        variances = jnp.diagonal(sandwich(slope, jnp.where(is_diffuse, 0, covariance)))
+        is_unknown = (jnp.diagonal(is_diffuse) & (slope != 0)).any(axis=1)
+        mean = _reports(model, params, x, u)
+        variances = jnp.where(is_unknown, jnp.inf, jnp.maximum(variances, 0))
+        return mean, trees.unflattener(mean)(variances)
+
+    return jax.vmap(of_step)(smoothed.mean, smoothed.covariance, inputs)  # type: ignore[no-any-return]
+
+
+@jax.jit
+def _from_paths(
+    key: jax.Array, model: StructuralModel, params: PyTree, data: Any, smoothed: SmoothResult
+) -> tuple[PyTree, PyTree, jax.Array, State]:
+    def of_path(path: PyTree) -> PyTree:
+        return jax.vmap(lambda x, u: _reports(model, params, x, u))(path, data[1])
+
+    draws, count = jax.vmap(of_path)(smoothed.paths), trees.num_rows(smoothed.paths)
+    values = trees.flatten(data[0])
+    state = State(
+        particles=trees.row(smoothed.paths, np.s_[:, -1]),
+        relative_log_weights=jnp.zeros(count),
+        ess=jnp.full((), count, float),
+        log_normalizer_parts=jnp.append(smoothed.log_likelihood, 0),
+        num_steps=jnp.int32(len(values)),
+        last_resampled=jnp.int32(len(values)),
+        impossible_step=smoothed.impossible_step,
+        nan_step=smoothed.nan_step,
+        key_data=jax.random.key_data(key),
+    )
+    return (
+        jax.tree.map(lambda leaf: leaf.mean(axis=0), draws),
+        jax.tree.map(lambda leaf: leaf.var(axis=0), draws),
+        quantile_residuals(key, model, params, values, data[1]),
+        state,
+    )
+
+
+@entry_point
+def decompose(
+    key: jax.Array,
+    model: StructuralModel,
+    params: PyTree,
+    observations: PyTree,
+    *,
+    inputs: PyTree = None,
+    num_particles: int = 2000,
+) -> Decomposition:
+    """Split a series into its components, and check the model by its residuals.
+
+    With a normal law this is exact, by the Kalman smoother. With any other, the components come
+    from the twisted filter's paths, and the residuals from a Gaussian approximation of the state.
+
+    Args:
+        key: A JAX random key, which a normal law does not use.
+        model: A `StructuralModel`.
+        params: Its parameters, such as a fit's `params`.
+        observations: The series. NaN marks what is missing.
+        inputs: Any covariates and exposure, with a row for each step.
+        num_particles: How many paths to draw, if the law is not normal.
+
+    Returns:
+        A `Decomposition`. `plotting.components` draws it, and `forecast` goes on from it.
+
+    Raises:
+        TypeError: If the model is not a `StructuralModel`.
+    """
+    if not isinstance(model, StructuralModel):
+        raise TypeError(
+            f"model must be a StructuralModel, but is a {type(model).__name__}. For any other, "
+            "use kalman_smoother or smooth."
+        )
+    key, params = random.as_key(key), convert.as_params(params)
+    data = convert.as_series(observations, inputs)
+    smoothed: KalmanResult | SmoothResult
+    if model._family.is_gaussian:
+        smoothed = kalman_smoother(model, params, observations, inputs=inputs)
+        mean, variance = _from_moments(model, params, data[1], smoothed)
+        residuals, state = trees.flatten(smoothed.residuals), smoothed.state
+        method = "the Kalman smoother"
+    else:
+        options: dict[str, Any] = {
+            "num_particles": num_particles,
+            "proposal": Twisted(),
+            "method": Genealogy(),
+        }
+        smoothed = smooth(
+            random.fold(key, 0), model, params, observations, inputs=inputs, **options
+        )
+        mean, variance, residuals, state = _from_paths(
+            random.fold(key, 1), model, params, data, smoothed
+        )
+        method = f"the twisted filter with {num_particles} particles"
+    names = list[str]()
+    jax.eval_shape(
+        lambda x, u: names.extend(model._reports(params, x, u)),
+        *trees.row((smoothed.mean, data[1]), 0),
+    )
+    outcome = Decomposition(
+        mean=mean,
+        variance=variance,
+        names=tuple(names),
+        residuals=residuals,
+        log_likelihood=smoothed.log_likelihood,
+        method=method,
+        state=state,
+        _period=model._period,
+    )
+    return labelled(outcome, data, results.index_of(observations))  # type: ignore[no-any-return]

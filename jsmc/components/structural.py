@@ -1,0 +1,257 @@
+"""A sum of components, as a state-space model."""
+
+import collections
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jsmc._util import checks, convert, trees
+from jsmc._util.options import entry_point
+from jsmc._util.tables.columns import without_names
+from jsmc._util.trees import PyTree
+from jsmc.components.base import Component, Parameters, Sketch
+from jsmc.components.families import FAMILIES, Family
+from jsmc.components.regression import given, require_columns
+from jsmc.distributions import Joint
+from jsmc.model import ConstrainedModel
+
+# An unknown start that cannot be diffuse has this many times the data's standard deviation.
+_WIDTH = 5.0
+
+
+def _one_series(observations: PyTree) -> np.ndarray:
+    values = without_names(observations)
+    if not hasattr(values, "shape") or values.size != len(values):
+        raise ValueError(
+            "observations must be one series, but has several columns. Pass one of them, and any "
+            "covariates as inputs."
+        )
+    return np.asarray(values, float).ravel()
+
+
+def _check_counts(values: np.ndarray, exposure: np.ndarray, law: str | None) -> None:
+    is_bad = (values < 0) | (values != np.round(values)) | ~(exposure >= 0)
+    if law == "binomial":
+        is_bad |= (values > exposure) | (exposure != np.round(exposure))
+    if len(rows := np.flatnonzero(is_bad & ~np.isnan(values))):
+        raise ValueError(
+            f"law={law!r} needs counts, but row {rows[0]} of observations is {values[rows[0]]:g}, "
+            f"with an exposure of {exposure[rows[0]]:g}. For a binomial law, exposure is the "
+            "number of trials. Mark what is missing with NaN."
+        )
+
+
+def _sketch(linked: np.ndarray, covariates: dict[str, PyTree], family: Family) -> Sketch:
+    """By least squares on a constant, time and the covariates."""
+    leaves = [np.reshape(leaf, (len(linked), -1)) for leaf in jax.tree.leaves(covariates)]
+    design = np.hstack([np.zeros((len(linked), 0)), *leaves]).astype(float)
+    is_seen = np.isfinite(linked)
+    if len(rows := np.flatnonzero(is_seen & ~np.isfinite(design).all(axis=1))):
+        raise ValueError(
+            f"inputs is missing at row {rows[0]}, which is observed. Fill it in, or make that "
+            "observation NaN too."
+        )
+    if is_seen.sum() < 3:
+        raise ValueError("observations has fewer than 3 values, too few to start a model from.")
+    times, linked, design = (
+        np.linspace(-1, 1, len(linked))[is_seen],
+        linked[is_seen],
+        design[is_seen],
+    )
+    sizes = np.sqrt(np.mean(design**2, axis=0))
+    sizes[sizes == 0] = 1
+    regressors = np.column_stack([np.ones_like(times), times, design / sizes])
+    coefficients = np.linalg.lstsq(regressors, linked, rcond=1e-6)[0][2:] / sizes
+    rest = linked - design @ coefficients
+    spread = linked.std() + abs(np.mean(linked - rest)) + family.is_for_counts or 1.0
+
+    def like_a_row(vector: np.ndarray) -> dict[str, PyTree]:
+        return trees.unflattener(trees.row(covariates, 0))(vector)  # type: ignore[no-any-return,arg-type]
+
+    return Sketch(
+        first=float(np.median(rest[:3])),
+        mean=float(rest.mean()),
+        step=float(np.diff(rest).std() or spread / 100),
+        width=math.inf if family.is_gaussian else float(_WIDTH * spread),
+        coefficients=like_a_row(coefficients),
+        sizes=like_a_row(sizes),
+    )
+
+
+def _check_terms(terms: tuple[Component, ...]) -> None:
+    if len(levels := [term for term in terms if term.has_level]) > 1:
+        raise ValueError(
+            f"{levels[0]} and {levels[1]} can each take up any constant, so the data cannot tell "
+            "them apart. Leave one out."
+        )
+    name, count = collections.Counter(term.name for term in terms).most_common(1)[0]
+    if count > 1 or any(term.name == "fitted" for term in terms):
+        raise ValueError(f"Two components are called {name!r}. Give one another name=.")
+
+
+def _checked_fixed(fixed: Any, parameters: Parameters) -> dict[str, PyTree]:
+    if not isinstance(fixed, dict):
+        raise TypeError("fixed must be a dict of parameters' values, such as {'slope_sd': 0}.")
+    if absent := [name for name in fixed if name not in parameters]:
+        raise ValueError(f"fixed names {absent[0]!r}, but the parameters are {list(parameters)}.")
+
+    def spread(value: Any, start: PyTree) -> PyTree:
+        values = value if isinstance(value, dict) else jax.tree.map(lambda _: value, start)
+        return jax.tree.map(lambda like, x: np.broadcast_to(x, np.shape(like)) * 1.0, start, values)
+
+    return {name: spread(value, parameters[name][0]) for name, value in fixed.items()}
+
+
+@entry_point
+@jax.tree_util.register_static
+class StructuralModel(ConstrainedModel):
+    """A `StateSpaceModel` of one series, whose signal is a sum of components.
+
+    The data set only the starting values and the width of any unknown start, so pass them again to
+    `fit` and to every other method. With a normal law an unknown start is diffuse, as in
+    `kalman_filter`. With any other it is normal, and about five times as wide as the data.
+
+    Args:
+        components: One component, or several joined by ``+``.
+        observations: The series. NaN marks what is missing.
+        inputs: Any covariates and exposure, with a row for each step.
+        law: How the signal is observed: "normal" (with the parameter `noise_sd`), "student_t"
+            (`noise_scale` and `df`), "poisson" or "negative_binomial" (`size`) with the signal as
+            the log of the mean, "binomial" with it as the log-odds, or None for no noise.
+        exposure: For counts, a number or the name of a column of `inputs`. It multiplies the mean,
+            or is a binomial's number of trials. The default is 1.
+        fixed: Values for any parameters that are not to be estimated.
+
+    Attributes:
+        start: A dict with a starting value for each parameter that is not fixed.
+        constraints: Where those may lie. `fit` applies them unless it is given others.
+
+    Raises:
+        ValueError: If the data do not suit the law, or the components cannot be told apart.
+
+    Example:
+        >>> from jsmc.components import Level, StructuralModel
+        >>> flows = jsmc.datasets.nile()
+        >>> model = StructuralModel(Level(), flows)
+        >>> fitted = jsmc.fit(jax.random.key(0), model, model.start, flows)
+        >>> print(f"{fitted.log_likelihood:.1f}")
+        -632.5
+    """
+
+    def __init__(
+        self,
+        components: Component,
+        observations: PyTree,
+        *,
+        inputs: PyTree = None,
+        law: str | None = "normal",
+        exposure: str | float | None = None,
+        fixed: dict[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(components, Component):
+            raise TypeError(
+                f"components is {components!r}. Give some from jsmc.components, joined by +, such "
+                "as Trend() + Seasonal(12)."
+            )
+        if not isinstance(law, str | None) or law not in FAMILIES:
+            raise ValueError(f"law is {law!r}. Give one of {list(FAMILIES)}.")
+        if trees.is_traced((observations, inputs)):
+            raise TypeError("The data are traced. Make the model outside jit, and use it inside.")
+        observations, inputs = jax.device_get(convert.as_series(observations, inputs))
+        self._family, self._exposure = FAMILIES[law], self._checked(exposure, inputs, law)
+        self._terms = tuple(term.reading(inputs, exposure) for term in components.terms())
+        _check_terms(self._terms)
+        values = _one_series(observations)
+        exposures = np.broadcast_to(self._exposure_at(inputs), values.shape)
+        if self._family.is_for_counts:
+            _check_counts(values, exposures, law)
+        covariates = jax.device_get({term.name: term.covariates(inputs) for term in self._terms})
+        linked = np.asarray(self._family.linked(values, exposures), float)
+        self._sketch = _sketch(linked, covariates, self._family)
+        parameters = self._family.parameters(self._sketch)
+        for term in self._terms:
+            parameters |= term.parameters(self._sketch)
+        self._fixed = _checked_fixed({} if fixed is None else fixed, parameters)
+        free = {name: pair for name, pair in parameters.items() if name not in self._fixed}
+        self.start = {name: jax.tree.map(_plain, pair[0]) for name, pair in free.items()}
+        self.constraints = {name: pair[1] for name, pair in free.items()}
+        super().__init__(self._initial, self._transition, self._observation)
+        if not jax.eval_shape(lambda: self._initial(self.start, None).center()):
+            raise ValueError(
+                f"{components} has no state, so it is a plain regression. Add a component that "
+                "changes over time, such as Level() or ARIMA(1, 0, 0)."
+            )
+
+    @staticmethod
+    def _checked(exposure: Any, inputs: PyTree, law: str | None) -> str | float:
+        if exposure is not None and not FAMILIES[law].is_for_counts:
+            raise ValueError(f"law={law!r} takes no exposure. Only the laws of counts do.")
+        if isinstance(exposure, str):
+            require_columns(inputs, [exposure], "exposure")
+            return exposure
+        if np.ndim(exposure):
+            raise TypeError("exposure is an array. Make it a column of inputs, and give its name.")
+        return checks.number_between(1 if exposure is None else exposure, "exposure", 1e-30)
+
+    def __repr__(self) -> str:
+        return f"StructuralModel({' + '.join(map(repr, self._terms))})"
+
+    def _completed(self, params: PyTree) -> dict[str, PyTree]:
+        if not isinstance(params, dict) or params.keys() != self.start.keys():
+            found = sorted(params) if isinstance(params, dict) else f"a {type(params).__name__}"
+            raise ValueError(
+                f"params must be a dict of {sorted(self.start)}, as model.start is, but is "
+                f"{found}. To hold one fixed, name it in the model's fixed=."
+            )
+        return params | jax.tree.map(jnp.array, self._fixed)
+
+    @property
+    def _period(self) -> float:
+        """The longest season."""
+        return max(term.season for term in self._terms)
+
+    @property
+    def _num_unknown(self) -> jax.Array:
+        """How many of the state's components have an unknown start."""
+        sketch, params = self._sketch._replace(width=math.inf), self._completed(self.start)
+        law = _joined([term.initial(params, sketch) for term in self._terms])
+        return jnp.isinf(jnp.diagonal(law.covariance())).sum()
+
+    def _exposure_at(self, u: PyTree) -> Any:
+        if isinstance(self._exposure, str):
+            return given(u, "exposure")[self._exposure]
+        return self._exposure
+
+    def _signal(self, params: PyTree, x: PyTree, u: PyTree) -> jax.Array:
+        return jnp.asarray(sum(term.effect(self._completed(params), x, u) for term in self._terms))
+
+    def _observed_as(self, params: PyTree, signal: jax.Array, u: PyTree) -> Any:
+        return self._family.law(self._completed(params), signal, self._exposure_at(u))
+
+    def _reports(self, params: PyTree, x: PyTree, u: PyTree) -> dict[str, jax.Array]:
+        found = {"fitted": self._observation(params, x, u).center()}
+        for term in self._terms:
+            found |= term.reports(self._completed(params), x, u)
+        return found
+
+    def _initial(self, params: PyTree, u: PyTree) -> Joint:
+        params = self._completed(params)
+        return _joined([term.initial(params, self._sketch) for term in self._terms])
+
+    def _transition(self, params: PyTree, x: PyTree, u: PyTree) -> Joint:
+        params = self._completed(params)
+        return _joined([term.transition(params, x) for term in self._terms])
+
+    def _observation(self, params: PyTree, x: PyTree, u: PyTree) -> Any:
+        return self._observed_as(params, self._signal(params, x, u), u)
+
+
+def _plain(value: Any) -> Any:
+    return np.array(value, float) if np.ndim(value) else float(value)
+
+
+def _joined(laws: list[dict[str, Any]]) -> Joint:
+    return Joint({name: law for own in laws for name, law in own.items()})

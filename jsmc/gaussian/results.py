@@ -1,0 +1,68 @@
+"""What the Kalman filters return."""
+
+from typing import Any
+
+import jax
+
+from jsmc._util import results
+from jsmc._util.results import result, static, untraced
+from jsmc._util.trees import PyTree
+
+
+@result
+class KalmanState:
+    """All that a Kalman filter needs to go on. It holds plain arrays, so it pickles."""
+
+    belief: dict[str, jax.Array]  # the fields of `square_root.Belief`
+    log_likelihood_parts: jax.Array  # a running sum and its rounding error
+    num_steps: jax.Array
+    failures: jax.Array  # the first impossible, NaN and imprecise steps
+    is_unscented: bool = static()
+    column_names: Any = untraced()
+    index: Any = untraced()
+
+
+@result
+class KalmanResult:
+    """Gaussian beliefs about each state, filtered or smoothed.
+
+    Attributes:
+        log_likelihood: The log-density of all that was observed.
+        log_likelihood_increments: That of each row given the earlier ones.
+        mean: Shaped like the state, with time first.
+        variance: Likewise. It is infinite while a component is still diffuse.
+        covariance: ``(T, d, d)``, over the state's leaves flattened in order.
+        impossible_step: The first step whose observation has density zero, or -1.
+        nan_step: The first step at which the model gave NaN, or -1.
+        imprecise_step: The first step at which rounding errors are not small beside the
+            prediction's standard deviation, or -1. It is None in results stored without it,
+            as the fields below are.
+        residuals: Shaped like the observations: each one's error of prediction, given the rows
+            and the components before it, over its standard deviation. Under the true model they
+            are independent standard normals. NaN where missing, or where the prediction is still
+            diffuse or has no variance.
+        state: What `forecast` and ``resume=`` go on from.
+    """
+
+    log_likelihood: jax.Array
+    log_likelihood_increments: jax.Array
+    mean: PyTree
+    variance: PyTree
+    covariance: jax.Array
+    impossible_step: jax.Array
+    nan_step: jax.Array
+    imprecise_step: jax.Array | None = None
+    residuals: PyTree = None
+    state: KalmanState | None = None
+    index: Any = untraced()
+
+    def to_dataframe(self) -> Any:
+        """One row per step, under the data's own index."""
+        return results.dataframe(
+            self.index,
+            self.log_likelihood_increments.shape[-1],
+            log_likelihood_increment=self.log_likelihood_increments,
+            mean=self.mean,
+            variance=self.variance,
+            residual=self.residuals,
+        )
