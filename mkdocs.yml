@@ -9,6 +9,8 @@ nav:
   - data.md
   - filtering.md
   - kalman.md
+  - components.md
+  - sensors.md
   - regimes.md
   - Large states: spatial.md
   - gradients.md

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import pypomp
+import pypomp.functional
 
 _DACCA = {"gamma": "gamma", "epsilon": "epsilon", "m": "m", "sigma": "sigma", "tau": "tau"} | {
     "trend": "beta_trend",
@@ -39,6 +40,33 @@ def _ours(theta: dict[str, float], names: dict[str, Any]) -> Any:
         name: theta[x] if isinstance(x, str) else np.array([theta[k] for k in x])
         for name, x in names.items()
     }
+
+
+def evaluator(
+    name: str, params: Any, length: int, count: int, has_gradient: bool
+) -> Callable[[jax.Array], jax.Array]:
+    """The log-likelihood of the first `length` rows from a key, by a program that is compiled."""
+    if name == "dacca":
+        theta, model = _theirs(params, _DACCA, _DACCA_FIXED), pypomp.models.dacca()
+    else:
+        theta = _theirs(params, _LONDON, {"mu": 0.02})
+        options = pypomp.PompParameters(theta), "001"
+        model = pypomp.models.UKMeasles.pomp("London", *options, clean=True)
+    whole = model.to_struct()
+    struct = whole._replace(
+        ys=whole.ys[:length], times=whole.times[:length], nstep_array=whole.nstep_array[:length]
+    )
+    if has_gradient:
+        theta = model.par_trans.to_est(theta)
+    row = jax.numpy.array([[theta[name] for name in struct.param_names]])
+
+    def value(row: jax.Array, key: jax.Array) -> jax.Array:
+        if has_gradient:
+            return -pypomp.functional.mop(struct, row, count, _DISCOUNT, key[None]).sum()
+        return pypomp.functional.pfilter(struct, row, count, key[None, None])["logLik"].sum()
+
+    compiled = jax.jit(jax.value_and_grad(value) if has_gradient else value)
+    return lambda key: jax.tree.leaves(jax.block_until_ready(compiled(row, key)))[0]
 
 
 def _within(seconds: float, run: Callable[[int], None]) -> None:

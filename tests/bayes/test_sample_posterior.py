@@ -101,7 +101,7 @@ def test_an_intercept_that_shifts_the_whole_path_keeps_its_tails():
     masses = (
         stats.norm.pdf(signal, grid[:, None], 1.5) @ later * stats.norm.pdf(grid, 0, 3) * 0.04**2
     )
-    chains = jsmc.sample_posterior(KEY, model, dist.Normal(0.0, 3.0), data, num_samples=2500)
+    chains = jsmc.sample_posterior(KEY, model, dist.Normal(0.0, 3.0), data, num_samples=10_000)
     assert "paths" in chains.method
     assert_matches(chains.samples, grid, masses / masses.sum(), within=0.1)
     assert_evidence(chains, np.log(masses.sum()), within=0.03)

@@ -11,6 +11,7 @@ import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
+from statsmodels.tsa.statespace.initialization import Initialization
 
 import jsmc
 from jsmc import constraints
@@ -47,7 +48,7 @@ def unobserved(data, **options):
 
 def damped_cycle():
     theirs = unobserved(SPOTS, level="llevel", cycle=True, stochastic_cycle=True, damped_cycle=True)
-    theirs.ssm.initialization = sm.tsa.statespace.initialization.Initialization(3)
+    theirs.ssm.initialization = Initialization(3)
     theirs.ssm.initialization.set(0, "diffuse")
     theirs.ssm.initialization.set((1, 3), "stationary")
     return theirs
@@ -134,7 +135,7 @@ CASES = {
             mle_regression=False,
             use_exact_diffuse=True,
         ),
-        lambda p: [*squares(p, "noise"), *np.square([*p["regression_sd"].values()])],
+        lambda p: [*np.square([*p["regression_sd"].values()]), *squares(p, "noise")],
         lambda found: {},
     ),
 }
@@ -182,7 +183,7 @@ def test_likelihoods_components_and_forecasts_are_statsmodels(name):
 
 
 @pytest.mark.slow
-@pytest.mark.mostly_compiles
+@pytest.mark.mostly_runs
 @pytest.mark.filterwarnings("ignore:.*peaks on the boundary", "ignore:::statsmodels")
 @pytest.mark.parametrize("name", ["smooth trend and waves", "cycle", "ARMA errors", "airline"])
 def test_estimates_are_statsmodels(name):
@@ -255,8 +256,9 @@ LAWS = {
 
 
 @pytest.mark.slow
-@pytest.mark.mostly_compiles
-@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize(
+    "law", ["poisson", *(pytest.param(x, marks=pytest.mark.mostly_runs) for x in list(LAWS)[1:])]
+)
 def test_a_level_under_another_law_is_the_grids(law):
     rng, grid = np.random.default_rng(0), np.arange(-6, 6, 0.02)
     inputs = {"n": rng.integers(10, 40, 15)}

@@ -167,7 +167,7 @@ def test_what_is_unclear_is_refused(make, message):
 
 
 @pytest.mark.slow
-@pytest.mark.mostly_compiles
+@pytest.mark.mostly_runs
 @pytest.mark.parametrize("proposal", [None, jsmc.proposals.Twisted()], ids=["blind", "twisted"])
 def test_a_filter_of_jumps_that_are_censored_has_the_grids_likelihood_and_score(proposal):
     def transition(p, x, u):
@@ -195,6 +195,6 @@ def test_a_filter_of_jumps_that_are_censored_has_the_grids_likelihood_and_score(
     def estimate(p, key):
         return jsmc.log_likelihood(key, model, p, data, proposal=proposal)
 
-    values, slopes = over_keys(lambda key: jax.value_and_grad(estimate)(theta, key), 60)
+    values, slopes = over_keys(lambda key: jax.value_and_grad(estimate)(theta, key), 240)
     assert_unbiased(values, exact(theta))
     assert_mean(slopes, truth.gradient(exact, theta), within=0.3, bias=0.02)

@@ -138,7 +138,7 @@ def test_a_track_is_the_same_when_the_scene_is_turned_onto_the_cut(name):
 
 
 @pytest.mark.slow
-@pytest.mark.mostly_compiles
+@pytest.mark.mostly_runs
 @pytest.mark.parametrize("proposal", [None, proposals.Twisted()], ids=["blind", "twisted"])
 def test_a_wandering_direction_has_the_grids_likelihood_and_score(proposal):
     model = jsmc.StateSpaceModel(
@@ -159,6 +159,6 @@ def test_a_wandering_direction_has_the_grids_likelihood_and_score(proposal):
     def estimate(p, key):
         return jsmc.log_likelihood(key, model, p, data, proposal=proposal)
 
-    values, slopes = over_keys(lambda key: jax.value_and_grad(estimate)(theta, key), 60)
+    values, slopes = over_keys(lambda key: jax.value_and_grad(estimate)(theta, key), 240)
     assert_unbiased(values, exact(theta))
     assert_mean(slopes, truth.gradient(exact, theta), within=0.4, bias=0.02)

@@ -68,6 +68,8 @@ def test_a_forecast_is_the_law_of_rows_that_are_missing():
     np.testing.assert_allclose(residuals[5], [np.nan, (0.7 - mean) / variance**0.5], 1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
 def test_paths_have_the_smoothed_moments():
     paths = jsmc.kalman_paths(KEY, SKEWED, THETA, DATA, inputs=INPUTS, num_paths=4096)
     _, means, covariances = skewed_truth()
