@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = MPLBACKEND=Agg $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-heavy test-jax lint docs notebooks bench
+.PHONY: demo test test-slow test-heavy test-jax lint docs pages bench
 
 demo: $(VENV)/.with-demo
 	$(BIN)/python examples/sp500.py
@@ -36,8 +36,8 @@ docs: $(VENV)/.with-docs $(VENV)/.with-test
 	$(PYTEST) tests/manual
 	$(BIN)/mkdocs build --strict
 
-notebooks: $(VENV)/.with-notebooks
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute notebooks/*.ipynb
+pages: $(VENV)/.with-test
+	MPLBACKEND=Agg $(BIN)/python docs/refresh.py $(ARGS)
 
 # Peers pin their own versions of JAX and NumPy, so they get environments of their own.
 bench: .venv-particles/.ready

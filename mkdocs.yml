@@ -2,29 +2,48 @@ site_name: jsmc
 theme:
   name: readthedocs
   highlightjs: false
+exclude_docs: |
+  *.py
+  *.pyc
+extra_css: [style.css]
 nav:
-  - index.md
-  - models.md
-  - distributions.md
-  - data.md
-  - filtering.md
-  - kalman.md
-  - components.md
-  - sensors.md
-  - regimes.md
-  - Large states: spatial.md
-  - gradients.md
-  - fitting.md
-  - Epidemic models: epidemics.md
-  - bayes.md
-  - smc.md
-  - diagnosis.md
-  - limits.md
-  - devices.md
-  - benchmarks.md
-  - migrating.md
-  - architecture.md
-  - api.md
+  - Start here:
+      - index.md
+      - tutorial.md
+      - how-it-works.md
+      - choosing.md
+      - migrating.md
+  - Gallery:
+      - gallery/finance.md
+      - gallery/epidemics.md
+      - gallery/ecology.md
+      - gallery/tracking.md
+      - gallery/structural.md
+      - gallery/assimilation.md
+      - gallery/neural.md
+  - Models:
+      - models.md
+      - distributions.md
+      - data.md
+      - components.md
+      - sensors.md
+      - epidemics.md
+  - Methods:
+      - filtering.md
+      - kalman.md
+      - regimes.md
+      - spatial.md
+      - gradients.md
+      - fitting.md
+      - bayes.md
+      - smc.md
+  - Reference:
+      - diagnosis.md
+      - limits.md
+      - devices.md
+      - benchmarks.md
+      - architecture.md
+      - api.md
 plugins:
   - search
   - mkdocstrings:

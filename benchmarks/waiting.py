@@ -114,7 +114,8 @@ def _first_calls() -> list[Row]:
     with tempfile.TemporaryDirectory() as folder:
         old, rows = Path(folder, "old"), []
         archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=ROOT)
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(old, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(old, filter="data")
         readme = (old / "README.md").read_text().split("```python\n")[1].split("```")[0]
         demos = [(root / "examples/sp500.py").read_text() for root in (old, ROOT)]
         cache = {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}

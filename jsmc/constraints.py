@@ -206,17 +206,54 @@ def _bounds(name: str, low: float, high: float) -> Constraint:
 
 
 def interval(low: float, high: float) -> Constraint:
-    """Strictly between `low` and `high`."""
+    """Keep a parameter strictly between two bounds.
+
+    Args:
+        low: The lower bound.
+        high: The upper bound.
+
+    Returns:
+        A constraint, for the `constraints` of a fit.
+
+    Raises:
+        ValueError: If no value lies within the bounds.
+
+    Example:
+        >>> print(jsmc.constraints.interval(1.0, 2.0).constrain(0.0))
+        1.5
+    """
     return _bounds(f"interval({low}, {high})", low, high)
 
 
 def greater_than(low: float) -> Constraint:
-    """Strictly above `low`."""
+    """Keep a parameter strictly above a bound.
+
+    Args:
+        low: The bound.
+
+    Returns:
+        A constraint, for the `constraints` of a fit.
+
+    Example:
+        >>> print(jsmc.constraints.greater_than(2.0).constrain(0.0))
+        3.0
+    """
     return _bounds(f"greater_than({low})", low, math.inf)
 
 
 def less_than(high: float) -> Constraint:
-    """Strictly below `high`."""
+    """Keep a parameter strictly below a bound.
+
+    Args:
+        high: The bound.
+
+    Returns:
+        A constraint, for the `constraints` of a fit.
+
+    Example:
+        >>> print(jsmc.constraints.less_than(2.0).constrain(0.0))
+        1.0
+    """
     return _bounds(f"less_than({high})", -math.inf, high)
 
 

@@ -181,6 +181,12 @@ def euler_inputs(
 
     Raises:
         ValueError: If the times are out of order, or a covariate does not cover them.
+
+    Example:
+        >>> rain = ([0.0, 4.0], [10.0, 30.0])  # times and values
+        >>> inputs = jsmc.euler_inputs([1.0, 2.0], start=0, max_step=0.5, covariates={"rain": rain})
+        >>> print(inputs["end"]["rain"])
+        [15. 20.]
     """
     ends = _as_numbers(times, "times", start)
     first = float(_as_numbers(start, "start", start))
@@ -242,7 +248,7 @@ def periodic_splines(times: Any, num_splines: int, *, period: float = 1.0) -> An
     Args:
         times: An array of numbers, of any shape.
         num_splines: How many. The kth peaks at the time ``k * period / num_splines``.
-        period: The season's length.
+        period: The season's length. The default is 1.0.
 
     Returns:
         The splines' values, along a new last axis. They add up to one.

@@ -32,16 +32,18 @@ _NEVER = -1e30
 
 @result
 class FiniteStateResult:
-    """The probability of each value of the state, filtered or smoothed.
+    """The probability of each of K states at each of T steps, filtered or smoothed.
 
     Attributes:
-        log_likelihood: The log-density of all that was observed.
-        log_likelihood_increments: That of each row given the earlier ones.
+        log_likelihood: A scalar: the log-density of all that was observed.
+        log_likelihood_increments: ``(T,)``: the log-density of each row given the earlier ones.
         probabilities: ``(T, K)``, for the states 0 to K - 1.
         most_likely_path: From the smoother, the ``(T,)`` states that are likeliest together.
         impossible_step: The first step that no state can explain, or -1. The likelihood is then
             zero, and the filter goes on as if that row were missing.
         nan_step: The first step at which the model gave NaN, or -1.
+        index: The data's own labels for the rows, such as dates, or None. JAX transformations drop
+            it.
     """
 
     log_likelihood: jax.Array
@@ -209,9 +211,10 @@ def finite_state_filter(
     Args:
         model: A `StateSpaceModel` whose initial and transition laws are each one `Categorical` or
             `Bernoulli`. The observation may have any density.
-        params: Its parameters.
-        observations: One row for each step. NaN marks what is missing.
-        inputs: One row for each step, or None.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
 
     Returns:
         A `FiniteStateResult` with each state's probability given the observations up to its step.
@@ -242,9 +245,10 @@ def finite_state_smoother(
     Args:
         model: A `StateSpaceModel` whose initial and transition laws are each one `Categorical` or
             `Bernoulli`.
-        params: Its parameters.
-        observations: One row for each step. NaN marks what is missing.
-        inputs: One row for each step, or None.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
 
     Returns:
         A `FiniteStateResult`, with the `most_likely_path` too.

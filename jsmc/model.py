@@ -40,15 +40,27 @@ class ByIdentity:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class StateSpaceModel(ByIdentity):
-    """Three pure functions of one particle, each returning a distribution.
+    """A model, as three pure functions of one particle that each return a distribution.
 
-    `u` is ``inputs[t]``, or None. It goes to the transition into ``x[t]`` and to the
-    observation of ``x[t]``.
+    The argument `u` is ``inputs[t]``, or None. It goes to the transition into ``x[t]`` and to the
+    observation of ``x[t]``. Make a model once and reuse it, as compiled programs are cached by the
+    identity of its functions.
 
     Attributes:
         initial: ``(params, u)`` gives the law of ``x[0]``, which ``y[0]`` observes.
         transition: ``(params, x, u)`` gives the law of the next state.
         observation: ``(params, x, u)`` gives the law of the observation of `x`.
+
+    Example:
+        >>> from jsmc.distributions import Normal
+        >>> model = jsmc.StateSpaceModel(
+        ...     initial=lambda sd, u: Normal(1120.0, 300.0),
+        ...     transition=lambda sd, x, u: Normal(x, sd),
+        ...     observation=lambda sd, x, u: Normal(x, 123.0),
+        ... )
+        >>> key, flows = jax.random.key(0), jsmc.datasets.nile()
+        >>> print(jsmc.simulate(key, model, 38.0, num_steps=5)[1].shape)
+        (5,)
     """
 
     initial: Callable[[Any, Any], Any]
@@ -366,9 +378,31 @@ def simulate(
     num_steps: int | None = None,
     inputs: PyTree = None,
 ) -> tuple[PyTree, PyTree]:
-    """Draw ``(states, observations)``, each with `num_steps` rows.
+    """Draw states and observations from a model.
 
-    `num_steps` may be left out when `inputs` is given.
+    Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
+        num_steps: The number of steps T. It may be left out if `inputs` is given.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
+
+    Returns:
+        A pair ``(states, observations)``. Each is a pytree with T rows.
+
+    Raises:
+        TypeError: If neither `num_steps` nor `inputs` is given, or a law cannot be drawn from.
+
+    Example:
+        >>> from jsmc.distributions import Normal
+        >>> model = jsmc.StateSpaceModel(
+        ...     initial=lambda sd, u: Normal(1120.0, 300.0),
+        ...     transition=lambda sd, x, u: Normal(x, sd),
+        ...     observation=lambda sd, x, u: Normal(x, 123.0),
+        ... )
+        >>> levels, flows = jsmc.simulate(jax.random.key(0), model, 38.0, num_steps=5)
+        >>> print(levels.shape, flows.shape)
+        (5,) (5,)
     """
     check_model(model)
     inputs = convert.read_data(None, inputs).inputs

@@ -85,14 +85,36 @@ def band(
     label: str | None = None,
     ax: Any = None,
 ) -> Any:
-    """The mean of a filter, smoother or forecast, in a band, over the data and its dates.
+    """Plot the mean of a filter, a smoother or a forecast in a band, over the data.
 
-    The band spans the result's outer quantiles if it has two, or else 1.96 standard deviations.
+    The band spans the result's outer quantiles if it has two, and otherwise 1.96 standard
+    deviations.
 
     Args:
+        result: Any result with a `mean` and a `variance`, or a forecast.
         observations: Data to show as points; of several columns, the same `component`.
-        component: Its position, or its name as in `to_dataframe`, less the prefix.
-        of_observations: Show a forecast of the observations rather than of the state.
+        component: Its position, or its name as in `to_dataframe`, less the prefix. The default is
+            0.
+        of_observations: Whether to show a forecast of the observations rather than of the state.
+            The default is False.
+        label: A name for the legend, or None.
+        ax: Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `component` names nothing.
+
+    Example:
+        >>> from jsmc.distributions import Normal
+        >>> model = jsmc.StateSpaceModel(
+        ...     initial=lambda sd, u: Normal(1120.0, 300.0),
+        ...     transition=lambda sd, x, u: Normal(x, sd),
+        ...     observation=lambda sd, x, u: Normal(x, 123.0),
+        ... )
+        >>> flows = jsmc.datasets.nile()
+        >>> axes = jsmc.plotting.band(jsmc.kalman_filter(model, 38.0, flows), flows)
     """
     ax, summaries = _axes(ax), result
     if isinstance(result, ForecastResult | PredictiveCheck):
@@ -151,7 +173,16 @@ def components(result: Any, observations: PyTree = None, *, ax: Any = None) -> A
 
 @entry_point
 def ess(result: Any, *, label: str | None = None, ax: Any = None) -> Any:
-    """A filter's effective sample size, with a mark before each resampling."""
+    """Plot a filter's effective sample size, with a mark before each resampling.
+
+    Args:
+        result: A particle filter's result.
+        label: A name for the legend, or None.
+        ax: Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+    """
     ax, sizes = _axes(ax), np.asarray(result.ess)
     times = _times(result.index, len(sizes))
     before = np.flatnonzero(np.asarray(getattr(result, "resampled", [False]))[1:])
@@ -167,9 +198,16 @@ def ess(result: Any, *, label: str | None = None, ax: Any = None) -> Any:
 
 @entry_point
 def increments(result: Any, *, baseline: Any = None, ax: Any = None) -> Any:
-    """Each observation's log predictive density. A dip marks a surprise.
+    """Plot each observation's log predictive density. A dip marks a surprise.
 
-    With the result of `jsmc.baseline`, or another filter's, it shows the lead over that.
+    Args:
+        result: A filter's result.
+        baseline: The result of `jsmc.baseline` or of another filter. The plot then shows the lead
+            over that.
+        ax: Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
     """
     ax, values = _axes(ax), np.asarray(result.log_likelihood_increments)
     if baseline is not None:
@@ -192,7 +230,18 @@ def track(
     label: str | None = None,
     ax: Any = None,
 ) -> Any:
-    """The mean path in the plane. `observations` holds pairs of columns (x, y), shown as points."""
+    """Plot the mean path of a target in the plane.
+
+    Args:
+        result: Any result with a `mean`.
+        observations: An array whose columns are pairs (x, y), to show as points, or None.
+        components: The two components of the state to draw, each by its position or its name.
+        label: A name for the legend, or None.
+        ax: Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+    """
     ax = _axes(ax, figsize=(5.5, 4.5))
     ax.plot(*(_component(result.mean, component) for component in components), label=label)
     if observations is not None:
@@ -207,8 +256,16 @@ def track(
 
 @entry_point
 def trace(result: Any, *, ax: Any = None) -> Any:
-    """A fit's iterates or a sampler's chains, a panel each: the log-likelihood, then up to 8
-    parameters. `ax` is a sequence of axes, of which as many are used as there are."""
+    """Plot a fit's iterates or a sampler's chains: the log-likelihood, then up to 8 parameters.
+
+    Args:
+        result: A `FitResult` or a `ChainResult`.
+        ax: A sequence of axes, of which as many are used as there are. By default a new figure is
+            made.
+
+    Returns:
+        An array of axes.
+    """
     if hasattr(result, "trace"):
         panels = {"log-likelihood": result.trace.log_likelihood, **columns(result.trace.params, "")}
     else:
@@ -224,7 +281,15 @@ def trace(result: Any, *, ax: Any = None) -> Any:
 
 @entry_point
 def profile(result: Any, *, ax: Any = None) -> Any:
-    """A profile likelihood with its confidence interval, or a slice, with Monte Carlo errors."""
+    """Plot a profile likelihood with its confidence interval, or a slice.
+
+    Args:
+        result: The result of `profile_likelihood` or `likelihood_slice`.
+        ax: Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+    """
     ax = _axes(ax, figsize=(5.5, 3.5))
     ax.errorbar(
         result.values, result.log_likelihood, result.log_likelihood_error, fmt=".", color="0.25"
@@ -244,11 +309,16 @@ def profile(result: Any, *, ax: Any = None) -> Any:
 
 @entry_point
 def pairs(result: Any, *, names: Sequence[str] | None = None, within: float = 20.0) -> Any:
-    """The ends of a global search over its starts, for each pair of parameters. Returns the axes.
+    """Plot the starts and the ends of a global search, for each pair of parameters.
 
     Args:
+        result: The result of `global_search`.
         names: The parameters to show; by default the first 6.
-        within: Ends further than this below the best log-likelihood are left out.
+        within: Ends further than this below the best log-likelihood are left out. The default is
+            20.0.
+
+    Returns:
+        A square array of axes.
     """
     best = result.best
     names = best.names[:6] if names is None else names
@@ -284,10 +354,18 @@ def pairs(result: Any, *, names: Sequence[str] | None = None, within: float = 20
 def posterior(
     result: Any, prior: Any, *, names: Sequence[str] | None = None, ax: Any = None
 ) -> Any:
-    """The parameters' posterior over their prior, each as a histogram of draws.
+    """Plot each parameter's posterior over its prior, as histograms of draws.
 
-    `names` chooses components by their names in the printed result; by default, the first 24. `ax`
-    is a sequence of axes, of which as many are used as there are.
+    Args:
+        result: A result with `samples`, such as that of `sample_posterior`.
+        prior: A distribution over the parameters, or a pytree of distributions.
+        names: The components to show, by their names in the printed result. The default is the
+            first 24.
+        ax: A sequence of axes, of which as many are used as there are. By default a new figure is
+            made.
+
+    Returns:
+        An array of axes.
     """
     draws, law = columns(result.samples, "", 2), as_prior(prior)
     before = columns(jax.vmap(law.sample)(jax.random.split(jax.random.key(0), 50_000)), "")
@@ -327,7 +405,23 @@ def simulations(
     component: int | str = 0,
     ax: Any = None,
 ) -> Any:
-    """Series drawn from the model, in grey, under the data."""
+    """Plot series that are drawn from the model, in grey, under the data.
+
+    Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
+        num_simulations: The number of series to draw. The default is 30.
+        component: Which component to draw: its position, or its name as in `to_dataframe`, less the
+            prefix. The default is 0.
+        ax: Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+    """
     count = checks.positive_integer(num_simulations, "num_simulations")
     data, inputs = convert.as_series(observations, inputs)
     drawn = jax.vmap(
@@ -343,7 +437,20 @@ def simulations(
 
 @entry_point
 def genealogy(result: Any, *, component: int | str = 0, ax: Any = None) -> Any:
-    """The lines of descent of up to 200 final particles, over a sample of all the particles."""
+    """Plot the lines of descent of up to 200 final particles, over a sample of all the particles.
+
+    Args:
+        result: The result of a filter that ran with ``history=True``.
+        component: Which component to draw: its position, or its name as in `to_dataframe`, less the
+            prefix. The default is 0.
+        ax: Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `result` has no history.
+    """
     if getattr(result, "history", None) is None:
         raise ValueError("result has no history. Run the filter with history=True.")
     ax, values = _axes(ax), _component(result.history.particles, component, 2)

@@ -33,7 +33,7 @@ def pytest_collection_finish():
 def pytest_runtest_setup(item):
     """LLVM's optimisations double a compilation, and pay only where many particles then run."""
     is_heavy = item.get_closest_marker("slow") and not item.get_closest_marker("mostly_compiles")
-    is_manual = item.path.parent.name == "manual"
+    is_manual = item.path.name == "test_pages.py"
     jax.config.update("jax_disable_most_optimizations", not (is_heavy or is_manual))
 
 

@@ -2,6 +2,7 @@ import ast
 import dataclasses
 import importlib.metadata
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -89,14 +90,15 @@ def interface(module):
     if module is jsmc:
         for name in ("init", "step", "extend"):
             yield f"jsmc.OnlineFilter.{name}{signature(getattr(jsmc.OnlineFilter, name))}"
-        for line in (
-            (PACKAGE.parent / "docs/api.md").read_text().split("## Results")[1].splitlines()
-        ):
-            if line.startswith(":::"):
-                home, name = line[4:].rsplit(".", 1)
-                cls = getattr(importlib.import_module(home), name)
-                members = {field.name for field in dataclasses.fields(cls)} | set(vars(cls))
-                yield f"{name}: " + " ".join(sorted(m for m in members if not m.startswith("_")))
+        for cls in result_classes():
+            members = {field.name for field in dataclasses.fields(cls)} | set(vars(cls))
+            yield f"{cls.__name__}: " + " ".join(sorted(m for m in members if m[0] != "_"))
+
+
+def result_classes():
+    listing = (PACKAGE.parent / "docs/api.md").read_text().split("## Results")[1]
+    for home, name in re.findall(r"^::: (.*)\.(\w+)$", listing, re.MULTILINE):
+        yield getattr(importlib.import_module(home), name)
 
 
 def test_the_public_interface_is_the_pinned_one():

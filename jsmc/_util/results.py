@@ -49,13 +49,38 @@ def _describe(value: Any) -> str:
     return f"{np.result_type(getattr(value, 'dtype', float))}{list(np.shape(value))}"
 
 
+def _as_table(outcome: Any) -> str | None:
+    """The first and the last rows, if there is one table of them and pandas to lay it out."""
+    if not hasattr(outcome, "to_dataframe") or is_traced(outcome):
+        return None
+    try:
+        frame = outcome.to_dataframe()
+    except (ImportError, IndexError, TypeError, ValueError):  # one step, or a batch of results
+        return None
+    return str(frame.to_string(max_rows=6, max_cols=6, float_format="{:.4g}".format))
+
+
+def _is_single(value: Any) -> bool:
+    return isinstance(value, str) or np.isscalar(value) or getattr(value, "shape", None) == ()
+
+
 def _brief(self: Any) -> str:
-    lines = [
-        f"  {field.name}={_describe(value)},"
+    fields = {
+        field.name: value
         for field in dataclasses.fields(self)
-        if field.repr and (value := getattr(self, field.name)) is not None
+        if field.repr and (value := getattr(self, field.name)) is not None and field.name[0] != "_"
+    }
+    if (table := _as_table(self)) is None:
+        lines = [f"  {name}={_describe(value)}," for name, value in fields.items()]
+        return "\n".join([f"{type(self).__name__}(", *lines, ")"])
+    # The step of a failure is worth a line only if there was one.
+    shown = [
+        f"{name}={_describe(value)}"
+        for name, value in fields.items()
+        if _is_single(value) and not (name.endswith("_step") and value < 0)
     ]
-    return "\n".join([f"{type(self).__name__}(", *lines, ")"])
+    arrays = ", ".join(name for name, value in fields.items() if not _is_single(value))
+    return f"{type(self).__name__}({', '.join(shown)})\n{table}\nIts other fields: {arrays}."
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)

@@ -28,8 +28,14 @@ from jsmc.smc.specification import FeynmanKac
 
 @dataclasses.dataclass(frozen=True)
 class NormalInverseWishart:
-    """The conjugate prior: the covariance is inverse Wishart with `df` and `scale`, and the
-    mean is normal about `mean`, with that covariance over `count`."""
+    """The conjugate prior for the mean and the covariance of a multivariate normal.
+
+    Args:
+        mean: The centre of the mean's law, of shape ``(d,)``.
+        count: The mean's covariance is that of the data divided by this.
+        df: The degrees of freedom of the covariance's inverse Wishart law.
+        scale: That law's scale matrix, of shape ``(d, d)``.
+    """
 
     mean: Any
     count: float
@@ -55,10 +61,10 @@ class ImputationResult:
 
     Attributes:
         imputations: ``(particle, row, column)``, with the rows in their original order.
-        log_weights: Their normalised log-weights.
-        mean: The posterior mean of the columns' means.
+        log_weights: ``(N,)``: their normalised log-weights.
+        mean: ``(column,)``: the posterior mean of the columns' means.
         mean_sd: Its posterior standard deviation.
-        covariance: The posterior mean of their covariance.
+        covariance: ``(column, column)``: the posterior mean of their covariance.
         log_evidence: The log-density of the observed entries; None under Jeffreys' prior.
         order: The rows, as they were processed.
         ess: The effective sample size after each row that was processed by simulation.
@@ -228,13 +234,22 @@ def impute(
     """Fill the gaps of a table whose rows are multivariate normal, one row at a time.
 
     Args:
-        table: An array or a table of pandas, Polars or xarray, with NaN for entries missing
-            at random.
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        table: An array or a table of pandas, Polars or xarray, with NaN for entries missing at
+            random.
         prior: By default Jeffreys', which needs more complete rows than there are columns.
-        conditional: Draw a row's gaps given its observed entries (method A), or else from
-            their marginal law (method B, which is noisier).
-        order: The rows' positions, in the order to process them; by default those with the
-            fewest gaps first. The complete rows that Jeffreys' prior needs move to the front.
+        conditional: Draw a row's gaps given its observed entries (method A), or else from their
+            marginal law (method B, which is noisier). The default is True.
+        order: The rows' positions, in the order to process them; by default those with the fewest
+            gaps first. The complete rows that Jeffreys' prior needs move to the front.
+        num_particles: The number of particles. The default is 1,000.
+        resample_when: A rule from `jsmc.resampling`. The default is ``ess_below(0.5)``.
+
+    Returns:
+        An `ImputationResult`.
+
+    References:
+        Kong, Liu and Wong (1994).
     """
     values, labels = _checked_table(table)
     size = checks.positive_integer(num_particles, "num_particles")

@@ -63,18 +63,19 @@ class LinkageResult:
     """The markers' likelihood, a sample of their inheritance, and a disease's LOD curve.
 
     Attributes:
-        log_likelihood: Of the marker data, with `log_likelihood_error` its Monte Carlo error.
+        log_likelihood: A scalar: the log-likelihood of the marker data.
+        log_likelihood_error: Its Monte Carlo error.
         people: The people, in the order of the arrays' axis.
-        haplotypes: ``(particle, person, paternal or maternal, marker)``: the allele's position
-            in that marker's `frequencies`.
+        haplotypes: ``(particle, person, paternal or maternal, marker)``: the allele's position in
+            that marker's `frequencies`.
         meioses: In the same layout, 1 where the parent passed on their maternal allele.
         log_weights: The particles' normalised log-weights.
         ess: The effective sample size after each marker, as processed.
         positions: Where the disease locus was scored.
-        lod: The log10 likelihood ratio there against no linkage, with `lod_error` its Monte
-            Carlo error.
-        reliable: Whether every estimate rests on enough independent particles for its error to
-            be trusted. If not, the errors may be several times too small.
+        lod: ``(position,)``: the log10 likelihood ratio there, against no linkage.
+        lod_error: ``(position,)``: its Monte Carlo error.
+        reliable: Whether every estimate rests on enough independent particles for its error to be
+            trusted. If not, the errors may be several times too small.
     """
 
     log_likelihood: float
@@ -328,15 +329,26 @@ def linkage(
     """Impute a pedigree's inheritance one locus at a time, and score a disease locus along it.
 
     Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
         pedigree: Rows ``(person, father, mother)``, in a list or a DataFrame, with None for a
             founder's parents. It must have no loops.
-        positions: Where to score `disease`, in centimorgans; by default 41 over the markers
-            and 10 beyond each end.
-        disease_step: How many markers are processed before the disease locus; by default all,
-            so that one sample serves every position. Otherwise each interval between markers
-            gets a sample with the locus at its middle, reweighted to the positions there.
-            That is more precise where the disease tells much that the markers do not.
+        markers: A list of `Marker`.
+        disease: A `Disease` to score along the markers, or None.
+        positions: Where to score `disease`, in centimorgans; by default 41 over the markers and 10
+            beyond each end.
+        disease_step: How many markers are processed before the disease locus; by default all, so
+            that one sample serves every position. Otherwise each interval between markers gets a
+            sample with the locus at its middle, reweighted to the positions there. That is more
+            precise where the disease tells much that the markers do not.
         order: The markers' positions in the list, in the order to process them.
+        num_particles: The number of particles. The default is 1,000.
+        resample_when: A rule from `jsmc.resampling`. The default is ``ess_below(0.5)``.
+
+    Returns:
+        A `LinkageResult`.
+
+    References:
+        Irwin, Cox and Kong (1994).
     """
     family, size = as_pedigree(pedigree), checks.positive_integer(num_particles, "num_particles")
     key, rule = random.as_key(key), checked_rule(resample_when, resampling.systematic)

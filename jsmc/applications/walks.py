@@ -24,9 +24,9 @@ class WalkResult:
     """Estimates for each length from 1 to `num_steps`, and a sample of the longest walks.
 
     Attributes:
-        log_count: The log of an unbiased estimate of the number of walks.
-        mean_squared_extension: The mean squared distance between their ends.
-        ess: The effective sample size.
+        log_count: ``(num_steps,)``: the log of an unbiased estimate of the number of walks.
+        mean_squared_extension: ``(num_steps,)``: the mean squared distance between their ends.
+        ess: ``(num_steps,)``: the effective sample size.
         walks: The sites ``(walk, num_steps + 1, 2)``, from the origin.
         log_weights: Their normalised log-weights; -inf for a walk that was trapped.
     """
@@ -78,10 +78,16 @@ def self_avoiding_walks(
     """Count the walks that never revisit a site, and measure how far they reach.
 
     Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
         num_steps: The longest walks' length, at most 30,000.
-        diagonal: Allow all eight neighbours. Diagonal steps may cross between sites.
-        resample_when: With ``resampling.never``, this is Rosenbluth and Rosenbluth's (1955)
-            own method, whose weights degenerate on long walks.
+        num_particles: The number of particles. The default is 100,000.
+        diagonal: Allow all eight neighbours. Diagonal steps may cross between sites. The default is
+            False.
+        resample_when: With ``resampling.never``, this is Rosenbluth and Rosenbluth's (1955) own
+            method, whose weights degenerate on long walks.
+
+    Returns:
+        A `WalkResult`.
     """
     num_steps = checks.positive_integer(num_steps, "num_steps")
     checks.number_between(num_steps, "num_steps", 1, 30_000)

@@ -71,19 +71,39 @@ def pmmh(
     resume: ChainResult | None = None,
     **filter_options: Any,
 ) -> ChainResult:
-    """Particle marginal Metropolis-Hastings. Ctrl-C returns the draws so far.
+    """Draw from the posterior of the parameters by particle marginal Metropolis-Hastings.
+
+    The draws are exact for any number of particles. `sample_posterior` usually gives more of them
+    in the same time, and needs no tuning. Ctrl-C returns the draws so far.
 
     Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
         prior: A distribution over the parameters, or a pytree of distributions.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
         likelihood: From `jsmc.likelihoods`, in place of the filter options.
-        num_particles: Best where the log-likelihood's standard deviation is near 1; see
-            `choose_num_particles`.
-        num_samples: Draws per chain to keep, or to add to those of `resume`.
-        num_warmup: Earlier draws, which tune the proposals and are dropped.
+        num_particles: The number of particles. It is best where the log-likelihood's standard
+            deviation is near 1; see `choose_num_particles`. The default is 300.
+        num_samples: Draws per chain to keep, or to add to those of `resume`. The default is 2,000.
+        num_chains: The number of chains. The default is 4.
+        num_warmup: Earlier draws, which tune the proposals and are dropped. The default is 1,000.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
         start: Parameters to start from; by default the best of a few draws from `prior`.
         mesh: Devices to deal the chains out to.
+        progress: Whether to show a progress bar. By default it is shown on a terminal or in a
+            notebook.
         resume: An earlier result of the same call, to go on from.
-        filter_options: Those of `particle_filter`.
+        filter_options: Any other options of `particle_filter`, such as `proposal`.
+
+    Returns:
+        A `ChainResult`. A warning says if the chains have not mixed.
+
+    Raises:
+        ValueError: If the prior does not match the parameters, or the likelihood is never finite.
+
+    References:
+        Andrieu, Doucet and Holenstein (2010).
     """
     particles = Particles(num_particles, **filter_options)
     likelihood = chosen_likelihood(likelihood, particles, Particles(_DEFAULT_PARTICLES))
@@ -191,10 +211,39 @@ def particle_gibbs(
     progress: bool | None = None,
     resume: ChainResult | None = None,
 ) -> ChainResult:
-    """Particle Gibbs with ancestor sampling (Lindsten, Jordan and Schoen 2014).
+    """Draw the parameters and the states together, by particle Gibbs with ancestor sampling.
 
-    It draws the states too, and needs few particles, but needs densities for the initial law
-    and the transition. The options are those of `pmmh`.
+    It needs few particles, but the initial law and the transition must have densities.
+
+    Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
+        prior: A distribution over the parameters, or a pytree of distributions.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        num_particles: The number of particles. The default is 50.
+        num_samples: The number of draws to keep from each chain, or to add to those of `resume`.
+            The default is 2,000.
+        num_chains: The number of chains. The default is 4.
+        num_warmup: The number of earlier draws, which tune the proposals and are dropped. The
+            default is 1,000.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
+        start: Parameters to start from. By default each chain takes the best of a few draws from
+            `prior`.
+        mesh: A mesh of devices to share the chains among, or None.
+        progress: Whether to show a progress bar. By default it is shown on a terminal or in a
+            notebook.
+        resume: An earlier result of the same call, to go on from.
+
+    Returns:
+        A `ChainResult`, whose `states` holds a path for each draw. A warning says if the chains
+        have not mixed.
+
+    Raises:
+        ValueError: If the prior does not match the parameters, or the likelihood is never finite.
+
+    References:
+        Lindsten, Jordan and Schön (2014).
     """
     num_particles = checks.positive_integer(num_particles, "num_particles", minimum=2)
     particles = Particles(num_particles, resample_when=resampling.always)

@@ -48,21 +48,24 @@ _EXACT_DRAWS = {"kalman": simulation.draw_smoothed_path, "finite": finite_state.
 
 @result
 class PathsResult:
-    """Draws of the states and of new data, with the chain first, the draw second and time third.
+    """Draws of the states and of new data: S for each of C chains, over T steps.
 
     Attributes:
-        draws: Which of each chain's draws of the parameters they belong to.
-        states: Given the observations.
-        observations: Drawn afresh given those states.
+        draws: ``(S,)``: the draws of each chain's parameters to which the paths belong.
+        states: The states given the observations, with each array of shape ``(C, S, T, ...)``.
+        observations: New observations of those states, with the same leading axes.
         observed: The data.
         p_values: For each observation, the share of the fresh ones that exceed it, with ties
             counting half; NaN where it is missing. They cluster nearer to a half than uniforms do.
-        mean: The states' posterior mean, with time first.
-        variance: Likewise.
-        quantiles: Likewise, with the levels on the second axis.
-        quantile_levels: Those levels.
-        forecast: The summaries of any steps ahead.
-        future_observations: Their draws.
+        mean: The states' posterior mean, with each array of shape ``(T, ...)``.
+        variance: The variance of each component, in the same shapes.
+        quantiles: Their quantiles, with each array of shape ``(T, levels, ...)``.
+        quantile_levels: The levels of the quantiles, as a tuple, or None.
+        forecast: A `ForecastResult` for any steps ahead, or None.
+        future_observations: The draws behind it, with each array of shape
+            ``(C, S, num_steps, ...)``.
+        index: The data's own labels for the rows, such as dates, or None. JAX transformations drop
+            it.
     """
 
     draws: np.ndarray
@@ -191,15 +194,23 @@ def posterior_paths(
     """Draw the states, replicated observations and any forecast, over the posterior's parameters.
 
     Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
         chains: From `sample_posterior` or `pmmh`, for this model and these observations.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
         inputs: Those that the chains were drawn with.
-        num_paths: How many, shared among the chains. Each takes its own draw of the parameters.
+        num_paths: The number of paths, shared among the chains. Each takes its own draw of the
+            parameters. The default is 400.
         num_steps: How many steps to forecast, if any.
         future_inputs: The inputs of those steps, if the model takes any.
         quantiles: Levels to report; the default gives the median and a 95% interval.
 
     Returns:
         A `PathsResult`. `plotting.band` draws it, and its `forecast`.
+
+    Raises:
+        TypeError: If `chains` is not a result of `sample_posterior` or `pmmh`.
     """
     check_model(model)
     if not isinstance(chains, ChainResult) or not chains.accepted.size:

@@ -264,21 +264,39 @@ def sample_posterior(
     independent proposals from that mixture, or random-walk steps if it fits poorly.
 
     Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
         prior: A distribution over the parameters, or a pytree of distributions.
-        num_samples: Draws per chain to keep, or to add to those of `resume`.
-        num_chains: How many chains. Their proposals are evaluated on all the cores.
-        num_warmup: The least number of proposals per chain that tune the mixture.
-        inputs: A pytree with time first; row t is the model's `u` at step t.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        num_samples: Draws per chain to keep, or to add to those of `resume`. The default is 1,000.
+        num_chains: How many chains. Their proposals are evaluated on all the cores. The default is
+            4.
+        num_warmup: The least number of proposals per chain that tune the mixture. The default is
+            250.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
         mesh: Devices to deal the proposals out to.
         progress: Whether to show a bar; by default, on a terminal or in a notebook.
         resume: An earlier result of the same call, to go on from.
 
     Returns:
-        A `ChainResult` with equally weighted `samples`, the `method` used and the `log_evidence`.
-        A warning says if an R-hat is above 1.02, or an effective sample size below 100.
+        A `ChainResult` with equally weighted `samples`, the `method` used and the `log_evidence`. A
+        warning says if an R-hat is above 1.02, or an effective sample size below 100.
 
     Raises:
         ValueError: If the prior does not match the parameters, or the likelihood is never finite.
+
+    Example:
+        >>> from jsmc.distributions import Normal
+        >>> model = jsmc.StateSpaceModel(
+        ...     initial=lambda sd, u: Normal(1120.0, 300.0),
+        ...     transition=lambda sd, x, u: Normal(x, sd),
+        ...     observation=lambda sd, x, u: Normal(x, 123.0),
+        ... )
+        >>> key, flows = jax.random.key(0), jsmc.datasets.nile()
+        >>> chains = jsmc.sample_posterior(key, model, jsmc.distributions.Uniform(0, 200), flows)
+        >>> print(chains.samples.shape, chains.reliable)
+        (4, 1000) True
     """
     num_samples = checks.positive_integer(num_samples, "num_samples")
     num_chains = checks.positive_integer(num_chains, "num_chains")

@@ -15,22 +15,24 @@ _NUM_CHECKED_STEPS = 10
 
 @result
 class ChainResult:
-    """Posterior draws, with the chain on the first axis and the draw on the second.
-
-    Printing it gives the table of `summary`.
+    """Posterior draws, S from each of C chains. Printing it gives the table of `summary`.
 
     Attributes:
-        samples: Of the parameters, after the warm-up.
-        states: Of the whole path, from particle Gibbs.
-        log_likelihood: The estimate held at each draw; from particle Gibbs, that of the path too.
-        accepted: The share of each draw's proposals that was accepted.
-        num_steps: Those taken so far, warm-up included.
+        samples: The parameters after the warm-up, with each array of shape ``(C, S, ...)``.
+        states: From particle Gibbs, the paths, with each array of shape ``(C, S, T, ...)``.
+        log_likelihood: ``(C, S)``: the estimate held at each draw. From particle Gibbs it includes
+            the path's density.
+        accepted: ``(C, S)``: the share of each draw's proposals that was accepted.
+        num_steps: The number of steps that each chain has taken, with the warm-up.
+        num_warmup: The number of those that were dropped.
         state: With the fields above, what ``resume=`` goes on from.
         method: The likelihood that the chains used. The posterior is approximate only if that is.
         log_evidence: From the independence moves of `sample_posterior`, the log of the likelihood's
             mean under the prior.
         log_evidence_error: Its Monte Carlo error; NaN if a single weight is too large to tell.
-        observations: From `sample_posterior`, the data, whose dates are `index`.
+        observations: From `sample_posterior`, the data.
+        index: The data's own labels for the rows, such as dates, or None. JAX transformations drop
+            it.
     """
 
     samples: PyTree

@@ -35,18 +35,23 @@ _LARGEST_ERROR = 0.15
 
 @result
 class PosteriorResult:
-    """The parameters' final posterior, and its course over time.
+    """The parameters' final posterior as N particles, and its course over T steps.
 
     Attributes:
-        particles: Of the parameters, given all the observations.
-        log_weights: Their normalised log-weights.
-        log_evidence: The log marginal likelihood.
-        log_evidence_increments: That of each row given the earlier ones.
-        mean: The parameters' posterior mean after each step.
-        variance: Their posterior variance after each step.
-        state_mean: The filtered mean of the state, averaged over the parameters.
-        ess: The effective sample size after each step.
-        move_rate: At each step, the share of particles whose parameters moved.
+        particles: The parameters given all the observations, with each array of shape ``(N, ...)``.
+        log_weights: ``(N,)``: their normalised log-weights.
+        log_evidence: A scalar: the log marginal likelihood.
+        log_evidence_increments: ``(T,)``: the log-density of each row given the earlier ones.
+        mean: The parameters' posterior mean after each step, with each array of shape ``(T, ...)``.
+        variance: The variance of each component, in the same shapes.
+        state_mean: The filtered mean of the state, averaged over the parameters, with time first.
+        ess: ``(T,)``: the effective sample size after each step's weighting.
+        resampled: ``(T,)``: whether the particles were resampled before each step.
+        move_rate: ``(T,)``: the share of the particles whose parameters moved.
+        impossible_step: The first step that no particle could explain, or -1.
+        nan_step: The first step at which the model gave NaN, or -1.
+        index: The data's own labels for the rows, such as dates, or None. JAX transformations drop
+            it.
     """
 
     particles: PyTree
@@ -264,14 +269,26 @@ def smc_squared(
     inputs: PyTree = None,
     **filter_options: Any,
 ) -> PosteriorResult:
-    """SMC^2 (Chopin, Jacob and Papaspiliopoulos 2013): a filter for each parameter particle.
+    """Follow the posterior of the parameters over time, with a filter for each of their values.
 
     Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
         prior: A distribution over the parameters, or a pytree of distributions.
-        num_particles: In each filter of the state.
-        num_param_particles: How many values of the parameters are carried.
-        num_moves: PMMH moves of each after resampling.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        num_particles: The number of particles in each filter of the state. The default is 200.
+        num_param_particles: How many values of the parameters are carried. The default is 1,000.
+        num_moves: The number of PMMH moves that each value makes after resampling. The default is
+            3.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
         filter_options: Those of `particle_filter`, but for `mesh`.
+
+    Returns:
+        A `PosteriorResult`, with the evidence and the posterior's moments after every step.
+
+    References:
+        Chopin, Jacob and Papaspiliopoulos (2013).
     """
     particles = Particles(num_particles, **filter_options)
     particles.require_one_device("smc_squared")
@@ -295,11 +312,28 @@ def liu_west_filter(
     shrinkage: float = 0.99,
     inputs: PyTree = None,
 ) -> PosteriorResult:
-    """One filter of states and parameters together (Liu and West 2001): fast, but approximate.
+    """Filter the states and the parameters together, which is fast but approximate.
 
-    At each resampling the parameters shrink towards their mean by `shrinkage`, and take on as
-    much noise as restores their covariance. That keeps them varied, but blurs a skewed
-    posterior and its tie to the state: a value nearer 1 is less biased, and needs more particles.
+    At each resampling the parameters shrink towards their mean, and take on as much noise as
+    restores their covariance. That keeps them varied, but blurs a skewed posterior and its tie to
+    the state.
+
+    Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
+        prior: A distribution over the parameters, or a pytree of distributions.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        num_particles: The number of particles. The default is 10,000.
+        shrinkage: The share of its distance from the mean that each value keeps. Nearer to 1 there
+            is less bias, but more particles are needed. The default is 0.99.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
+
+    Returns:
+        A `PosteriorResult`.
+
+    References:
+        Liu and West (2001).
     """
     problem = problem_for(model, prior, observations, inputs, Particles(num_particles))
     shrinkage = checks.number_between(shrinkage, "shrinkage", 0, 1)

@@ -63,6 +63,12 @@ class ARIMA(Component):
         q: The order of the moving average.
         seasonal: ``(P, D, Q, period)``, for the same three at multiples of a period.
         name: That of the state, and the prefix of the parameters.
+
+    Example:
+        >>> from jsmc.components import ARIMA, StructuralModel
+        >>> model = StructuralModel(ARIMA(1, 1, 1), jsmc.datasets.nile(), law=None)
+        >>> print(sorted(model.start))
+        ['arima_ar', 'arima_ma', 'arima_sd']
     """
 
     p: int

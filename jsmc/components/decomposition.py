@@ -32,15 +32,18 @@ class Decomposition:
     Attributes:
         mean: For each of `names`, an array of shape ``(T,)``. `fitted` is the observation's mean.
             The others are on the signal's scale: that of the log or the log-odds, for counts.
-        variance: Likewise. It is infinite where the data cannot tell a component from another.
+        variance: Their variances, in the same shapes. One is infinite where the data cannot tell a
+            component from another.
         names: `fitted`, and then the components in the model's order, with any slope and drifting
             coefficients.
         residuals: ``(T,)``: each observation's error of prediction from the earlier ones. Under the
             true model they are independent standard normals, also for counts. NaN where missing,
             and while the start is still unknown.
-        log_likelihood: That of the whole series.
+        log_likelihood: A scalar: the log-likelihood of the whole series.
         method: The smoother that ran.
         state: What `jsmc.forecast` goes on from.
+        index: The data's own labels for the rows, such as dates, or None. JAX transformations drop
+            it.
     """
 
     mean: dict[str, jax.Array]
@@ -147,13 +150,20 @@ def decompose(
         params: Its parameters, such as a fit's `params`.
         observations: The series. NaN marks what is missing.
         inputs: Any covariates and exposure, with a row for each step.
-        num_particles: How many paths to draw, if the law is not normal.
+        num_particles: How many paths to draw, if the law is not normal. The default is 2,000.
 
     Returns:
         A `Decomposition`. `plotting.components` draws it, and `forecast` goes on from it.
 
     Raises:
         TypeError: If the model is not a `StructuralModel`.
+
+    Example:
+        >>> from jsmc.components import Level, StructuralModel, decompose
+        >>> flows, params = jsmc.datasets.nile(), {"level_sd": 38.0, "noise_sd": 123.0}
+        >>> parts = decompose(jax.random.key(0), StructuralModel(Level(), flows), params, flows)
+        >>> print(parts.names, parts.mean["level"].shape)
+        ('fitted', 'level') (100,)
     """
     if not isinstance(model, StructuralModel):
         raise TypeError(

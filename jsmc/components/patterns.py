@@ -26,7 +26,14 @@ def _turned(pair: jax.Array, angle: Any) -> tuple[jax.Array, jax.Array]:
 @entry_point
 @dataclasses.dataclass(frozen=True)
 class Level(Component):
-    """A random walk, from an unknown start. Its state is `level`, and its parameter `level_sd`."""
+    """A random walk, from an unknown start. Its state is `level`, and its parameter `level_sd`.
+
+    Example:
+        >>> from jsmc.components import Level, StructuralModel
+        >>> model = StructuralModel(Level(), jsmc.datasets.nile())
+        >>> print(sorted(model.start))
+        ['level_sd', 'noise_sd']
+    """
 
     name = "level"
 
@@ -57,7 +64,13 @@ class Trend(Level):
 
     Args:
         damped: Whether the slope decays to zero, by the factor `slope_damping` at each step. It
-            then starts from its stationary law.
+            then starts from its stationary law. The default is False.
+
+    Example:
+        >>> from jsmc.components import StructuralModel, Trend
+        >>> model = StructuralModel(Trend(), jsmc.datasets.nile(), fixed={"level_sd": 0})
+        >>> print(sorted(model.start))
+        ['noise_sd', 'slope_sd']
     """
 
     damped: bool = False
@@ -92,9 +105,15 @@ class Seasonal(Component):
 
     Args:
         period: The number of steps in a season's cycle, such as 12 for monthly data.
-        harmonics: How many sine waves make up the pattern; at most half of `period`, which may
-            then be fractional. By default each season has its own effect.
+        harmonics: How many sine waves make up the pattern; at most half of `period`, which may then
+            be fractional. By default each season has its own effect.
         name: That of the state, and the prefix of the parameter. Two patterns need two names.
+
+    Example:
+        >>> from jsmc.components import Level, Seasonal, StructuralModel
+        >>> model = StructuralModel(Level() + Seasonal(12), jsmc.datasets.polio(), law="poisson")
+        >>> print(sorted(model.start))
+        ['level_sd', 'seasonal_sd']
     """
 
     period: float
@@ -152,8 +171,14 @@ class Cycle(Component):
         period: The starting value of the period, in steps. The likelihood often has a maximum near
             each of several periods.
         damped: Whether the wave dies out unless it is disturbed. It then starts from its stationary
-            law, and otherwise from an unknown value.
+            law, and otherwise from an unknown value. The default is True.
         name: That of the state, and the prefix of the parameters.
+
+    Example:
+        >>> from jsmc.components import Cycle, Level, StructuralModel
+        >>> model = StructuralModel(Level() + Cycle(12), jsmc.datasets.nile())
+        >>> print(sorted(model.start))
+        ['cycle_damping', 'cycle_period', 'cycle_sd', 'level_sd', 'noise_sd']
     """
 
     period: float

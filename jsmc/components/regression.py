@@ -45,7 +45,14 @@ def given(u: PyTree, reader: str) -> PyTree:
 @entry_point
 @dataclasses.dataclass(frozen=True)
 class Intercept(Component):
-    """A constant, which is the parameter `intercept`. A model with a level needs none."""
+    """A constant, which is the parameter `intercept`. A model with a level needs none.
+
+    Example:
+        >>> from jsmc.components import ARIMA, Intercept, StructuralModel
+        >>> model = StructuralModel(Intercept() + ARIMA(1, 0, 0), jsmc.datasets.nile(), law=None)
+        >>> print(sorted(model.start))
+        ['arima_ar', 'arima_sd', 'intercept']
+    """
 
     name = "intercept"
 
@@ -71,8 +78,16 @@ class Regression(Component):
     Args:
         columns: The name or names of the inputs to use. By default, all but the exposure.
         drifting: Whether each coefficient is a random walk instead, from an unknown start. They are
-            then the state `regression`, and their steps' sizes the parameter `regression_sd`.
+            then the state `regression`, and their steps' sizes the parameter `regression_sd`. The
+            default is False.
         name: What to call them. Two regressions need two names.
+
+    Example:
+        >>> from jsmc.components import Level, Regression, StructuralModel
+        >>> flows, inputs = jsmc.datasets.nile(), {"dam": jnp.arange(1871, 1971) >= 1899}
+        >>> model = StructuralModel(Level() + Regression(), flows, inputs=inputs)
+        >>> print(list(model.start["regression"]))
+        ['dam']
     """
 
     columns: str | Sequence[str] | None = None

@@ -65,9 +65,13 @@ def wrapped_normal_term(offset: jax.Array, scale: jax.Array) -> jax.Array:
 
 
 class WrappedNormal(_Circular, Invertible):
-    """An angle: a normal of mean `loc` and standard deviation `scale`, wrapped round the circle.
+    """A normal law wrapped round the circle, for an angle in radians.
 
-    A scale of 0 is a point mass. Filters, proposals and summaries treat the value as an angle.
+    Filters, proposals and summaries treat the value as an angle.
+
+    Args:
+        loc: The mean direction. An array gives independent components.
+        scale: The standard deviation before wrapping. Zero gives a point mass.
 
     Example:
         >>> law = jsmc.distributions.WrappedNormal(3.1, 0.1)
@@ -157,10 +161,20 @@ _smooth_offset = smooth(lambda key, concentration: _von_mises_offset(key, concen
 
 
 class VonMises(_Circular):
-    """An angle whose density is proportional to ``exp(concentration * cos(value - loc))``.
+    """The von Mises law of an angle, in radians.
 
-    A concentration of 0 is uniform on the circle, and a large one is nearly a normal of variance
-    ``1 / concentration``. Filters, proposals and summaries treat the value as an angle.
+    Its density is proportional to ``exp(concentration * cos(value - loc))``. Filters, proposals and
+    summaries treat the value as an angle.
+
+    Args:
+        loc: The mean direction. An array gives independent components.
+        concentration: Zero gives the uniform law on the circle. A large value gives nearly a normal
+            law of variance ``1 / concentration``.
+
+    Example:
+        >>> law = jsmc.distributions.VonMises(3.0, 2.0)
+        >>> print(f"{jnp.exp(law.log_prob(-3.0)):.3f}")
+        0.476
     """
 
     def __init__(self, loc: Any, concentration: Any) -> None:

@@ -84,8 +84,8 @@ class Flows(Program):
     """The compartments `state` after individuals have moved between them for a time `dt`.
 
     Args:
-        state: A dict of sizes, each a number or an array. Unless `diffusion` is true they
-            must be whole numbers. Other entries are passed on unchanged.
+        state: A dict of sizes, each a number or an array. Unless `diffusion` is true they must be
+            whole numbers. Other entries are passed on unchanged.
         rates: For each route ``(source, target)``, its rate per individual in the source. A source
             of None is an inflow, whose rate is a total, and a target of None is an outflow. Any
             further names in a route, as in ``("I", "R", "cases")``, count its flow too. A negative

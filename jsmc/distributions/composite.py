@@ -42,7 +42,15 @@ def _angles_kept(run: Callable[[Callable[[Distribution], PyTree]], PyTree]) -> A
 
 
 class Deterministic(Distribution):
-    """Always `value`, which may be a pytree. It has no density."""
+    """A value that is known. It has no density.
+
+    Args:
+        value: Any pytree of arrays.
+
+    Example:
+        >>> print(jsmc.distributions.Deterministic(2.0).sample(jax.random.key(0)))
+        2.0
+    """
 
     def __init__(self, value: PyTree) -> None:
         self.value = _arrays(value)
@@ -76,7 +84,17 @@ class Deterministic(Distribution):
 
 
 class Joint(Distribution):
-    """Independent `distributions`, in any pytree; values have the same structure."""
+    """Independent laws in a pytree, whose value has the same structure.
+
+    Args:
+        distributions: A dict, tuple or other pytree of laws.
+
+    Example:
+        >>> from jsmc.distributions import Joint, Normal, Poisson
+        >>> law = Joint({"level": Normal(0.0, 1.0), "count": Poisson(3.0)})
+        >>> print(sorted(law.sample(jax.random.key(0))))
+        ['count', 'level']
+    """
 
     def __init__(self, distributions: PyTree) -> None:
         paths, self._structure = jax.tree.flatten_with_path(distributions, is_leaf=is_law)
@@ -204,7 +222,18 @@ def as_prior(prior: Any) -> Distribution:
 
 
 class Simulator(Distribution):
-    """A law that can only be drawn from, by ``draw(key)``. Any of `jax.random` takes the key."""
+    """A law that can only be drawn from, by any code that takes a key.
+
+    jsmc cannot see its draws, so prefer `Program` where the laws of `jsmc.distributions` will do.
+
+    Args:
+        draw: A function ``(key)`` that returns a pytree. It may use any of `jax.random`.
+
+    Example:
+        >>> law = jsmc.distributions.Simulator(lambda key: jax.random.laplace(key, (3,)))
+        >>> print(law.sample(jax.random.key(0)).shape)
+        (3,)
+    """
 
     def __init__(self, draw: Callable[[jax.Array], PyTree]) -> None:
         self._draw = draw
@@ -214,7 +243,20 @@ class Simulator(Distribution):
 
 
 class Pushforward(Distribution):
-    """The law of ``fn(value)``, for a value drawn from `noise`. It has no density."""
+    """The law of a function of a random value. It has no density.
+
+    Use it where the noise has fewer dimensions than the state, or does not simply add to it.
+
+    Args:
+        noise: The law of the random value.
+        fn: A function of that value, which returns any pytree.
+
+    Example:
+        >>> from jsmc.distributions import Normal, Pushforward
+        >>> law = Pushforward(Normal(0.0, 1.0), lambda push: jnp.stack([push / 2, push]))
+        >>> print(law.sample(jax.random.key(0)).shape)
+        (2,)
+    """
 
     def __init__(self, noise: Any, fn: Callable[[PyTree], PyTree]) -> None:
         self._noise = as_distribution(noise, "The noise of Pushforward")
@@ -257,9 +299,19 @@ class Pushforward(Distribution):
 
 
 class Substeps(Distribution):
-    """The state after `num_substeps` draws in a row from ``step(state, index)``, from `start`.
+    """The state after several small steps in a row. It has no density.
 
-    Reverse-mode derivatives recompute the substeps rather than store them. It has no density.
+    Reverse-mode derivatives recompute the substeps rather than store them.
+
+    Args:
+        step: A function ``(state, index)`` that returns the law of the state one substep later.
+        start: The state before the first substep.
+        num_substeps: The number of substeps, which cannot be traced.
+
+    Example:
+        >>> from jsmc.distributions import Deterministic, Substeps
+        >>> print(Substeps(lambda x, _: Deterministic(2 * x), 1.0, 5).sample(jax.random.key(0)))
+        32.0
     """
 
     def __init__(
@@ -327,6 +379,9 @@ class Program(Distribution):
     Each call ``draw(law)`` gives a new value from `law`, and a law that is returned is drawn from.
     Unlike a `Simulator`'s, these draws are visible to the gradient and to the twisted filter. It
     has no density.
+
+    Args:
+        function: A function ``(draw)`` that returns a pytree or a law.
 
     Example:
         >>> def births(draw):

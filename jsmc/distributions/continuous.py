@@ -49,7 +49,18 @@ def _follow_location_scale(
 
 
 class Normal(Invertible):
-    """Normal with mean `loc` and standard deviation `scale`; a scale of 0 is a point mass."""
+    """The normal law.
+
+    Args:
+        loc: The mean. An array gives independent components.
+        scale: The standard deviation. Zero gives a point mass. In the initial law of a Kalman
+            filter, infinity gives a diffuse start.
+
+    Example:
+        >>> law = jsmc.distributions.Normal(0.0, 2.0)
+        >>> print(f"{jnp.exp(law.log_prob(1.0)):.3f}")
+        0.176
+    """
 
     _stand_ins = (0.0, 1.0, 0.0)
 
@@ -93,7 +104,17 @@ class Normal(Invertible):
 
 
 class LogNormal(Invertible):
-    """The law of ``exp(x)`` for x normal with mean `loc` and standard deviation `scale`."""
+    """The law of a positive value whose log is normal.
+
+    Args:
+        loc: The mean of the log. An array gives independent components.
+        scale: The standard deviation of the log.
+
+    Example:
+        >>> law = jsmc.distributions.LogNormal(0.0, 0.5)
+        >>> print(f"{jnp.exp(law.log_prob(1.0)):.3f}")
+        0.798
+    """
 
     _stand_ins = (0.0, 1.0, 1.0)
     _support = (0.0, jnp.inf)
@@ -126,7 +147,18 @@ class LogNormal(Invertible):
 
 
 class StudentT(Elementwise):
-    """Student's t with `df` degrees of freedom, shifted by `loc` and stretched by `scale`."""
+    """Student's t law, which has heavier tails than the normal.
+
+    Args:
+        df: The degrees of freedom. Infinity gives the normal law.
+        loc: The centre. An array gives independent components. The default is 0.0.
+        scale: The factor by which the standard law is stretched. The default is 1.0.
+
+    Example:
+        >>> law = jsmc.distributions.StudentT(4.0)
+        >>> print(f"{jnp.exp(law.log_prob(2.0)):.3f}")
+        0.066
+    """
 
     _stand_ins = (3.0, 0.0, 1.0, 0.0)
     _vanishing = (2,)
@@ -170,7 +202,17 @@ _log_normal_cdf = smooth(lambda z: log_ndtr(z))
 
 
 class Uniform(Invertible):
-    """Uniform between `low` and `high`."""
+    """The uniform law on an interval.
+
+    Args:
+        low: The lower end. An array gives independent components.
+        high: The upper end.
+
+    Example:
+        >>> law = jsmc.distributions.Uniform(0.0, 4.0)
+        >>> print(f"{jnp.exp(law.log_prob(1.0)):.3f}")
+        0.250
+    """
 
     _stand_ins = (0.0, 1.0, 0.5)
 
@@ -215,7 +257,17 @@ def _log_width_of_end(edge: Any, shape: jax.Array) -> jax.Array:
 
 
 class Gamma(Elementwise):
-    """Gamma with mean ``shape / rate``."""
+    """The gamma law, whose mean is ``shape / rate``.
+
+    Args:
+        shape: The shape, which is positive. An array gives independent components.
+        rate: The rate, which is one over the scale.
+
+    Example:
+        >>> law = jsmc.distributions.Gamma(3.0, 2.0)
+        >>> print(f"{jnp.exp(law.log_prob(1.0)):.3f}")
+        0.541
+    """
 
     _stand_ins = (1.0, 1.0, 1.0)
     _support = (0.0, jnp.inf)
@@ -263,7 +315,16 @@ class Gamma(Elementwise):
 
 
 class Exponential(Gamma, Invertible):
-    """Exponential with mean ``1 / rate``."""
+    """The exponential law.
+
+    Args:
+        rate: One over the mean. An array gives independent components.
+
+    Example:
+        >>> law = jsmc.distributions.Exponential(2.0)
+        >>> print(f"{jnp.exp(law.log_prob(1.0)):.3f}")
+        0.271
+    """
 
     def __init__(self, rate: Any) -> None:
         super().__init__(1.0, rate)
@@ -285,7 +346,17 @@ def _share(log_odds: jax.Array) -> jax.Array:
 
 
 class Beta(Elementwise):
-    """Beta with mean ``alpha / (alpha + beta)``."""
+    """The beta law, whose mean is ``alpha / (alpha + beta)``.
+
+    Args:
+        alpha: The first shape, which is positive. An array gives independent components.
+        beta: The second shape.
+
+    Example:
+        >>> law = jsmc.distributions.Beta(2.0, 3.0)
+        >>> print(f"{jnp.exp(law.log_prob(0.5)):.3f}")
+        1.500
+    """
 
     _stand_ins = (1.0, 1.0, 0.5)
     _support = (0.0, 1.0)

@@ -57,7 +57,16 @@ class _Count(Discrete, Invertible):
 
 
 class Poisson(_Count):
-    """Poisson with mean `rate`."""
+    """The Poisson law. Its counts are whole-valued floats.
+
+    Args:
+        rate: The mean. An array gives independent components.
+
+    Example:
+        >>> law = jsmc.distributions.Poisson(3.0)
+        >>> print(f"{jnp.exp(law.log_prob(2)):.3f}")
+        0.224
+    """
 
     _stand_ins = (1.0, 0.0)
 
@@ -87,7 +96,17 @@ class Poisson(_Count):
 
 
 class Binomial(_Count):
-    """The number of successes in `n` trials, each of probability `p`."""
+    """The number of successes in independent trials, as a whole-valued float.
+
+    Args:
+        n: The number of trials, which must be whole. An array gives independent components.
+        p: The probability that each succeeds.
+
+    Example:
+        >>> law = jsmc.distributions.Binomial(10, 0.3)
+        >>> print(f"{jnp.exp(law.log_prob(2)):.3f}")
+        0.233
+    """
 
     _stand_ins = (1.0, 0.5, 0.0)
 
@@ -125,7 +144,16 @@ class Binomial(_Count):
 
 
 class Bernoulli(Binomial):
-    """1 with probability `p`, else 0."""
+    """A value that is 1.0 with probability `p`, and otherwise 0.0.
+
+    Args:
+        p: The probability. An array gives independent components.
+
+    Example:
+        >>> law = jsmc.distributions.Bernoulli(0.3)
+        >>> print(f"{jnp.exp(law.log_prob(1)):.3f}")
+        0.300
+    """
 
     def __init__(self, p: Any) -> None:
         super().__init__(1.0, p)
@@ -139,7 +167,17 @@ class Bernoulli(Binomial):
 
 
 class NegativeBinomial(Discrete, Elementwise):
-    """A Poisson-gamma mixture with the given `mean` and variance ``mean + mean**2 / size``."""
+    """Counts that vary more than Poisson ones, with variance ``mean + mean**2 / size``.
+
+    Args:
+        mean: The mean. An array gives independent components.
+        size: The dispersion parameter. Infinity gives the Poisson law.
+
+    Example:
+        >>> law = jsmc.distributions.NegativeBinomial(3.0, 2.0)
+        >>> print(f"{jnp.exp(law.log_prob(0)):.3f}")
+        0.160
+    """
 
     _stand_ins = (1.0, 1.0, 0.0)
 
@@ -179,9 +217,17 @@ _log_total = smooth(lambda logits: jax.nn.logsumexp(logits, axis=-1))
 
 
 class Categorical(Discrete):
-    """An int32 class, drawn with probability ``softmax(logits)`` along the last axis.
+    """One of K classes, as an int32 from 0 to K - 1.
 
     Invalid logits give the most negative int32, which the filters report as they do NaN.
+
+    Args:
+        logits: The logs of the classes' probabilities, up to a constant, of shape ``(..., K)``.
+
+    Example:
+        >>> law = jsmc.distributions.Categorical(jnp.log(jnp.array([0.2, 0.8])))
+        >>> print(f"{jnp.exp(law.log_prob(1)):.3f}")
+        0.800
     """
 
     def __init__(self, logits: Any) -> None:
@@ -238,7 +284,17 @@ class Categorical(Discrete):
 
 
 class Multinomial(Discrete):
-    """Counts of `n` trials over classes of probabilities `p`, along its last axis."""
+    """The counts of independent trials in each of K classes.
+
+    Args:
+        n: The number of trials, which must be whole.
+        p: The classes' probabilities, of shape ``(..., K)``. They must sum to one.
+
+    Example:
+        >>> law = jsmc.distributions.Multinomial(3, [0.2, 0.8])
+        >>> print(f"{jnp.exp(law.log_prob([1, 2])):.3f}")
+        0.384
+    """
 
     def __init__(self, n: Any, p: Any) -> None:
         self.n, self.p = as_float(n), as_float(p)
@@ -313,9 +369,17 @@ def _shares_of_routes(hazards: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 class EulerMultinomial(Multinomial):
-    """How many of `n` individuals leave by each route within a time `dt`.
+    """How many individuals leave a compartment by each of K routes within a short time.
 
-    `rates` holds the routes' competing rates per individual, along its last axis.
+    Args:
+        n: The number of individuals, which must be whole.
+        rates: The routes' competing rates for each individual, of shape ``(..., K)``.
+        dt: The length of the time.
+
+    Example:
+        >>> law = jsmc.distributions.EulerMultinomial(10, [0.5, 0.5], 0.1)
+        >>> print(f"{jnp.exp(law.log_prob([0, 0])):.3f}")
+        0.368
     """
 
     def __init__(self, n: Any, rates: Any, dt: Any) -> None:

@@ -24,10 +24,18 @@ def _log_density(residual: jax.Array, covariance: jax.Array) -> jax.Array:
 
 
 class MultivariateNormal(Distribution):
-    """Normal with a `mean` vector and a covariance matrix `cov`.
+    """The multivariate normal law.
 
-    `cov` may be singular. Draws then lie in its range, and `log_prob` is NaN. In the initial law
-    of a Kalman filter, an infinite variance makes that component diffuse.
+    Args:
+        mean: The mean, of shape ``(d,)``, or a scalar for all components.
+        cov: The covariance, of shape ``(d, d)``. It may be singular; draws then lie in its range,
+            and `log_prob` is NaN. In the initial law of a Kalman filter, an infinite variance makes
+            that component diffuse.
+
+    Example:
+        >>> law = jsmc.distributions.MultivariateNormal(jnp.zeros(2), jnp.eye(2))
+        >>> print(f"{jnp.exp(law.log_prob(jnp.zeros(2))):.3f}")
+        0.159
     """
 
     def __init__(self, mean: Any, cov: Any) -> None:

@@ -38,9 +38,16 @@ def _log_mass(count: jax.Array, loc: jax.Array, scale: jax.Array) -> jax.Array:
 
 
 class DiscretizedNormal(Discrete, Elementwise):
-    """A normal of mean `loc` and standard deviation `scale`, rounded to a count.
+    """A normal value, rounded to a count. Whatever would round below zero counts as zero.
 
-    Whatever would round below zero counts as zero.
+    Args:
+        loc: The mean before rounding. An array gives independent components.
+        scale: The standard deviation before rounding.
+
+    Example:
+        >>> law = jsmc.distributions.DiscretizedNormal(5.0, 2.0)
+        >>> print(f"{jnp.exp(law.log_prob(5)):.3f}")
+        0.197
     """
 
     _stand_ins = (0.0, 1.0, 0.0)
@@ -69,10 +76,19 @@ class DiscretizedNormal(Discrete, Elementwise):
 
 
 class Floored(Distribution):
-    """An observation's `law` with `floor` added to its density, so that no row is impossible.
+    """An observation's law with a floor added to its density, so that no row is impossible.
 
     A particle that cannot explain a row then pays ``log(floor)`` for it, and has no gradient there.
     Draws are those of `law`.
+
+    Args:
+        law: Any law with a density.
+        floor: The density to add, such as 1e-18.
+
+    Example:
+        >>> law = jsmc.distributions.Floored(jsmc.distributions.Poisson(0.0), 0.001)
+        >>> print(f"{jnp.exp(law.log_prob(5)):.3f}")
+        0.001
     """
 
     def __init__(self, law: Any, floor: float) -> None:

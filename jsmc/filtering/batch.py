@@ -54,28 +54,55 @@ def particle_filter(
     summary: Callable[[PyTree, jax.Array], PyTree] | None = None,
     history: bool = False,
 ) -> FilterResult:
-    """Filter `observations`; by default with the bootstrap filter (Gordon et al. 1993).
+    """Estimate the likelihood, and each state given the observations up to its step.
+
+    By default this is the bootstrap filter (Gordon, Salmond and Smith 1993), which serves any model
+    that can be simulated. It works under `jit`, `vmap` and `grad`.
 
     Args:
-        key: A JAX random key.
-        model: The model.
-        params: Any pytree, passed to the model's functions with its numbers as floats.
-        observations: A pytree with time first. NaN marks a missing component.
-        num_particles: How many particles to run.
-        inputs: A pytree with time first; row t is the model's `u` at step t.
-        proposal: A value from `jsmc.proposals`, or a function ``(params, x, y, u)`` that gives
-            the law of the next state.
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        num_particles: The number of particles. The default is 1,000.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
+        proposal: How particles move: a value from `jsmc.proposals`, or a function
+            ``(params, x, y, u)`` that returns the law of the next state. The default is the model's
+            own transition.
         lookahead: For an auxiliary filter (Pitt and Shephard 1999): True, or a function
             ``(params, x, y, u)`` that guesses the log-density of `y` from the state before it.
         resampler: A scheme from `jsmc.resampling`, or a function like one.
         resample_when: A rule from `jsmc.resampling`; by default ``ess_below(0.5)``.
-        quasi_random: Use sequential quasi-Monte Carlo. Draws must have an inverse CDF.
-        gradient: How derivatives are estimated, from `jsmc.gradients`; by default the least
-            noisy consistent way that the model allows.
-        mesh: Devices to split the particles over.
-        quantiles: Levels of the filtered quantiles to report.
-        summary: A function ``(particles, weights)`` of each step's cloud, to report.
-        history: Keep every step's cloud, in memory that grows with the series.
+        quasi_random: Whether to use sequential quasi-Monte Carlo, which needs draws with an inverse
+            CDF. The default is False.
+        gradient: How derivatives are estimated, from `jsmc.gradients`; by default the least noisy
+            consistent way that the model allows.
+        mesh: A `jax.sharding.Mesh` of devices to split the particles over, or None.
+        quantiles: The levels of the quantiles to report, such as ``(0.05, 0.95)``, or None.
+        summary: A function ``(particles, weights)`` whose value is reported at each step, or None.
+        history: Whether to keep every step's particles, in memory that grows with the series. The
+            default is False.
+
+    Returns:
+        A `FilterResult`. Outside `jit`, a warning says if the filter failed or its particles
+        collapsed.
+
+    Raises:
+        ValueError: If the data's shapes do not match the model's laws, or an option is out of
+            range.
+
+    Example:
+        >>> from jsmc.distributions import Normal
+        >>> model = jsmc.StateSpaceModel(
+        ...     initial=lambda sd, u: Normal(1120.0, 300.0),
+        ...     transition=lambda sd, x, u: Normal(x, sd),
+        ...     observation=lambda sd, x, u: Normal(x, 123.0),
+        ... )
+        >>> key, flows = jax.random.key(0), jsmc.datasets.nile()
+        >>> filtered = jsmc.particle_filter(key, model, 38.0, flows, quantiles=(0.05, 0.95))
+        >>> print(filtered.mean.shape, filtered.quantiles.shape)
+        (100,) (100, 2)
     """
     settings = Settings(
         num_particles,
@@ -119,10 +146,52 @@ def log_likelihood(
     gradient: Estimator | None = None,
     mesh: Mesh | None = None,
 ) -> jax.Array:
-    """The log-likelihood of `particle_filter`, with the same options and no summaries.
+    """Estimate the log-likelihood by a particle filter, in a form that JAX can differentiate.
 
-    `jax.grad` and `jax.jvp` of it estimate the score, with respect to `params`, `inputs` and
-    values that the model closes over. Second derivatives are refused.
+    This is the log-likelihood of `particle_filter`, without the summaries. `jax.grad` and `jax.jvp`
+    of it estimate the score, with respect to `params`, `inputs` and any values that the model
+    closes over. Second derivatives are refused.
+
+    Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        num_particles: The number of particles. The default is 1,000.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
+        proposal: How particles move: a value from `jsmc.proposals`, or a function
+            ``(params, x, y, u)`` that returns the law of the next state. The default is the model's
+            own transition.
+        lookahead: For an auxiliary filter: True, or a function ``(params, x, y, u)`` that guesses
+            the log-density of `y` from the state before it.
+        resampler: A scheme from `jsmc.resampling`, or a function like one. The default is
+            systematic.
+        resample_when: A rule from `jsmc.resampling`. The default is ``ess_below(0.5)``.
+        quasi_random: Whether to use sequential quasi-Monte Carlo, which needs draws with an inverse
+            CDF. The default is False.
+        gradient: An estimator of derivatives from `jsmc.gradients`. The default is the least noisy
+            consistent one that the model allows.
+        mesh: A `jax.sharding.Mesh` of devices to split the particles over, or None.
+
+    Returns:
+        A scalar: the log of an unbiased estimate of the likelihood.
+
+    Raises:
+        ValueError: If the data's shapes do not match the model's laws, or an option is out of
+            range.
+
+    Example:
+        >>> from jsmc.distributions import Normal
+        >>> model = jsmc.StateSpaceModel(
+        ...     initial=lambda sd, u: Normal(1120.0, 300.0),
+        ...     transition=lambda sd, x, u: Normal(x, sd),
+        ...     observation=lambda sd, x, u: Normal(x, 123.0),
+        ... )
+        >>> key, flows = jax.random.key(0), jsmc.datasets.nile()
+        >>> score = jax.grad(lambda sd: jsmc.log_likelihood(key, model, sd, flows))
+        >>> print(score(100.0) < 0)  # the maximum is near 38
+        True
     """
     settings = Settings(
         num_particles,

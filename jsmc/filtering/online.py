@@ -50,10 +50,48 @@ def _run_one(start: Any, model: Any, params: PyTree, y: PyTree, u: PyTree, *opti
 
 @entry_point
 class OnlineFilter:
-    """A particle filter fed one observation, or one piece of the series, at a time.
+    """A particle filter that is fed one observation, or one piece of the series, at a time.
 
-    It takes the options of `particle_filter`, and with the same key gives the same result.
-    Its methods are pure, so they serve inside your own `jit` or `lax.scan`.
+    With the same key it gives the same result as `particle_filter`. Its methods are pure, so they
+    serve inside your own `jit` or `lax.scan`.
+
+    Args:
+        model: A `StateSpaceModel`.
+        num_particles: The number of particles. The default is 1,000.
+        proposal: How particles move: a value from `jsmc.proposals`, or a function
+            ``(params, x, y, u)`` that returns the law of the next state. The default is the model's
+            own transition.
+        lookahead: For an auxiliary filter: True, or a function ``(params, x, y, u)`` that guesses
+            the log-density of `y` from the state before it.
+        resampler: A scheme from `jsmc.resampling`, or a function like one. The default is
+            systematic.
+        resample_when: A rule from `jsmc.resampling`. The default is ``ess_below(0.5)``.
+        quasi_random: Whether to use sequential quasi-Monte Carlo, which needs draws with an inverse
+            CDF. The default is False.
+        gradient: An estimator of derivatives from `jsmc.gradients`. The default is the least noisy
+            consistent one that the model allows.
+        mesh: A `jax.sharding.Mesh` of devices to split the particles over, or None.
+        quantiles: The levels of the quantiles to report, such as ``(0.05, 0.95)``, or None.
+        summary: A function ``(particles, weights)`` whose value is reported at each step, or None.
+        history: Whether to keep every step's particles, in memory that grows with the series. The
+            default is False.
+
+    Raises:
+        ValueError: If the proposal needs the whole series, as `proposals.Twisted` does.
+
+    Example:
+        >>> from jsmc.distributions import Normal
+        >>> model = jsmc.StateSpaceModel(
+        ...     initial=lambda sd, u: Normal(1120.0, 300.0),
+        ...     transition=lambda sd, x, u: Normal(x, sd),
+        ...     observation=lambda sd, x, u: Normal(x, 123.0),
+        ... )
+        >>> key, flows = jax.random.key(0), jsmc.datasets.nile()
+        >>> online = jsmc.OnlineFilter(model)
+        >>> state, latest = online.init(key, 38.0, flows[0])
+        >>> state, latest = online.step(state, 38.0, flows[1])
+        >>> print(state.num_steps, latest.mean.shape)
+        2 ()
     """
 
     def __init__(
@@ -106,20 +144,58 @@ class OnlineFilter:
     def init(
         self, key: jax.Array, params: PyTree, observation: PyTree, *, inputs: PyTree = None
     ) -> tuple[State, FilterResult]:
-        """Filter the first observation. The result has no time axis, nor has `inputs`."""
+        """Filter the first observation.
+
+        Args:
+            key: A JAX random key, such as ``jax.random.key(0)``.
+            params: The parameters, as any pytree. The model's functions receive its numbers as
+                floats.
+            observation: One row of data, with no time axis. None or NaN marks it as missing.
+            inputs: That step's covariates, with no time axis, or None.
+
+        Returns:
+            A pair ``(state, result)``. The `FilterResult` has no time axis, and its log-likelihood
+            is that of all the rows so far.
+        """
         return self._one(random.as_key(key), params, observation, inputs)
 
     @entry_point
     def step(
         self, state: State, params: PyTree, observation: PyTree, *, inputs: PyTree = None
     ) -> tuple[State, FilterResult]:
-        """Filter one more observation. The result's log-likelihood is that of all so far."""
+        """Filter one more observation.
+
+        Args:
+            state: The state that the last call returned, or a filter's result.
+            params: The parameters, as any pytree. The model's functions receive its numbers as
+                floats.
+            observation: One row of data, with no time axis. None or NaN marks it as missing.
+            inputs: That step's covariates, with no time axis, or None.
+
+        Returns:
+            A pair ``(state, result)``. The `FilterResult` has no time axis, and its log-likelihood
+            is that of all the rows so far.
+        """
         return self._one(as_state(state), params, observation, inputs, index_so_far(state))
 
     @entry_point
     def extend(
         self, state: State, params: PyTree, observations: PyTree, *, inputs: PyTree = None
     ) -> tuple[State, FilterResult]:
-        """Filter several more, with time first."""
+        """Filter several more observations.
+
+        Args:
+            state: The state that the last call returned, or a filter's result.
+            params: The parameters, as any pytree. The model's functions receive its numbers as
+                floats.
+            observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one
+                row for each step. NaN marks what is missing.
+            inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step
+                t.
+
+        Returns:
+            A pair ``(state, result)``, in which the `FilterResult` has a row for each new
+            observation.
+        """
         read = convert.read_series(observations, inputs, after=index_so_far(state))
         return self._call(run_filter, as_state(state), params, read)

@@ -60,14 +60,17 @@ class Prediction:
 
 @result
 class ForecastResult:
-    """Predictions for each step ahead.
+    """Predictions for each of H steps ahead.
 
     Attributes:
-        states: Their `.mean`, `.variance` and `.quantiles`.
-        observations: Likewise.
-        quantile_levels: The quantiles' levels.
+        states: The prediction of the state, with the fields `mean` and `variance`, of shape
+            ``(H, ...)``, and `quantiles`, of shape ``(H, levels, ...)``.
+        observations: The prediction of the observation, with the same fields.
+        quantile_levels: The levels of the quantiles, as a tuple, or None.
         first_step: The number of the first step ahead: the length of the filtered data.
         nan_step: The first step ahead, from 0, at which the model gave NaN, or -1.
+        index: The data's own labels for the rows, such as dates, or None. JAX transformations drop
+            it.
     """
 
     states: Prediction
@@ -91,13 +94,21 @@ class ForecastResult:
 
 @result
 class PredictiveCheck:
-    """How well each observation was predicted from the earlier ones.
+    """How well each of T observations was predicted from the earlier ones.
 
     Attributes:
-        pit: Each component's probability integral transform, randomised at ties; NaN where
-            missing. Under the true model they are independent over time, and uniform.
-        log_score: The log predictive density of each row.
-        observations: The predictions' `.mean`, `.variance` and `.quantiles`.
+        pit: Shaped like the observations: the probability of a lower value than the one that was
+            seen, randomised at ties. It is NaN where that is missing. Under the true model these
+            probability integral transforms are uniform, and independent over time.
+        log_score: ``(T,)``: the log predictive density of each row.
+        observations: The predictions, with the fields `mean` and `variance`, of shape ``(T, ...)``,
+            and `quantiles`, of shape ``(T, levels, ...)``.
+        quantile_levels: The levels of the quantiles, as a tuple, or None.
+        ess: ``(T,)``: the effective sample size after each step's weighting.
+        impossible_step: The first step that no particle could explain, or -1.
+        nan_step: The first step at which the model gave NaN, or -1.
+        index: The data's own labels for the rows, such as dates, or None. JAX transformations drop
+            it.
     """
 
     pit: PyTree
@@ -235,13 +246,39 @@ def forecast(
     inputs: PyTree = None,
     quantiles: Sequence[float] | None = LEVELS,
 ) -> ForecastResult:
-    """Predict states and observations for `num_steps` beyond a filter's last observation.
+    """Predict the states and the observations beyond a filter's last step.
 
     Args:
-        filtered: The result of a particle filter, a Kalman filter or `components.decompose`, or
-            its `.state`. After a Kalman filter the predictions are normal, and `key` is not used.
-        inputs: The future ones, a row for each step ahead. Their dates must follow the data's.
-        quantiles: Levels to report; the default gives the median and a 95% interval.
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
+        filtered: The result of a particle filter, a Kalman filter or `components.decompose`, or its
+            `.state`. After a Kalman filter the predictions are normal, and `key` is not used.
+        num_steps: The number of steps ahead. It may be left out if `inputs` is given.
+        inputs: The future covariates, with one row for each step ahead. Any dates must follow the
+            data's.
+        quantiles: The levels of the quantiles to report. The default gives the median and a 95%
+            interval.
+
+    Returns:
+        A `ForecastResult`. It takes the parameters as known; `posterior_paths` carries their
+        uncertainty too.
+
+    Raises:
+        TypeError: If `filtered` is not a filter's result or state.
+
+    Example:
+        >>> from jsmc.distributions import Normal
+        >>> model = jsmc.StateSpaceModel(
+        ...     initial=lambda sd, u: Normal(1120.0, 300.0),
+        ...     transition=lambda sd, x, u: Normal(x, sd),
+        ...     observation=lambda sd, x, u: Normal(x, 123.0),
+        ... )
+        >>> key, flows = jax.random.key(0), jsmc.datasets.nile()
+        >>> filtered = jsmc.kalman_filter(model, 38.0, flows)
+        >>> ahead = jsmc.forecast(key, model, 38.0, filtered, num_steps=10)
+        >>> print(ahead.observations.quantiles[0].round(-1))
+        [ 520.  800. 1080.]
     """
     check_model(model)
     state, levels = getattr(filtered, "state", filtered), checked_levels(quantiles)
@@ -316,7 +353,38 @@ def predictive_check(
     inputs: PyTree = None,
     quantiles: Sequence[float] | None = LEVELS,
 ) -> PredictiveCheck:
-    """Compare each observation with the bootstrap filter's prediction of it."""
+    """Compare each observation with the bootstrap filter's prediction of it.
+
+    Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        num_particles: The number of particles. The default is 1,000.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
+        quantiles: The levels of the predictions' quantiles. The default gives the median and a 95%
+            interval.
+
+    Returns:
+        A `PredictiveCheck`. Under the true model, its `pit` values are independent and uniform.
+
+    Raises:
+        ValueError: If the data's shapes do not match the model's laws, or an option is out of
+            range.
+
+    Example:
+        >>> from jsmc.distributions import Normal
+        >>> model = jsmc.StateSpaceModel(
+        ...     initial=lambda sd, u: Normal(1120.0, 300.0),
+        ...     transition=lambda sd, x, u: Normal(x, sd),
+        ...     observation=lambda sd, x, u: Normal(x, 123.0),
+        ... )
+        >>> key, flows = jax.random.key(0), jsmc.datasets.nile()
+        >>> check = jsmc.predictive_check(key, model, 38.0, flows)
+        >>> print(f"{check.pit.mean():.1f}")
+        0.5
+    """
     settings = Settings(num_particles)
     arguments = prepared(key, model, params, observations, inputs)
     outcome = _check(arguments, settings, checked_levels(quantiles))

@@ -52,11 +52,11 @@ class _Chain(Distribution):
 class ConditionallyLinearModel(StateSpaceModel):
     """A model that is linear-Gaussian in `z` once the path of `s` is known.
 
-    Filters sample only `s`, and give each particle a Kalman filter for `z` (Chen and Liu
-    2000). Everywhere else it is a `StateSpaceModel` of ``{"sampled": s, "linear": z}``.
+    Filters sample only `s`, and give each particle a Kalman filter for `z` (Chen and Liu 2000).
+    Everywhere else it is a `StateSpaceModel` of ``{"sampled": s, "linear": z}``.
 
-    Those Kalman filters hold covariances, so the first `z` cannot be diffuse. A start so wide
-    that rounding swamps a variance gives NaN: in float32, from 200,000 times the noise's.
+    Those Kalman filters hold covariances, so the first `z` cannot be diffuse. A start so wide that
+    rounding swamps a variance gives NaN: in float32, from 200,000 times the noise's.
 
     Args:
         initial: ``(params, u)`` gives the law of the first `s`.

@@ -35,16 +35,17 @@ class Estimate:
 
 @result
 class ReplicateResult:
-    """Independent filters, combined.
+    """The average of several independent filters, with its Monte Carlo errors.
 
     Attributes:
-        log_likelihood: The log of their mean likelihood.
+        log_likelihood: A scalar: the log of the filters' mean likelihood.
         log_likelihood_error: Its standard error, by the jackknife. Where `reliable` is false, a
             rough guess that includes how far too low the estimate may be.
-        mean: The filtered mean, as an estimate with `.value` and `.error`.
-        variance: Likewise.
-        quantiles: Likewise, on request.
-        summary: Likewise, on request.
+        mean: The filtered mean. Its `.value` and `.error` each have the shapes of one filter's
+            mean.
+        variance: The filtered variance, with its `.value` and `.error`.
+        quantiles: If asked for, the quantiles, with their `.value` and `.error`.
+        summary: If asked for, the summary, with its `.value` and `.error`.
         runs: Every filter's own result, with the replicate on the first axis.
     """
 
@@ -132,14 +133,37 @@ def replicate(
 ) -> ReplicateResult:
     """Run `particle_filter` several times, for estimates with their Monte Carlo errors.
 
-    Here `mesh` deals the replicates, not the particles, out to its devices.
+    Outside `jit`, the filters are shared among a CPU's cores.
 
     Args:
-        num_replicates: How many filters to run. The other options are those of `particle_filter`.
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        num_replicates: The number of filters to run. The default is 10.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
+        mesh: A mesh of devices to share the replicates among, or None.
+        quantiles: The levels of the quantiles to report, such as ``(0.05, 0.95)``, or None.
+        summary: A function ``(particles, weights)`` whose value is reported at each step, or None.
+        filter_options: Any other options of `particle_filter`, such as `num_particles` and
+            `proposal`.
 
     Returns:
-        The averages and their errors. If the filters are too noisy for those errors to be trusted,
-        `reliable` is false, and outside `jit` a warning says so.
+        A `ReplicateResult`. If the filters are too noisy for its errors to be trusted, `reliable`
+        is false, and outside `jit` a warning says so.
+
+    Example:
+        >>> from jsmc.distributions import Normal
+        >>> model = jsmc.StateSpaceModel(
+        ...     initial=lambda sd, u: Normal(1120.0, 300.0),
+        ...     transition=lambda sd, x, u: Normal(x, sd),
+        ...     observation=lambda sd, x, u: Normal(x, 123.0),
+        ... )
+        >>> key, flows = jax.random.key(0), jsmc.datasets.nile()
+        >>> runs = jsmc.replicate(key, model, 38.0, flows)
+        >>> print(runs.runs.log_likelihood.shape, runs.reliable)
+        (10,) True
     """
     count = checks.positive_integer(num_replicates, "num_replicates", minimum=2)
     settings = Settings(**filter_options)
@@ -176,10 +200,28 @@ def choose_num_particles(
     max_particles: int = 10_000_000,
     **filter_options: Any,
 ) -> int:
-    """About how many particles give the log-likelihood the standard deviation `target_sd`.
+    """Find about how many particles give the log-likelihood a chosen standard deviation.
 
-    Pilot runs of 40 filters grow until they are close enough to the target for the variance
-    to fall as 1 / N. The count is good to about a quarter.
+    Pilot runs of 40 filters grow until they are close enough to the target for the variance to fall
+    as 1 / N.
+
+    Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        target_sd: The standard deviation to aim for. A value near 1 suits `pmmh`. The default is
+            1.0.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
+        max_particles: The most particles to try. The default is 10,000,000.
+        filter_options: Any other options of `particle_filter`, such as `proposal`.
+
+    Returns:
+        A number of particles, which is good to about a quarter.
+
+    Raises:
+        ValueError: If the model gives NaN, or `max_particles` is not enough.
     """
     target_sd = checks.number_between(target_sd, "target_sd", 1e-9)
     max_particles = checks.positive_integer(max_particles, "max_particles")

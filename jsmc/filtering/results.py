@@ -36,30 +36,34 @@ def quantile_columns(quantiles: PyTree, levels: Any, prefix: str = "") -> dict[s
 
 @result
 class FilterResult:
-    """A particle filter's output. Every per-step field has one row for each observation.
+    """What a particle filter found, over T steps with N particles.
 
     Attributes:
-        log_likelihood: The log of an unbiased estimate of the likelihood.
-        log_likelihood_increments: That of each row given the earlier ones.
-        mean: The filtered mean, shaped like the state.
-        variance: The filtered variance of each component.
-        quantiles: On request, with the levels on the second axis.
-        quantile_levels: Those levels.
-        summary: On request, what ``summary(particles, weights)`` returned.
-        ess: The effective sample size after weighting; 0 at an impossible observation.
-        lookahead_ess: With a look-ahead, that of the weights by which each step's parents were
-            resampled, or the number of particles where they were not.
-        untwisted_ess: With a twisted proposal, that of the weights behind each step's summaries
-            and increment, which may be those of a bootstrap filter run beside it.
-        resampled: Whether the cloud was resampled before it moved into each step.
-        history: On request, every step's cloud.
-        state: The final cloud, from which `forecast` and `OnlineFilter` go on.
-        impossible_step: The first step that no particle could explain, or -1. The
-            likelihood is then zero, and the filter goes on as if that row were missing.
+        log_likelihood: A scalar: the log of an unbiased estimate of the likelihood.
+        log_likelihood_increments: ``(T,)``: the log-density of each row given the earlier ones.
+        mean: The filtered mean: a pytree like the state, with each array of shape ``(T, ...)``.
+        variance: The variance of each component, in the same shapes.
+        quantiles: If asked for, the quantiles, with each array of shape ``(T, levels, ...)``.
+        quantile_levels: The levels of the quantiles, as a tuple, or None.
+        summary: If asked for, what ``summary(particles, weights)`` returned, with time first.
+        ess: ``(T,)``: the effective sample size after each step's weighting. It is 0 at an
+            impossible observation.
+        resampled: ``(T,)``: whether the particles were resampled before each step.
+        history: If asked for, a `History` of every step's particles.
+        state: The final particles, from which `forecast` and `OnlineFilter` go on.
+        impossible_step: The first step that no particle could explain, or -1. The likelihood is
+            then zero, and the filter goes on as if that row were missing.
         nan_step: The first step at which the model gave NaN, or -1.
-        uncovered_step: The first step at which a custom proposal was seen to miss states that
-            the model allows, or -1. The log-likelihood is then NaN.
-        num_particles: How many particles ran.
+        uncovered_step: The first step at which a custom proposal was seen to miss states that the
+            model allows, or -1. The log-likelihood is then NaN.
+        num_particles: N.
+        lookahead_ess: With a look-ahead, ``(T,)``: the effective size of the weights by which each
+            step's parents were resampled, or N where they were not.
+        untwisted_ess: With a twisted proposal, ``(T,)``: the effective size of the weights behind
+            each step's summaries and increment. Those may come from a bootstrap filter that ran
+            beside it.
+        index: The data's own labels for the rows, such as dates, or None. JAX transformations drop
+            it.
     """
 
     log_likelihood: jax.Array

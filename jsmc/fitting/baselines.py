@@ -22,13 +22,16 @@ from jsmc.model import StateSpaceModel
 
 @result
 class BaselineResult:
-    """A simple model's fit.
+    """The fit of a simple model, to compare others with.
 
     Attributes:
-        kind: Which model.
-        log_likelihood: Its maximum, on the scale of the observations.
-        log_likelihood_increments: That of each row given the earlier ones; 0 where it is missing.
+        kind: The name of that model.
+        log_likelihood: A scalar: its maximum, on the scale of the observations.
+        log_likelihood_increments: ``(T,)``: the log-density of each row given the earlier ones, or
+            0 where the row is missing.
         num_params: How many parameters were fitted.
+        index: The data's own labels for the rows, such as dates, or None. JAX transformations drop
+            it.
     """
 
     kind: str = static()

@@ -43,9 +43,9 @@ class SearchResult:
     """The fits of a global search. Printing it gives a table, with the best first.
 
     Attributes:
-        starts: One value of the parameters for each start.
+        starts: A list with one value of the parameters for each start.
         fits: The `FitResult` from each, or None if the search stopped before it was begun.
-        data_checksum: What tells these data from others.
+        data_checksum: A number by which ``resume=`` recognises the data.
     """
 
     starts: list[PyTree]
@@ -175,25 +175,49 @@ def global_search(
     resume: SearchResult | None = None,
     **fit_options: Any,
 ) -> SearchResult:
-    """`fit` from starts all over the box between `low` and `high`. Ctrl-C returns the progress.
+    """Run `fit` from starts all over a box of parameter values.
 
-    The fits run side by side, one on each core. Every start first gets a short search, and then
-    they go on in order of their log-likelihoods, so that a limit on the time cuts the worst short.
-    Each end is evaluated by fresh filters.
+    The fits run side by side, one on each core. Every start first gets a short search. They then go
+    on in order of their log-likelihoods, so that a limit on the time cuts the worst ones short.
+    Each end is evaluated by fresh filters. Ctrl-C returns the progress so far.
 
     Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
         low: One corner of the box, as a value of the parameters inside their constraints. The
             starts are spread evenly on the unconstrained scale: in logs, for a positive parameter.
         high: The opposite corner. The fits may leave the box.
-        num_starts: How many.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        num_starts: The number of starts. The default is 10.
+        constraints: Where the parameters may lie: a pytree that names only the constrained parts of
+            `params`, with values from `jsmc.constraints`.
         mesh: Devices of this process to run the fits on, in place of the cores.
-        max_steps: The most for each fit, after its short search.
+        max_steps: The most steps for each fit, after its short search. The default is 2,000.
         max_seconds: A limit on the time of the whole call.
+        progress: Whether to show a progress bar. By default it is shown on a terminal or in a
+            notebook.
         resume: An earlier search of this model and data, whose unfinished fits go on.
-        fit_options: Those of `fit`, such as `inputs`.
+        fit_options: Any other options of `fit`, such as `inputs`.
 
     Returns:
         A `SearchResult`. A warning says if some fits are unfinished, or the best needs attention.
+
+    Raises:
+        ValueError: If a corner lies outside the constraints, or the two differ in their structure.
+
+    Example:
+        >>> from jsmc.distributions import Normal
+        >>> model = jsmc.StateSpaceModel(
+        ...     initial=lambda sd, u: Normal(1120.0, 300.0),
+        ...     transition=lambda sd, x, u: Normal(x, sd),
+        ...     observation=lambda sd, x, u: Normal(x, 123.0),
+        ... )
+        >>> key, flows = jax.random.key(0), jsmc.datasets.nile()
+        >>> positive = jsmc.constraints.positive
+        >>> search = jsmc.global_search(key, model, 1.0, 300.0, flows, constraints=positive)
+        >>> print(f"{search.best.params:.0f}")
+        38
     """
     key, devices, budget = random.as_key(key), _devices(mesh), Budget.of(max_steps, max_seconds)
     if resume is None:

@@ -28,13 +28,14 @@ _INCONCLUSIVE = (
 
 @result
 class GradientCheck:
-    """Two estimates of the score, by free coordinate. Printing it gives a table.
+    """Two estimates of the score in P free coordinates. Printing it gives a table.
 
     Attributes:
-        names: The coordinates'.
-        gradient: The mean gradient, with `gradient_error` its Monte Carlo error.
-        difference: The finite difference, with `difference_error` its own. A bias below the
-            two errors cannot be seen.
+        names: The names of the coordinates.
+        gradient: ``(P,)``: the mean gradient.
+        gradient_error: ``(P,)``: its Monte Carlo error.
+        difference: ``(P,)``: the finite differences of the likelihood.
+        difference_error: ``(P,)``: their error. A bias below the two errors cannot be seen.
         conclusive: Whether the errors are small enough for a wrong gradient to show.
     """
 
@@ -125,14 +126,26 @@ def check_gradient(
     num_replicates: int = 50,
     **filter_options: Any,
 ) -> GradientCheck:
-    """Compare the mean of `num_replicates` gradients with differences of averaged likelihoods.
+    """Test a particle filter's gradient against differences of averaged likelihoods.
 
-    Derivatives are with respect to the unconstrained parameters. `filter_options` are those
-    of `log_likelihood`, `gradient` among them.
+    The derivatives are with respect to the unconstrained parameters.
+
+    Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        constraints: Where the parameters may lie: a pytree that names only the constrained parts of
+            `params`, with values from `jsmc.constraints`.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
+        num_replicates: The number of gradients, and of filters at each point, to average. The
+            default is 50.
+        filter_options: Any other options of `log_likelihood`, such as `gradient`.
 
     Returns:
-        Both estimates with their errors. If those are too large for a wrong gradient to show,
-        `agrees` is false and a warning says so.
+        A `GradientCheck` with both estimates and their errors. If those are too large for a wrong
+        gradient to show, `agrees` is false and a warning says so.
     """
     count = checks.positive_integer(num_replicates, "num_replicates", minimum=2)
     key, settings = random.as_key(key), Particles(**filter_options)

@@ -114,39 +114,67 @@ def fit(
     progress: bool | None = None,
     resume: FitResult | None = None,
 ) -> FitResult:
-    """Maximise the likelihood from the start `params`. Ctrl-C returns the progress so far.
+    """Find the parameters that maximise the likelihood, with their standard errors.
 
     With no method named, a linear-Gaussian model gets the Kalman filter, and one with a finite
-    state the forward algorithm. Any other starts from the maximum of Laplace's approximation if it
-    has one, or by iterated filtering if the start is far off. It ends on the twisted filter where a
-    pilot shows that this pays, and else on the bootstrap filter. Where the gradient is biased or
-    useless, iterated filtering does it all. It never ends clearly below a point that it has
-    measured.
+    state gets the forward algorithm. Any other model starts from the maximum of Laplace's
+    approximation if it has one, or by iterated filtering if the start is far off. It ends on the
+    twisted filter where a pilot run shows that this pays, and otherwise on the bootstrap filter.
+    Where the gradient is biased or useless, iterated filtering does all the work.
 
-    Options not listed here are those of `particle_filter`. Any of them asks for particles, and
-    `proposal`, `lookahead`, `gradient` or `quasi_random` for just that filter and its gradient.
+    Any of the filter's options makes the fit use particles. `proposal`, `lookahead`, `gradient` or
+    `quasi_random` makes it use just that filter and its gradient. Ctrl-C returns the progress so
+    far.
 
     Args:
-        observations: One series, or a `Panel` of many.
-        constraints: A pytree that names only the constrained parts of `params`, with values
-            from `jsmc.constraints`.
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
+        params: The starting values, as any pytree. The estimates have the same structure.
+        observations: One series, as for `particle_filter`, or a `Panel` of many.
+        constraints: A pytree that names only the constrained parts of `params`, with values from
+            `jsmc.constraints`.
         likelihood: What to maximise, from `jsmc.likelihoods`, in place of the filter options.
         optimizer: An optax optimizer. It minimises the negative log-likelihood over the
             unconstrained parameters, and its iterates are averaged. The default needs no tuning.
         num_particles: By default from 250 to 8,000, as a pilot shows the need.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
+        proposal: As for `particle_filter`.
+        lookahead: As for `particle_filter`.
+        resampler: As for `particle_filter`.
+        resample_when: As for `particle_filter`.
+        quasi_random: As for `particle_filter`. The default is False.
+        gradient: As for `particle_filter`.
         mesh: Devices to split the particles over or, for a `Panel`, the series.
-        max_steps: The most gradients, or passes of iterated filtering, to take in this call.
+        max_steps: The most gradients, or passes of iterated filtering, to take in this call. The
+            default is 2,000.
         max_seconds: A limit on this call's time. A compilation that has begun runs to its end.
-        tolerance: How much log-likelihood a converged fit may be expected to leave.
-        standard_errors: Whether to measure the curvature; by default, for up to 30 free
-            parameters, or 60 without noise, unless a filter is very costly.
+        tolerance: How much log-likelihood a converged fit may be expected to leave. The default is
+            0.02.
+        standard_errors: Whether to measure the curvature; by default, for up to 30 free parameters,
+            or 60 without noise, unless a filter is very costly.
         progress: Whether to show a bar; by default, on a terminal or in a notebook.
         resume: An earlier fit with the same constraints, to go on from. Another optimizer starts
-            afresh at its estimates. So does the whole search, if the model, the data or the
-            filter differ.
+            afresh at its estimates. So does the whole search, if the model, the data or the filter
+            differ.
 
     Returns:
         A `FitResult`, whose `method` says what was maximised. A warning says if it needs attention.
+
+    Raises:
+        ValueError: If `params` lies outside its constraints, or `constraints` names something that
+            `params` lacks.
+
+    Example:
+        >>> from jsmc.distributions import Normal
+        >>> model = jsmc.StateSpaceModel(
+        ...     initial=lambda sd, u: Normal(1120.0, 300.0),
+        ...     transition=lambda sd, x, u: Normal(x, sd),
+        ...     observation=lambda sd, x, u: Normal(x, 123.0),
+        ... )
+        >>> key, flows = jax.random.key(0), jsmc.datasets.nile()
+        >>> fitted = jsmc.fit(key, model, 10.0, flows, constraints=jsmc.constraints.positive)
+        >>> print(f"{fitted.params:.0f}, by {fitted.method}")
+        38, by the Kalman filter
     """
     particles = Particles(
         Particles.num_particles if num_particles is None else num_particles,
@@ -193,9 +221,35 @@ def fit_starts(
     progress: bool | None = None,
     **filter_options: Any,
 ) -> list[FitResult]:
-    """`fit` from each of `starts` at once, with the results in the same order.
+    """Run `fit` from each of several starts, side by side.
 
-    Here `mesh` deals the starts, not the particles, out to its devices.
+    Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
+        starts: A list of starting values, each like the `params` of `fit`.
+        observations: One series, or a `Panel` of many.
+        constraints: Where the parameters may lie: a pytree that names only the constrained parts of
+            `params`, with values from `jsmc.constraints`.
+        likelihood: A likelihood from `jsmc.likelihoods`, in place of the filter's options.
+        optimizer: An optax optimizer, as for `fit`. The default needs no tuning.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
+        mesh: A mesh of devices to share the starts among. By default they share a CPU's cores.
+        max_steps: The most steps that each search may take. The default is 2,000.
+        max_seconds: A limit on the call's time, or None.
+        tolerance: How much log-likelihood a converged fit may be expected to leave. The default is
+            0.02.
+        standard_errors: Whether to measure the curvature. By default this depends on its cost, as
+            for `fit`.
+        progress: Whether to show a progress bar. By default it is shown on a terminal or in a
+            notebook.
+        filter_options: Any other options of `particle_filter`, such as `num_particles` and
+            `proposal`.
+
+    Returns:
+        A list of `FitResult`, in the order of `starts`.
+
+    Raises:
+        ValueError: If the starts differ in their structure, or one lies outside its constraints.
     """
     if not isinstance(starts, list | tuple) or not starts:
         raise TypeError("starts must be a non-empty list, with one value of params for each start.")

@@ -49,25 +49,41 @@ def iterated_filtering(
     max_seconds: float | None = None,
     progress: bool | None = None,
 ) -> FitResult:
-    """Maximise the likelihood of any model that can be simulated. Ctrl-C returns the progress.
+    """Maximise the likelihood of any model that can be simulated, without a gradient.
 
-    `fit` does this by itself where it must. A parameter that only `model.initial` reads is an
-    initial value, and is perturbed only at step 0. Options not listed here are those of `fit`.
+    `fit` does this by itself where it must. A parameter that only `model.initial` reads is
+    perturbed only at step 0. Ctrl-C returns the progress so far.
 
     Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
+        params: The starting values.
         observations: One series, or a `Panel` of many.
-        num_iterations: How many times to filter the series.
+        constraints: Where the parameters may lie: a pytree that names only the constrained parts of
+            `params`, with values from `jsmc.constraints`.
+        num_particles: The number of particles. The default is 2,000.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
+        num_iterations: How many times to filter the series. The default is 100.
         random_walk_sd: The perturbations' first size per step, on the unconstrained scale: one
-            number, or a pytree that names some parameters. By default they add up, over one
-            pass, to a quarter of each parameter's starting size.
-        cooling: The last iteration's perturbations, as a share of the first's.
+            number, or a pytree that names some parameters. By default they add up, over one pass,
+            to a quarter of each parameter's starting size.
+        cooling: The last iteration's perturbations, as a share of the first's. The default is 0.1.
         standard_errors: Whether to go on to refine the estimates and measure the curvature, by
-            differences of likelihoods; by default, for up to 8 free parameters. Without it,
-            nothing shows that the fit converged.
+            differences of likelihoods; by default, for up to 8 free parameters. Without it, nothing
+            shows that the fit converged.
         max_seconds: A limit on the time, to which the cooling is hastened.
+        progress: Whether to show a progress bar. By default it is shown on a terminal or in a
+            notebook.
 
     Returns:
         A `FitResult`, whose trace holds the swarm's mean after each pass.
+
+    Raises:
+        ValueError: If `params` lies outside its constraints, or `constraints` names something that
+            `params` lacks.
+
+    References:
+        Ionides, Nguyen, Atchadé, Stoev and King (2015).
     """
     num_iterations = checks.positive_integer(num_iterations, "num_iterations")
     cooling = checks.number_between(cooling, "cooling", 1e-9, 1)

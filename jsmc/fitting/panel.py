@@ -24,9 +24,13 @@ class Panel:
     Attributes:
         observations: One entry for each series.
         inputs: Likewise, if the model takes any.
-        per_series: The names of the parameters whose first axis runs over the series. The
-            model sees one series' row of each. The others are shared.
+        per_series: The names of the parameters whose first axis runs over the series. The model
+            sees one series' row of each. The others are shared.
         batch_size: How many series, drawn afresh, each gradient uses; by default all.
+
+    Example:
+        >>> flows = jsmc.datasets.nile()
+        >>> panel = jsmc.Panel([flows[:28], flows[28:]], per_series=["initial_mean"])
     """
 
     observations: Sequence[PyTree]

@@ -28,17 +28,17 @@ _SMALL_ERROR, _LARGEST_SOUND_ERROR = 0.4, 1.5
 
 @result
 class ProfileResult:
-    """The log-likelihood maximised over the other parameters, at each value of one.
+    """The log-likelihood maximised over the other parameters, at each of K values of one.
 
     Attributes:
-        name: The parameter's.
-        values: Where it was held.
-        log_likelihood: The maximum at each.
-        log_likelihood_error: Their Monte Carlo errors.
-        converged: Whether each of those fits converged.
-        grid: Fine values, over the same range.
+        name: The parameter's name.
+        values: ``(K,)``: the values at which it was held.
+        log_likelihood: ``(K,)``: the maximum at each.
+        log_likelihood_error: ``(K,)``: the Monte Carlo error of each.
+        converged: ``(K,)``: whether each of those fits converged.
+        grid: A finer vector of values, over the same range.
         smoothed: A curve through the maxima, on `grid`.
-        level: The interval's confidence.
+        level: The interval's confidence level.
         interval: ``(low, high)``; widened for the Monte Carlo error. An end is NaN if it lies
             beyond `values`, or the filter is too noisy to place it.
         method: Which likelihood was maximised. Empty in results of the first release.
@@ -119,18 +119,29 @@ def profile_likelihood(
     method: Callable[..., FitResult] = fit,
     **fit_options: Any,
 ) -> ProfileResult:
-    """Refit with one parameter held at each of `values`, under the constraints of `fitted`.
+    """Find a confidence interval for one parameter, by maximising over the others.
+
+    The model is refitted with that parameter held at each of `values`, under the constraints of
+    `fitted`.
 
     Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
         fitted: A fit of this model to these observations.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
         name: The parameter's key in `params`, or a tuple of keys for a nested one.
-        values: At least 5; by default 11, over three standard errors each way.
-        level: The confidence of the interval.
+        values: At least 5 values. By default there are 11, over three standard errors each way.
+        level: The confidence of the interval. The default is 0.95.
         method: `fit` or `iterated_filtering`.
         fit_options: For `method`, such as `inputs` and `likelihood`.
 
     Returns:
         A `ProfileResult`. A warning says if an end of its interval could not be placed.
+
+    References:
+        Ionides, Breto, Park, Smith and King (2017), for the interval's allowance for Monte Carlo
+        error.
     """
     checks.function(method, "method", "such as jsmc.fit")
     if inspect.getfullargspec(inspect.unwrap(method)).varkw is None:

@@ -46,11 +46,12 @@ class RecursiveState:
 
 @result
 class RecursiveResult:
-    """Online estimates.
+    """The estimates so far from a stream of data.
 
     Attributes:
         params: The average of the iterates so far, weighted towards the later ones.
-        trace: The iterate and the log predictive density at each step of this call.
+        trace: The iterate and the log predictive density at each step of this call, as `.params`
+            and `.log_likelihood` with time first.
         num_skipped: How many steps so far had a gradient that was not finite.
         state: What ``resume=`` goes on from.
     """
@@ -207,18 +208,28 @@ def recursive_fit(
 ) -> RecursiveResult:
     """Estimate the parameters in one pass over a long stream, in constant memory.
 
-    Each observation's predictive score drives one step of `optimizer` (Poyiadjis, Doucet and
-    Singh 2011). To feed the stream in pieces, repeat the call with each new piece and the last
-    result as `resume`; the key and the start of the first call then stay in force.
+    Each observation's predictive score drives one step of `optimizer` (Poyiadjis, Doucet and Singh
+    2011). To feed the stream in pieces, repeat the call with each new piece and the last result as
+    `resume`; the key and the start of the first call then stay in force.
 
     Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
+        params: The starting values.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        constraints: Where the parameters may lie: a pytree that names only the constrained parts of
+            `params`, with values from `jsmc.constraints`.
         optimizer: An optax optimizer that needs only gradients and values. It minimises each
             observation's negative log predictive density. If it is not the one that `resume` was
             fitted with, it starts afresh from the last iterate.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
         resume: The last piece's result. The constraints and `num_particles` must not change.
+        filter_options: Any other options of `particle_filter`, such as `num_particles` and
+            `proposal`.
 
     Returns:
-        The estimates so far, and the iterates of this call.
+        A `RecursiveResult`, with the estimates so far and the iterates of this call.
 
     Raises:
         TypeError: If `optimizer` needs more than a stream can give, as a line search does.

@@ -40,28 +40,30 @@ class Trace:
 
 @result
 class FitResult:
-    """A maximum likelihood fit. Printing it gives a table.
+    """A maximum likelihood fit of P components. Printing it gives a table.
 
     Attributes:
-        params: The estimates.
-        standard_errors: In the same pytree, on the natural scale. 0 for a fixed parameter; NaN
-            where the likelihood is flat, at a boundary, or the fit did not converge.
-        log_likelihood: At the estimates, from fresh filters. It is approximate only if
-            ``likelihood=`` named an approximation.
+        params: The estimates, in the structure of the starting values.
+        standard_errors: Their standard errors on the natural scale, in the same structure. One is 0
+            for a fixed parameter. It is NaN where the likelihood is flat, at a boundary, or if the
+            fit did not converge.
+        log_likelihood: A scalar: the log-likelihood at the estimates, from fresh filters. It is
+            approximate only if ``likelihood=`` named an approximation.
         log_likelihood_error: Its Monte Carlo standard error.
-        converged: Whether the estimates were shown to be a maximum. Without noise, that may
-            lie on the boundary.
+        converged: Whether the estimates were shown to be a maximum. Without noise, that may lie on
+            the boundary.
         message: Why the fit stopped, and whatever else needs attention.
-        trace: The iterates, each with the value that the search saw there. Those of a start by
-            Laplace's approximation or by iterated filtering have its values.
-        names: One for each component of the parameters that are not fixed.
-        covariance: Over those components, or None if it was not measured.
+        trace: The search's path, as `.params` and `.log_likelihood` with the step first. The steps
+            of a start by Laplace's approximation or by iterated filtering have that method's
+            values.
+        names: The names of the P components of the parameters that are not fixed.
+        covariance: ``(P, P)``: the estimates' covariance, or None if it was not measured.
         num_params: The number of free parameters.
         num_evaluations: How many gradients, or filters, the search took.
         num_skipped: How many of them were not finite.
         coordinates: The constraints, in a form that is internal.
-        state: What ``resume=`` goes on from.
         method: Which likelihood was maximised, and how. Empty in results of the first release.
+        state: What ``resume=`` goes on from.
     """
 
     params: PyTree

@@ -22,13 +22,13 @@ from jsmc.model import StateSpaceModel
 
 @result
 class SliceResult:
-    """The log-likelihood at each value of one parameter.
+    """The log-likelihood at each of K values of one parameter.
 
     Attributes:
-        name: The parameter's.
-        values: Where it was set.
-        log_likelihood: The log of the mean likelihood at each.
-        log_likelihood_error: Their Monte Carlo errors.
+        name: The parameter's name.
+        values: ``(K,)``: the values at which it was held.
+        log_likelihood: ``(K,)``: the log of the mean likelihood at each.
+        log_likelihood_error: ``(K,)``: the Monte Carlo error of each.
     """
 
     name: str = static()
@@ -61,17 +61,22 @@ def likelihood_slice(
     inputs: PyTree = None,
     **filter_options: Any,
 ) -> SliceResult:
-    """The log-likelihood as one parameter moves and the others stay at `params`.
+    """Compute the log-likelihood as one parameter moves and the others stay at `params`.
 
-    It is far cheaper than a profile, but too narrow to give an interval.
+    A slice is far cheaper than a profile, but too narrow to give a confidence interval.
 
     Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
         observations: One series, or a `Panel` of many.
         name: The parameter's key in `params`, or a tuple of keys for a nested one.
         values: Where to set it.
         likelihood: From `jsmc.likelihoods`, in place of the filter options.
-        num_replicates: How many filters to average at each value.
-        filter_options: Those of `particle_filter`.
+        num_replicates: How many filters to average at each value. The default is 10.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
+        filter_options: Any other options of `particle_filter`, such as `num_particles` and
+            `proposal`.
 
     Returns:
         A `SliceResult`, which `plotting.profile` draws. A warning names any values at which the

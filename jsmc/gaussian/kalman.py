@@ -284,15 +284,16 @@ def kalman_filter(
 ) -> KalmanResult:
     """The exact filter of a linear-Gaussian model (Kalman 1960); other models are refused.
 
-    The matrices are read off the model's functions, so they vary in time through `inputs`.
-    An infinite variance in the initial law gives that component an exact diffuse start, under
-    which the likelihood is integrated over it with a density of one.
+    The matrices are read off the model's functions, so they vary in time through `inputs`. An
+    infinite variance in the initial law gives that component an exact diffuse start, under which
+    the likelihood is integrated over it with a density of one.
 
     Args:
         model: A `StateSpaceModel` whose state is made of floats.
-        params: Its parameters.
-        observations: One row for each step. NaN marks what is missing.
-        inputs: One row for each step, or None.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
         resume: An earlier result, or its `.state`, to go on from. `observations` then holds only
             the new rows, and the log-likelihood is that of all so far.
 
@@ -301,6 +302,18 @@ def kalman_filter(
 
     Raises:
         ValueError: If the model is not linear and Gaussian.
+
+    Example:
+        >>> from jsmc.distributions import Normal
+        >>> model = jsmc.StateSpaceModel(
+        ...     initial=lambda sd, u: Normal(1120.0, 300.0),
+        ...     transition=lambda sd, x, u: Normal(x, sd),
+        ...     observation=lambda sd, x, u: Normal(x, 123.0),
+        ... )
+        >>> flows = jsmc.datasets.nile()
+        >>> filtered = jsmc.kalman_filter(model, 38.0, flows)
+        >>> print(f"{filtered.log_likelihood:.1f} {filtered.mean[-1]:.0f}")
+        -639.2 799
     """
     return _run(model, params, observations, inputs, resume, exact=True)
 
@@ -309,19 +322,31 @@ def kalman_filter(
 def kalman_smoother(
     model: StateSpaceModel, params: PyTree, observations: PyTree, *, inputs: PyTree = None
 ) -> KalmanResult:
-    """As `kalman_filter`, but each state's law is given all the observations.
+    """The exact law of each state given all the observations, in a linear-Gaussian model.
 
     Args:
         model: A `StateSpaceModel` whose state is made of floats.
-        params: Its parameters.
-        observations: One row for each step. NaN marks what is missing.
-        inputs: One row for each step, or None.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
 
     Returns:
         A `KalmanResult` with each state's law given the whole series.
 
     Raises:
         ValueError: If the model is not linear and Gaussian.
+
+    Example:
+        >>> from jsmc.distributions import Normal
+        >>> model = jsmc.StateSpaceModel(
+        ...     initial=lambda sd, u: Normal(1120.0, 300.0),
+        ...     transition=lambda sd, x, u: Normal(x, sd),
+        ...     observation=lambda sd, x, u: Normal(x, 123.0),
+        ... )
+        >>> flows = jsmc.datasets.nile()
+        >>> print(f"{jsmc.kalman_smoother(model, 38.0, flows).mean[0]:.0f}")
+        1112
     """
     return _run(model, params, observations, inputs, exact=True, smooth=True)
 
@@ -339,9 +364,10 @@ def extended_kalman_filter(
 
     Args:
         model: A `StateSpaceModel` whose state is made of floats.
-        params: Its parameters.
-        observations: One row for each step. NaN marks what is missing.
-        inputs: One row for each step, or None.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
         resume: An earlier result, or its `.state`, to go on from. `observations` then holds only
             the new rows, and the log-likelihood is that of all so far.
 
@@ -367,9 +393,10 @@ def unscented_kalman_filter(
 
     Args:
         model: A `StateSpaceModel` whose state is made of floats.
-        params: Its parameters.
-        observations: One row for each step. NaN marks what is missing.
-        inputs: One row for each step, or None.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
         resume: An earlier result, or its `.state`, to go on from. `observations` then holds only
             the new rows, and the log-likelihood is that of all so far.
 

@@ -27,10 +27,13 @@ class LaplaceResult:
     """A Gaussian approximation of the states given all the observations.
 
     Attributes:
-        log_likelihood: The approximate log-likelihood; NaN unless `converged`.
-        mean: The mode of the states, shaped like the state with time first.
-        variance: Each component's variance, from the curvature at the mode.
+        log_likelihood: A scalar: the approximate log-likelihood. It is NaN unless `converged`.
+        mean: The most likely path: a pytree like the state, with each array of shape ``(T, ...)``.
+        variance: The variance of each component, in the same shapes. It comes from the curvature at
+            that path.
         converged: Whether a mode was found, with the density curving down in every direction.
+        index: The data's own labels for the rows, such as dates, or None. JAX transformations drop
+            it.
     """
 
     log_likelihood: jax.Array
@@ -103,15 +106,27 @@ def laplace_approximation(
 
     Args:
         model: One whose draws are continuous functions of normals.
-        params: Any pytree.
-        observations: A pytree with time first. NaN marks a missing component.
-        inputs: A pytree with time first; row t is the model's `u` at step t.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
 
     Returns:
         A `LaplaceResult`. If no mode was found it says so, with a warning outside `jit`.
 
     Raises:
         TypeError: If a draw is discrete, or is no function of normals.
+
+    Example:
+        >>> from jsmc.distributions import Normal
+        >>> model = jsmc.StateSpaceModel(
+        ...     initial=lambda sd, u: Normal(1120.0, 300.0),
+        ...     transition=lambda sd, x, u: Normal(x, sd),
+        ...     observation=lambda sd, x, u: Normal(x, 123.0),
+        ... )
+        >>> flows = jsmc.datasets.nile()
+        >>> print(f"{jsmc.laplace_approximation(model, 38.0, flows).log_likelihood:.1f}")
+        -639.2
     """
     check_model(model)
     series = convert.as_series(observations, inputs)

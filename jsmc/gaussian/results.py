@@ -24,24 +24,27 @@ class KalmanState:
 
 @result
 class KalmanResult:
-    """Gaussian beliefs about each state, filtered or smoothed.
+    """The Gaussian law of the state at each of T steps, filtered or smoothed.
 
     Attributes:
-        log_likelihood: The log-density of all that was observed.
-        log_likelihood_increments: That of each row given the earlier ones.
-        mean: Shaped like the state, with time first.
-        variance: Likewise. It is infinite while a component is still diffuse.
+        log_likelihood: A scalar: the log-density of all that was observed.
+        log_likelihood_increments: ``(T,)``: the log-density of each row given the earlier ones.
+        mean: The mean: a pytree like the state, with each array of shape ``(T, ...)``.
+        variance: The variance of each component, in the same shapes. It is infinite while a
+            component is still diffuse.
         covariance: ``(T, d, d)``, over the state's leaves flattened in order.
         impossible_step: The first step whose observation has density zero, or -1.
         nan_step: The first step at which the model gave NaN, or -1.
         imprecise_step: The first step at which rounding errors are not small beside the
-            prediction's standard deviation, or -1. It is None in results stored without it,
-            as the fields below are.
-        residuals: Shaped like the observations: each one's error of prediction, given the rows
-            and the components before it, over its standard deviation. Under the true model they
-            are independent standard normals. NaN where missing, or where the prediction is still
+            prediction's standard deviation, or -1. It is None in results stored without it, as the
+            fields below are.
+        residuals: Shaped like the observations: each one's error of prediction, given the rows and
+            the components before it, over its standard deviation. Under the true model they are
+            independent standard normals. NaN where missing, or where the prediction is still
             diffuse or has no variance.
         state: What `forecast` and ``resume=`` go on from.
+        index: The data's own labels for the rows, such as dates, or None. JAX transformations drop
+            it.
     """
 
     log_likelihood: jax.Array

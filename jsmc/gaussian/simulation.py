@@ -75,16 +75,17 @@ def kalman_paths(
     This is the simulation smoother of Durbin and Koopman (2002).
 
     Args:
-        key: A JAX random key.
+        key: A JAX random key, such as ``jax.random.key(0)``.
         model: As for `kalman_smoother`.
-        params: Its parameters.
-        observations: One row for each step. NaN marks what is missing.
-        num_paths: How many to draw.
-        inputs: One row for each step, or None.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        num_paths: How many to draw. The default is 1,000.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
 
     Returns:
-        A pytree like the state, with the path on the first axis and time on the second. A
-        component that the data leave diffuse is NaN.
+        A pytree like the state, with the path on the first axis and time on the second. A component
+        that the data leave diffuse is NaN.
 
     Raises:
         ValueError: If the model is not linear and Gaussian.

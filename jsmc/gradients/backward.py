@@ -111,7 +111,10 @@ class BackwardSampling(_Backward):
     It needs densities for the initial law and the transition.
 
     Attributes:
-        num_candidates: How many other parents each particle weighs against its own.
+        num_candidates: How many other parents each particle weighs against its own. The default is
+            1.
+        assume_continuous: Whether to skip the search for jumps in the model. Set it only if you
+            know that there are none. The default is False.
     """
 
     num_candidates: int = 1
@@ -126,7 +129,12 @@ class BackwardSampling(_Backward):
 @entry_point
 @dataclasses.dataclass(frozen=True)
 class MarginalStopGradient(_Backward):
-    """As `BackwardSampling`, over all parents: O(N^2) time (Poyiadjis, Doucet and Singh 2011)."""
+    """As `BackwardSampling`, over all parents: O(N^2) time (Poyiadjis, Doucet and Singh 2011).
+
+    Args:
+        assume_continuous: Whether to skip the search for jumps in the model. Set it only if you
+            know that there are none. The default is False.
+    """
 
     def prepare(self, target: Target) -> Engine:
         engine = super().prepare(target)

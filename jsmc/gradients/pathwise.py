@@ -16,9 +16,11 @@ class StopGradient(BaseEstimator):
     It needs no transition density (Scibior and Wood 2021).
 
     Attributes:
-        discount: The share of the weights' derivatives that is kept per step. At 1 the
-            estimator is consistent, with variance quadratic in T. Below 1 it is biased and
-            less noisy (MOP-alpha; Tan, Hooker and Ionides 2024).
+        discount: The share of the weights' derivatives that is kept per step. At 1 the estimator is
+            consistent, with variance quadratic in T. Below 1 it is biased and less noisy
+            (MOP-alpha; Tan, Hooker and Ionides 2024). The default is 1.0.
+        assume_continuous: Whether to skip the search for jumps in the model. Set it only if you
+            know that there are none. The default is False.
     """
 
     discount: float = 1.0
@@ -33,4 +35,9 @@ class StopGradient(BaseEstimator):
 @entry_point
 @dataclasses.dataclass(frozen=True)
 class IgnoreResampling(BaseEstimator):
-    """Plain autodiff, blind to resampling. It is biased, but the usual way to learn a proposal."""
+    """Plain autodiff, blind to resampling. It is biased, but the usual way to learn a proposal.
+
+    Args:
+        assume_continuous: Whether to skip the search for jumps in the model. Set it only if you
+            know that there are none. The default is False.
+    """

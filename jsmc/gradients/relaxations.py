@@ -41,7 +41,9 @@ class SoftResampling(_Relaxation):
     The likelihood stays unbiased, though it is not the plain filter's. The gradient is biased.
 
     Attributes:
-        softness: The uniform law's share of the mixture.
+        softness: The uniform law's share of the mixture. The default is 0.3.
+        assume_continuous: Whether to skip the search for jumps in the model. Set it only if you
+            know that there are none. The default is False.
     """
 
     softness: float = 0.3
@@ -63,13 +65,15 @@ class SoftResampling(_Relaxation):
 class OptimalTransport(_Relaxation):
     """Resample by an entropy-regularised transport map (Corenflos et al. 2021).
 
-    With ``resample_when=always`` the estimate is smooth in the parameters. It and its
-    gradient are biased, and take O(N^2) time and memory.
+    With ``resample_when=always`` the estimate is smooth in the parameters. It and its gradient are
+    biased, and take O(N^2) time and memory.
 
     Attributes:
-        regularization: The entropy's weight, against squared distances in units of the
-            cloud's spread.
-        num_iterations: Sinkhorn iterations per resampling.
+        regularization: The entropy's weight, against squared distances in units of the cloud's
+            spread. The default is 0.1.
+        num_iterations: Sinkhorn iterations per resampling. The default is 30.
+        assume_continuous: Whether to skip the search for jumps in the model. Set it only if you
+            know that there are none. The default is False.
     """
 
     regularization: float = 0.1

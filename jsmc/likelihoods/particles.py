@@ -18,9 +18,25 @@ from jsmc.model import StateSpaceModel
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Particles(Settings):
-    """A particle filter's unbiased estimate. The options are those of `jsmc.log_likelihood`.
+    """A particle filter's unbiased estimate of the likelihood.
 
     If it names no proposal, look-ahead, estimator or quasi-random draws, `fit` may twist it.
+
+    Args:
+        num_particles: The number of particles. The default is 1,000.
+        proposal: How particles move: a value from `jsmc.proposals`, or a function
+            ``(params, x, y, u)`` that returns the law of the next state. The default is the model's
+            own transition.
+        lookahead: For an auxiliary filter: True, or a function ``(params, x, y, u)`` that guesses
+            the log-density of `y` from the state before it.
+        resampler: A scheme from `jsmc.resampling`, or a function like one. The default is
+            systematic.
+        resample_when: A rule from `jsmc.resampling`. The default is ``ess_below(0.5)``.
+        quasi_random: Whether to use sequential quasi-Monte Carlo, which needs draws with an inverse
+            CDF. The default is False.
+        gradient: An estimator of derivatives from `jsmc.gradients`. The default is the least noisy
+            consistent one that the model allows.
+        mesh: A `jax.sharding.Mesh` of devices to split the particles over, or None.
     """
 
     is_noisy = True

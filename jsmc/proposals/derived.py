@@ -128,13 +128,33 @@ class _Approximate(_Derived):
 @entry_point
 @dataclasses.dataclass(frozen=True)
 class Taylor(_Approximate):
-    """Approximates `Optimal` by a first-order expansion, refitted `num_iterations` times."""
+    """Approximate the optimal proposal by a first-order expansion.
+
+    It suits Gaussian noise with sharp, nonlinear observations. The weights stay exact.
+
+    Args:
+        num_iterations: How many times the approximation is fitted, each time about the last one's
+            result. The default is 1.
+
+    References:
+        Doucet, Godsill and Andrieu (2000).
+    """
 
 
 @entry_point
 @dataclasses.dataclass(frozen=True)
 class Unscented(_Approximate):
-    """Approximates `Optimal` by the unscented transform, refitted `num_iterations` times."""
+    """Approximate the optimal proposal by the unscented transform.
+
+    It suits Gaussian noise with sharp, nonlinear observations. The weights stay exact.
+
+    Args:
+        num_iterations: How many times the approximation is fitted, each time about the last one's
+            result. The default is 1.
+
+    References:
+        Van der Merwe, Doucet, de Freitas and Wan (2000).
+    """
 
     def _linearize(self, law_of: LawOf, belief: Gaussian) -> Linearization:
         return sigma_points.unscented(law_of, belief)

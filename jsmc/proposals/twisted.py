@@ -63,6 +63,19 @@ class Twisted:
     small pilot filters show that the plan misleads, some or all of the draws ignore it.
 
     The model's draws must be functions of normals, and the whole series must be at hand.
+
+    Example:
+        >>> from jsmc.distributions import Normal
+        >>> model = jsmc.StateSpaceModel(
+        ...     initial=lambda sd, u: Normal(1120.0, 300.0),
+        ...     transition=lambda sd, x, u: Normal(x, sd),
+        ...     observation=lambda sd, x, u: Normal(x, 123.0),
+        ... )
+        >>> key, flows = jax.random.key(0), jsmc.datasets.nile()
+        >>> twisted = jsmc.proposals.Twisted()
+        >>> value = jsmc.log_likelihood(key, model, 38.0, flows, num_particles=8, proposal=twisted)
+        >>> print(f"{value:.1f}")  # exact, as this model is linear
+        -639.2
     """
 
     needs_whole_series = True

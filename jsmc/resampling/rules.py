@@ -26,17 +26,51 @@ class Rule:
 
 
 def ess_below(fraction: float = 0.5) -> Rule:
-    """Resample when the effective sample size is below `fraction` of the particles."""
+    """Resample when the effective sample size is low.
+
+    Args:
+        fraction: The share of the particles below which to resample. The default is 0.5.
+
+    Returns:
+        A rule, for the `resample_when` of a filter.
+
+    Example:
+        >>> rule = jsmc.resampling.ess_below(0.8)
+        >>> online = jsmc.OnlineFilter(jsmc.models.growth, resample_when=rule)
+    """
     return Rule(f"ess_below({fraction})", fraction=number_between(fraction, "fraction", 0, 1))
 
 
 def cv_above(c: float) -> Rule:
-    """Resample when the weights' coefficient of variation is above `c`."""
+    """Resample when the weights' coefficient of variation is high.
+
+    Args:
+        c: The coefficient above which to resample.
+
+    Returns:
+        A rule, for the `resample_when` of a filter.
+
+    Example:
+        >>> rule = jsmc.resampling.cv_above(1.0)
+        >>> print(rule == jsmc.resampling.ess_below(0.5))
+        True
+    """
     return Rule(f"cv_above({c})", fraction=1 / (1 + number_between(c, "c", 0) ** 2))
 
 
 def every(m: int) -> Rule:
-    """Resample before steps `m`, ``2 m`` and so on."""
+    """Resample at fixed intervals.
+
+    Args:
+        m: Resample before the steps `m`, ``2 m`` and so on.
+
+    Returns:
+        A rule, for the `resample_when` of a filter.
+
+    Example:
+        >>> print(jsmc.resampling.every(1) == jsmc.resampling.always)
+        True
+    """
     return Rule(f"every({m})", period=positive_integer(m, "m"))
 
 

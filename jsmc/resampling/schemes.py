@@ -169,26 +169,90 @@ def _checked(kernel: Resampler, key: jax.Array, log_weights: Any, num_samples: A
 
 
 def systematic(key: jax.Array, log_weights: Any, num_samples: int | None = None) -> jax.Array:
-    """Sorted int32 ancestors from one evenly spaced comb (Kitagawa 1996).
+    """Draw ancestors by one evenly spaced comb (Kitagawa 1996).
 
-    As for every scheme, the weights need not be normalised, and `num_samples` defaults to
-    their number. Weights that are NaN, +inf or all zero raise; under `jit` they give -1.
+    Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        log_weights: The logs of the weights, of shape ``(N,)``. They need not be normalised.
+        num_samples: The number of ancestors to draw. The default is N.
+
+    Returns:
+        Sorted int32 positions in `log_weights`. Under `jit`, invalid weights give -1.
+
+    Raises:
+        ValueError: If the weights are NaN, infinite or all zero.
+
+    Example:
+        >>> log_weights = jnp.log(jnp.array([0.5, 0.0, 0.25, 0.25]))
+        >>> print(jsmc.resampling.systematic(jax.random.key(0), log_weights))
+        [0 0 2 3]
     """
     return _checked(_systematic, key, log_weights, num_samples)
 
 
 def stratified(key: jax.Array, log_weights: Any, num_samples: int | None = None) -> jax.Array:
-    """Sorted int32 ancestors from one independent point in each stratum."""
+    """Draw ancestors by one independent point in each of equal strata (Kitagawa 1996).
+
+    Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        log_weights: The logs of the weights, of shape ``(N,)``. They need not be normalised.
+        num_samples: The number of ancestors to draw. The default is N.
+
+    Returns:
+        Sorted int32 positions in `log_weights`. Under `jit`, invalid weights give -1.
+
+    Raises:
+        ValueError: If the weights are NaN, infinite or all zero.
+
+    Example:
+        >>> log_weights = jnp.log(jnp.array([0.5, 0.0, 0.25, 0.25]))
+        >>> print(jsmc.resampling.stratified(jax.random.key(0), log_weights))
+        [0 0 2 3]
+    """
     return _checked(_stratified, key, log_weights, num_samples)
 
 
 def multinomial(key: jax.Array, log_weights: Any, num_samples: int | None = None) -> jax.Array:
-    """Independent int32 ancestors, sorted. Shuffle them where their order matters."""
+    """Draw ancestors independently. Shuffle them where their order matters.
+
+    Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        log_weights: The logs of the weights, of shape ``(N,)``. They need not be normalised.
+        num_samples: The number of ancestors to draw. The default is N.
+
+    Returns:
+        Sorted int32 positions in `log_weights`. Under `jit`, invalid weights give -1.
+
+    Raises:
+        ValueError: If the weights are NaN, infinite or all zero.
+
+    Example:
+        >>> log_weights = jnp.log(jnp.array([0.0, 1.0, 0.0]))
+        >>> print(jsmc.resampling.multinomial(jax.random.key(0), log_weights))
+        [1 1 1]
+    """
     return _checked(_multinomial, key, log_weights, num_samples)
 
 
 def residual(key: jax.Array, log_weights: Any, num_samples: int | None = None) -> jax.Array:
-    """The whole part of each expected count, then multinomial draws (Liu and Chen 1998)."""
+    """Take the whole part of each expected count, and draw the rest (Liu and Chen 1998).
+
+    Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        log_weights: The logs of the weights, of shape ``(N,)``. They need not be normalised.
+        num_samples: The number of ancestors to draw. The default is N.
+
+    Returns:
+        The int32 positions in `log_weights`. Under `jit`, invalid weights give -1.
+
+    Raises:
+        ValueError: If the weights are NaN, infinite or all zero.
+
+    Example:
+        >>> log_weights = jnp.log(jnp.array([0.5, 0.0, 0.25, 0.25]))
+        >>> print(jsmc.resampling.residual(jax.random.key(0), log_weights))
+        [0 0 2 3]
+    """
     return _checked(_residual, key, log_weights, num_samples)
 
 

@@ -37,22 +37,22 @@ class SamplerResult:
     Under `jit` the rows are padded with NaN to `max_steps`.
 
     Attributes:
-        particles: The sample, with the particle on the first axis.
-        log_weights: Its normalised log-weights.
-        mean: Each component's mean.
-        variance: Each component's variance.
+        particles: The sample, with each array of shape ``(N, ...)``.
+        log_weights: ``(N,)``: their normalised log-weights.
+        mean: The sample's mean, shaped like one particle.
+        variance: The variance of each component, in the same shapes.
         log_evidence: The log of the normalising constant; NaN unless `completed`.
-        log_evidence_error: Its Monte Carlo standard error, from this one run.
         completed: Whether the schedule reached its end.
-        reliable: Whether it did, and enough lines of descent survive for the sample and the
-            error to be trusted. It cannot vouch for a mode that no particle found, and so is
-            None from `anneal`.
         best: The particle with the highest log-likelihood, value or score at any stage.
         best_value: That value.
         num_steps: How many stages ran.
-        levels: Each stage's exponent or threshold.
-        log_evidences: The log normalising constant at each level.
-        ess: The effective sample size on reaching each level.
+        levels: ``(stages,)``: each stage's exponent or threshold.
+        log_evidences: ``(stages,)``: the log normalising constant at each level.
+        ess: ``(stages,)``: the effective sample size on reaching each level.
+        log_evidence_error: Its Monte Carlo standard error, from this one run.
+        reliable: Whether it did, and enough lines of descent survive for the sample and the error
+            to be trusted. It cannot vouch for a mode that no particle found, and so is None from
+            `anneal`.
     """
 
     particles: PyTree

@@ -28,22 +28,37 @@ def tempered_smc(
     ess_fraction: float = 0.5,
     max_steps: int = 1000,
 ) -> SamplerResult:
-    """Sample a posterior and estimate its evidence, by raising the likelihood from power 0 to 1.
+    """Sample a posterior and estimate its evidence, by raising the likelihood's power from 0 to 1.
 
     Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
         prior: A distribution over the parameters, or a pytree of distributions.
-        log_likelihood_fn: ``(params)``, or ``(params, batch)`` with `batches`.
-        batches: Data with a batch on each row of its first axis, to be added one by one.
-            Level k is then the posterior given the first k.
-        kernel: ``(log_density, particles)`` gives a sampler with BlackJAX's interface, tuned
-            on the equally weighted particles. Both are on the parameters' own scale, except
-            that a simplex or the like is unconstrained for a kernel that would leave it. The
-            default move tunes itself.
+        log_likelihood_fn: A function ``(params)`` that returns a scalar. With `batches` it is
+            ``(params, batch)``.
+        num_particles: The number of particles. The default is 10,000.
+        batches: Data with a batch on each row of its first axis, to be added one by one. Level k is
+            then the posterior given the first k.
+        kernel: ``(log_density, particles)`` gives a sampler with BlackJAX's interface, tuned on the
+            equally weighted particles. Both are on the parameters' own scale, except that a simplex
+            or the like is unconstrained for a kernel that would leave it. The default move tunes
+            itself.
         num_moves: Moves between kept states; by default tuned, or 1 with `kernel`.
-        chain_length: States kept from each resampled particle; 1 is ordinary resampling. By
-            default as many as leave 200 chains, up to 20.
-        ess_fraction: The share of the sample that each stage's weights keep.
-        max_steps: The most stages.
+        chain_length: States kept from each resampled particle; 1 is ordinary resampling. By default
+            as many as leave 200 chains, up to 20.
+        ess_fraction: The share of the sample that each stage's weights keep. The default is 0.5.
+        max_steps: The most stages. The default is 1,000.
+
+    Returns:
+        A `SamplerResult`. A warning says if it is not `reliable`.
+
+    References:
+        Del Moral, Doucet and Jasra (2006); Dau and Chopin (2022).
+
+    Example:
+        >>> prior = jsmc.distributions.Normal(0.0, 1.0)
+        >>> found = jsmc.tempered_smc(jax.random.key(0), prior, lambda x: -((x - 2) ** 2) / 2)
+        >>> print(f"{found.mean:.0f}")
+        1
     """
     options = options_from(num_particles, kernel, num_moves, chain_length, ess_fraction, max_steps)
     batches = convert.as_inputs(batches)
@@ -60,12 +75,20 @@ def anneal(
     tolerance: float = 1e-4,
     **sampler_options: Any,
 ) -> SamplerResult:
-    """Seek the global maximum of `objective_fn` over the prior's support; see `.best`.
+    """Seek the global maximum of a function over the support of a prior.
 
-    The objective's exponent grows until the particles' values lie, on average, within
-    `tolerance` of their best. `sampler_options` are those of `tempered_smc`.
+    One run cannot tell a local maximum from the global one, so compare a few keys.
 
-    One run cannot tell a local maximum from the global one, so `reliable` is None.
+    Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        prior: A distribution over the parameters, or a pytree of distributions.
+        objective_fn: A function ``(params)`` that returns the scalar to maximise.
+        tolerance: The search ends when the particles' values lie, on average, this near to their
+            best. The default is 0.0001.
+        sampler_options: Any options of `tempered_smc`.
+
+    Returns:
+        A `SamplerResult`, whose `best` is the highest point found. Its `reliable` is None.
     """
     schedule = Annealing(checks.number_between(tolerance, "tolerance", 1e-30))
     outcome = sample(
@@ -83,10 +106,21 @@ def rare_event(
     threshold: float,
     **sampler_options: Any,
 ) -> SamplerResult:
-    """Estimate ``P(score_fn(x) > threshold)`` under `prior`, through nested sets.
+    """Estimate the probability that a score exceeds a threshold, through nested sets.
 
-    `.log_evidence` is its log, and `.particles` a sample of the event. `sampler_options` are
-    those of `tempered_smc`.
+    Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        prior: A distribution over the parameters, or a pytree of distributions.
+        score_fn: A function of a draw from `prior` that returns a scalar.
+        threshold: The event is ``score_fn(x) > threshold``.
+        sampler_options: Any options of `tempered_smc`.
+
+    Returns:
+        A `SamplerResult`, whose `log_evidence` is the log of the probability, and whose `particles`
+        are a sample of the event.
+
+    References:
+        Cérou, Del Moral, Furon and Guyader (2012).
     """
     schedule = NestedSets(jnp.asarray(threshold, float))
     return sample(key, prior, score_fn, "score_fn", None, schedule, options_from(**sampler_options))

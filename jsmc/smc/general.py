@@ -25,20 +25,21 @@ from jsmc.smc.weights import log_mean_exp
 
 @result
 class SMCResult:
-    """The final weighted cloud, and a row for each step.
+    """The N final weighted particles, and a row for each of T steps.
 
     Attributes:
-        particles: The final particles.
-        log_weights: Their normalised log-weights; all -inf if every particle died.
+        particles: The final particles, with each array of shape ``(N, ...)``.
+        log_weights: ``(N,)``: their normalised log-weights. They are all -inf if every particle
+            died.
         log_normalizer: The log of the product estimate of the normalising constant, which is
             unbiased: the sum of `log_increments`.
-        log_increments: The log of each step's weighted mean incremental weight.
-        ess: The effective sample size after each step.
-        resampled: Whether the cloud was resampled before each step.
+        log_increments: ``(T,)``: the log of each step's weighted mean incremental weight.
+        ess: ``(T,)``: the effective sample size after each step's weighting.
+        resampled: ``(T,)``: whether the particles were resampled before each step.
         summary: On request, what ``summary(particles, weights)`` returned.
         history: On request, every step's cloud.
-        impossible_step: The step at which every particle died and the run stopped, or -1.
-            From there on, the increments are -inf and the other rows zero.
+        impossible_step: The step at which every particle died and the run stopped, or -1. From
+            there on, the increments are -inf and the other rows zero.
         nan_step: The step at which the model gave NaN and the run stopped, or -1.
     """
 
@@ -171,9 +172,29 @@ def run_smc(
     summary: Callable[[PyTree, jax.Array], PyTree] | None = None,
     history: bool = False,
 ) -> SMCResult:
-    """Run a Feynman-Kac model for `num_steps`, or for each row of `inputs`.
+    """Run sequential Monte Carlo on a Feynman-Kac model.
 
-    The options are those of `particle_filter`. The run stops early if every particle dies.
+    The run stops early if every particle dies.
+
+    Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `FeynmanKac`.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
+        num_particles: The number of particles. The default is 1,000.
+        num_steps: The number of steps. It may be left out if `inputs` is given.
+        inputs: Data with one row for each step, which the model's functions receive, or None.
+        resampler: A scheme from `jsmc.resampling`, or a function like one. The default is
+            systematic.
+        resample_when: A rule from `jsmc.resampling`. The default is ``ess_below(0.5)``.
+        summary: A function ``(particles, weights)`` whose value is reported at each step, or None.
+        history: Whether to keep every step's particles, in memory that grows with the series. The
+            default is False.
+
+    Returns:
+        An `SMCResult`, with the final particles and the log of the normalising constant.
+
+    References:
+        Del Moral (2004).
     """
     if not isinstance(model, FeynmanKac):
         raise TypeError(f"model must be a jsmc.FeynmanKac, but is a {type(model).__name__}.")

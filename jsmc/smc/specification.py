@@ -23,8 +23,8 @@ class FeynmanKac:
         initial: ``(key, params, u) -> (x, log_weight)``, for step 0.
         move: ``(key, params, x, u) -> (x, log_weight)``, for each later step.
         log_potential: Optional ``(params, x, u) -> log_weight``, added after either.
-        lookahead: Optional ``(params, x, u) -> log_weight`` of a particle that is about to
-            move. It steers resampling and is divided out afterwards.
+        lookahead: Optional ``(params, x, u) -> log_weight`` of a particle that is about to move. It
+            steers resampling and is divided out afterwards.
     """
 
     initial: Any

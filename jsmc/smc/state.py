@@ -37,12 +37,12 @@ class State:
 
 @result
 class History:
-    """The weighted cloud at every step, with time first and particles second.
+    """The N weighted particles at each of T steps.
 
     Attributes:
-        particles: The particles after step t's move.
-        log_weights: Their normalised log-weights, after step t's weighting.
-        ancestors: For each, the row of step t - 1 that it moved from.
+        particles: The particles after each step's move, with each array of shape ``(T, N, ...)``.
+        log_weights: ``(T, N)``: their normalised log-weights, after that step's weighting.
+        ancestors: ``(T, N)``: for each, the particle of the step before from which it moved.
     """
 
     particles: PyTree

@@ -18,9 +18,15 @@ from jsmc.smoothing.protocol import Smoothed, Task
 @entry_point
 @dataclasses.dataclass(frozen=True)
 class FixedLag:
-    """Each state given the observations up to `lag` steps later.
+    """Estimate each state from the observations up to a fixed number of steps later.
 
-    It needs no density, and memory for `lag` steps only. It gives no paths.
+    It needs no transition density, and memory for `lag` steps only. It gives no paths.
+
+    Args:
+        lag: The number of later observations to use.
+
+    References:
+        Kitagawa and Sato (2001).
     """
 
     lag: int

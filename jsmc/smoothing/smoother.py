@@ -36,23 +36,29 @@ _ONLY_GENEALOGY = (
 
 @result
 class SmoothResult:
-    """Draws of the whole path, and their summaries.
+    """Draws of the whole path of T states, and their summaries.
 
     Attributes:
-        paths: Equally weighted, with the path on the first axis and time on the second; None
+        paths: Equally weighted paths, with each array of shape ``(num_paths, T, ...)``. It is None
             for `FixedLag`.
-        mean: The smoothed mean, with time first.
-        variance: The smoothed variance of each component.
-        quantiles: On request, with the levels on the second axis.
-        quantile_levels: Those levels.
-        method: The method that ran.
-        switch_rate: At each step, the share of paths that left their own ancestor. Near zero,
-            the paths are no better than the genealogy.
+        mean: The smoothed mean: a pytree like the state, with each array of shape ``(T, ...)``.
+        variance: The variance of each component, in the same shapes.
+        quantiles: If asked for, the quantiles, with each array of shape ``(T, levels, ...)``.
+        quantile_levels: The levels of the quantiles, as a tuple, or None.
+        method: The smoother that ran.
+        switch_rate: At each step, the share of paths that left their own ancestor. Near zero, the
+            paths are no better than the genealogy.
+        log_likelihood: A scalar: the forward filter's estimate.
+        ess: ``(T,)``: the forward filter's effective sample size.
+        impossible_step: The first step that no particle could explain, or -1.
+        nan_step: The first step at which the model gave NaN, or -1.
         distinct_ess: At each step, the effective number of different particles that the paths pass
             through. The variance there has a relative error of about ``sqrt(2 / distinct_ess)``,
             and is too small if only a few are left.
-        merged: Whether those are so few that some standard deviation may be off by a factor of 1.5.
-        log_likelihood: The forward filter's, as are the fields below.
+        merged: Whether `distinct_ess` is so low that some standard deviation may be off by a factor
+            of 1.5.
+        index: The data's own labels for the rows, such as dates, or None. JAX transformations drop
+            it.
     """
 
     paths: PyTree
@@ -181,14 +187,44 @@ def smooth(
     quantiles: Sequence[float] | None = None,
     **filter_options: Any,
 ) -> SmoothResult:
-    """Filter, then draw paths of the states given all the observations.
+    """Estimate each state given all the observations, by drawing whole paths.
 
     Args:
-        num_paths: How many to draw; by default `num_particles`.
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        num_particles: The number of particles. The default is 1,000.
+        num_paths: The number of paths to draw. The default is `num_particles`.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
         method: A value from `jsmc.smoothing`. The default is `BackwardSampling`, or, with a
             warning, `Genealogy` where the transition has no density.
         quantiles: Levels of the smoothed quantiles to report.
         filter_options: Those of `particle_filter`, but for `mesh`.
+
+    Returns:
+        A `SmoothResult`. Outside `jit`, a warning says if the paths have merged too far to be
+        trusted.
+
+    Raises:
+        ValueError: If the data's shapes do not match the model's laws, or an option is out of
+            range.
+
+    References:
+        Godsill, Doucet and West (2004); Dau and Chopin (2023).
+
+    Example:
+        >>> from jsmc.distributions import Normal
+        >>> model = jsmc.StateSpaceModel(
+        ...     initial=lambda sd, u: Normal(1120.0, 300.0),
+        ...     transition=lambda sd, x, u: Normal(x, sd),
+        ...     observation=lambda sd, x, u: Normal(x, 123.0),
+        ... )
+        >>> key, flows = jax.random.key(0), jsmc.datasets.nile()
+        >>> smoothed = jsmc.smooth(key, model, 38.0, flows, num_paths=200)
+        >>> print(smoothed.paths.shape, smoothed.mean.shape)
+        (200, 100) (100,)
     """
     settings = Settings(num_particles, **filter_options)
     settings.require_one_device("smooth")

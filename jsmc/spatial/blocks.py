@@ -113,16 +113,17 @@ def block_particle_filter(
     between blocks, which is a bias that more particles do not remove. It has no derivatives.
 
     Args:
-        key: A JAX random key.
+        key: A JAX random key, such as ``jax.random.key(0)``.
         model: A `StateSpaceModel` with the units on the first axis of every array in the state and
             in an observation. Each unit's observation must depend on its own block's state alone.
-        params: Its parameters.
-        observations: One row for each step. NaN marks what is missing.
-        num_particles: How many.
-        inputs: One row for each step, or None.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
+        num_particles: The number of particles. The default is 1,000.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
         blocks: A label for each unit, which is the same within a block. By default each unit is a
             block. The columns of the result's `ess` follow the sorted labels.
-        quantiles: Levels to report.
+        quantiles: The levels of the quantiles to report, such as ``(0.05, 0.95)``, or None.
 
     Returns:
         An `EnsembleResult`. A warning says if some block's weights collapsed.
@@ -130,6 +131,9 @@ def block_particle_filter(
     Raises:
         TypeError: If the observation's components are not known to be independent.
         ValueError: If the arrays do not have the units on their first axis.
+
+    References:
+        Rebeschini and van Handel (2015).
     """
     check_model(model)
     count, labels = checks.positive_integer(num_particles, "num_particles"), None

@@ -212,25 +212,41 @@ def ensemble_kalman_filter(
     may be deterministic. The log-likelihood can be differentiated, by `inflation` too.
 
     Args:
-        key: A JAX random key.
+        key: A JAX random key, such as ``jax.random.key(0)``.
         model: A `StateSpaceModel` whose state is made of floats.
-        params: Its parameters.
-        observations: One row for each step. NaN marks what is missing.
+        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing.
         num_particles: The ensemble's members; at least 2.
-        inputs: One row for each step, or None.
+        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
         inflation: What the members' deviations from their mean are multiplied by before each update
-            after step 0. A small ensemble needs from about 1.01 to 1.1.
+            after step 0. A small ensemble needs from about 1.01 to 1.1. The default is 1.0.
         perturbed: Whether each member sees the observation with noise of its own. By default, the
             update is the symmetric square root.
         localization: A `Localization`. The observation's components must then be independent, and
             the log-likelihood ignores the correlations between their prediction errors.
-        quantiles: Levels to report.
+        quantiles: The levels of the quantiles to report, such as ``(0.05, 0.95)``, or None.
 
     Returns:
         An `EnsembleResult`. A warning says if the errors are far larger than the ensemble expects.
 
     Raises:
         TypeError: If the observation's law has no mean or no variance.
+
+    References:
+        Evensen (1994); Hunt, Kostelich and Szunyogh (2007).
+
+    Example:
+        >>> from jsmc.distributions import Normal
+        >>> model = jsmc.StateSpaceModel(
+        ...     initial=lambda sd, u: Normal(1120.0, 300.0),
+        ...     transition=lambda sd, x, u: Normal(x, sd),
+        ...     observation=lambda sd, x, u: Normal(x, 123.0),
+        ... )
+        >>> key, flows = jax.random.key(0), jsmc.datasets.nile()
+        >>> found = jsmc.ensemble_kalman_filter(key, model, 38.0, flows, num_particles=20)
+        >>> print(found.mean.shape, found.particles.shape)
+        (100,) (20,)
     """
     check_model(model)
     count = checks.positive_integer(num_particles, "num_particles", minimum=2)

@@ -12,24 +12,27 @@ from jsmc.filtering.results import quantile_columns
 
 @result
 class EnsembleResult:
-    """An approximate filter's output. Every per-step field has one row for each observation.
+    """What an approximate filter found, over T steps with N particles.
 
     Attributes:
         method: Which approximation it is.
-        log_likelihood: An approximation, whose error need not vanish with more particles.
-        log_likelihood_increments: That of each row given the earlier ones.
-        mean: The filtered mean, shaped like the state.
-        variance: The filtered variance of each component.
-        quantiles: On request, with the levels on the second axis.
-        quantile_levels: Those levels.
-        particles: The last step's, equally weighted, with the particle first.
+        log_likelihood: A scalar approximation, whose error need not vanish with more particles.
+        log_likelihood_increments: ``(T,)``: the log-density of each row given the earlier ones.
+        mean: The filtered mean: a pytree like the state, with each array of shape ``(T, ...)``.
+        variance: The variance of each component, in the same shapes.
+        quantiles: If asked for, the quantiles, with each array of shape ``(T, levels, ...)``.
+        quantile_levels: The levels of the quantiles, as a tuple, or None.
+        particles: The last step's equally weighted particles, with each array of shape
+            ``(N, ...)``.
         ess: From the block filter, each block's effective sample size: ``(T, blocks)``.
-        innovation_ratio: From the ensemble Kalman filter, the mean of each row's squared prediction
-            errors over their predicted variances. It is near 1 if the spread is right, and NaN at
-            a missing row.
+        innovation_ratio: From the ensemble Kalman filter, ``(T,)``: the mean of each row's squared
+            prediction errors over their predicted variances. It is near 1 if the spread is right,
+            and NaN at a missing row.
         impossible_step: The first step that no particle of some block could explain, or -1.
         nan_step: The first step at which the model gave NaN, or -1.
         imprecise_step: The first step whose update rounding errors may have spoilt, or -1.
+        index: The data's own labels for the rows, such as dates, or None. JAX transformations drop
+            it.
     """
 
     method: str = static()

@@ -191,10 +191,10 @@ def test_estimates_are_statsmodels(name):
     model = StructuralModel(components, data, **options)
     fitted = jsmc.fit(KEY, model, model.start, data, inputs=options.get("inputs"))
     estimates = np.array(convert(jax.tree.map(np.float64, fitted.params)))
-    theirs = make().fit(disp=False, method="nm", maxiter=5000, cov_type="approx")
-    theirs = make().fit(theirs.params, disp=False, cov_type="approx")
-    assert fitted.converged and make().loglike(estimates) > theirs.llf - 0.01
-    np.testing.assert_array_less(abs(estimates - theirs.params), 0.15 * theirs.bse)
+    # From its own start, statsmodels ends at a lesser maximum of the cycle's likelihood.
+    own, polished = (make().fit(start, disp=False) for start in (None, estimates))
+    assert fitted.converged and make().loglike(estimates) > max(own.llf, polished.llf) - 0.01
+    np.testing.assert_allclose(estimates, polished.params, 0.02, 1e-3 * abs(estimates).max())
 
 
 def test_the_residuals_tests_are_statsmodels_and_are_printed_and_drawn():
