@@ -126,10 +126,11 @@ def _first_calls() -> list[Row]:
                 "first release, s": seconds(old, before),
                 "s": seconds(ROOT, now),
             }
-            cached = [seconds(ROOT, now, **cache) for _ in range(2)][1]
-            rows.append(
-                row | {"share": row["s"] / row["first release, s"], "from cache, s": cached}
-            )
+            seconds(ROOT, now, **cache)
+            entries = len(os.listdir(f"{folder}/cache"))
+            row["share"] = row["s"] / row["first release, s"]
+            row["from cache, s"] = seconds(ROOT, now, **cache)
+            rows.append(row | {"cache misses": len(os.listdir(f"{folder}/cache")) - entries})
     return rows
 
 

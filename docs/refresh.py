@@ -47,7 +47,7 @@ def _printed(code: str, names: dict) -> str:
         exec(code, names)
     said = [f"{x.category.__name__}: {x.message}" for x in caught]
     lines = [*said, *stream.getvalue().splitlines()]
-    return "".join(textwrap.fill(line, 100, break_on_hyphens=False) + "\n" for line in lines)
+    return "".join(textwrap.fill(line, 96, break_on_hyphens=False) + "\n" for line in lines)
 
 
 def refresh(page: Path) -> None:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jsmc._fast import random
@@ -410,6 +411,13 @@ def simulate(
     # Filtering with the same key must not replay the draws that made the data.
     key = random.fold(random.as_key(key), _SIMULATION_STREAM)
     drawn = _simulate(key, model, convert.as_params(params), inputs, num_steps)
-    if not trees.is_traced(drawn) and (broken := jax.vmap(trees.any_nan)(drawn)).any():
+    if trees.is_traced(drawn):
+        return drawn
+    if any(np.isinf(np.asarray(leaf)[0]).any() for leaf in jax.tree.leaves(drawn[0])):
+        checks.warn(
+            "The first state is infinite. A diffuse start cannot be drawn from, so simulate a "
+            "model with the same transition and observation, and a proper initial law."
+        )
+    elif (broken := jax.vmap(trees.any_nan)(drawn)).any():
         checks.warn(f"The model gave NaN at step {broken.argmax()}. Check params and inputs.")
     return drawn

@@ -31,6 +31,12 @@ def matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     return total
 
 
+def quotient(numerator: Any, denominator: jax.Array) -> jax.Array:
+    """JAX differentiates a division through the denominator's square, which soon underflows."""
+    held = lax.stop_gradient(denominator)
+    return jnp.asarray(numerator / held / (denominator / held))
+
+
 def total(vector: jax.Array) -> jax.Array:
     """For a cloud of long vectors, XLA's product with ones is many times faster than its sum."""
     if len(vector) <= thresholds.MOST_COLUMNS:
@@ -41,6 +47,25 @@ def total(vector: jax.Array) -> jax.Array:
 def sum_of_rows(rows: jax.Array) -> jax.Array:
     """A few rows added one by one fuse with what made them, where a reduction would not."""
     return functools.reduce(jnp.add, rows) if len(rows) <= thresholds.MOST_COLUMNS else rows.sum(0)
+
+
+def weighted_sums(
+    function: Callable[[jax.Array], Any], points: np.ndarray, weights: np.ndarray, is_spelled: bool
+) -> Callable[[Callable[..., jax.Array]], jax.Array]:
+    """A way to sum any term of ``function(point)`` over the points.
+
+    For each particle of a cloud, a few points `is_spelled` out one by one make only small arrays.
+    """
+    if is_spelled and len(points) <= 2 * thresholds.LARGEST_SPELLED_MATRIX:
+        pairs = [
+            (w, function(jnp.array(x)))
+            for w, x in zip(weights.tolist(), points.tolist(), strict=True)
+        ]
+        return lambda term: functools.reduce(jnp.add, (w * term(*row) for w, row in pairs))
+    rows = jax.vmap(function)(jnp.array(points.tolist()))
+    return lambda term: jnp.tensordot(
+        jnp.array(weights.tolist()), jax.vmap(term)(*rows), 1, precision="highest"
+    )
 
 
 @smooth

@@ -12,7 +12,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
+from jsmc._util import trees
 from jsmc._util.promotion import lenient
 
 Item = TypeVar("Item")
@@ -85,3 +87,20 @@ def repeated(
     yield function(0)
     if count > 1:
         yield from spread(function, range(1, count), is_safe)
+
+
+def by_rows(function: Callable[[Any], Any], rows: Any) -> Any:
+    """A jitted `function` of NumPy `rows`, in pieces of one length that the cores share."""
+    count = trees.num_rows(rows)
+    if not _is_useful():
+        return function(rows)
+    size = max(k for k in range(1, -(-count // (8 * num_cores())) + 1) if count % k == 0)
+
+    def piece(start: int) -> Any:
+        return function(trees.row(rows, slice(start, start + size)))
+
+    first = piece(0)  # it compiles, and then runs while the others begin
+    if trees.is_traced(first):
+        return function(rows)
+    pieces = spread(lambda start: piece(start) if start else first, range(0, count, size))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *pieces)

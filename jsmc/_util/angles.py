@@ -12,6 +12,7 @@ from jsmc._util.trees import PyTree
 
 # For each leaf of a value, whether it holds angles; empty if none does.
 Angles: TypeAlias = tuple[bool, ...]
+UNIFORM_VARIANCE = math.pi**2 / 3
 
 
 def whole_turns(angle: jax.Array) -> jax.Array:
@@ -44,3 +45,10 @@ def nearest(mask: np.ndarray | None, vectors: jax.Array, target: Any) -> jax.Arr
     if mask is None:
         return vectors
     return vectors - jnp.where(mask, jnp.nan_to_num(whole_turns(vectors - target)), 0)
+
+
+def capped_variances(mask: np.ndarray | None, variances: jax.Array) -> jax.Array:
+    """No angle's is above that of a uniform one."""
+    if mask is None:
+        return variances
+    return jnp.where(mask, jnp.minimum(variances, UNIFORM_VARIANCE), variances)

@@ -3,7 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from jsmc.bayes import mixture
 from jsmc.bayes.blocks import Block, Source, joined
@@ -49,7 +50,7 @@ def flattened(logs: np.ndarray, least: float) -> tuple[np.ndarray, bool]:
     if _num_effective(weights(0)) >= least:
         return weights(0), True
     return weights(
-        optimize.brentq(lambda x: _num_effective(weights(x)) - least, -200, 0, xtol=0.05)
+        scipy.optimize.brentq(lambda x: _num_effective(weights(x)) - least, -200, 0, xtol=0.05)
     ), False
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from jsmc._fast import linalg, random, thresholds
+from jsmc._fast import linalg, random, threads, thresholds
 from jsmc._util import checks, convert, trees
 from jsmc._util.progress import progress_bar
 from jsmc._util.results import result, static
@@ -270,12 +270,19 @@ def run_chains(
     checks.fits_in_memory(
         trees.num_bytes(chains.path) * num_samples, "Keeping every path", "Draw fewer at a time."
     )
+
+    def advance(chains: Chain, done: int) -> Any:
+        def run(chains: Chain) -> Any:
+            return _advance(transition, problem, chains, done, end, num_warmup, mesh)
+
+        return threads.by_rows(run, jax.device_get(chains)) if mesh is None else run(chains)
+
     # One assignment records a piece, so an interrupt cannot leave it half recorded.
     record = chains, done, pieces
     try:
         with progress_bar(progress, end - done, "sampling", "draw") as bar:
             while (done := record[1]) < end:
-                chains, rows = _advance(transition, problem, record[0], done, end, num_warmup, mesh)
+                chains, rows = advance(record[0], done)
                 count = min(thresholds.CHAIN_STEPS_PER_CALL, end - done)
                 kept = trees.row(jax.device_get(rows), np.s_[:, max(num_warmup - done, 0) : count])
                 record = chains, done + count, [*record[2], kept]

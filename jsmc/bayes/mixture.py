@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+import scipy
+from scipy import special
 
 _DF = 12.0
 # A far and a wide law keep the weights bounded: their shares, scales and degrees of freedom.
@@ -87,7 +88,9 @@ def _moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def _root(covariance: np.ndarray) -> np.ndarray:
     return np.asarray(
-        linalg.cholesky(covariance + np.diag(1e-9 * np.diagonal(covariance) + 1e-30), lower=True)
+        scipy.linalg.cholesky(
+            covariance + np.diag(1e-9 * np.diagonal(covariance) + 1e-30), lower=True
+        )
     )
 
 

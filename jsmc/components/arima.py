@@ -89,6 +89,14 @@ class ARIMA(Component):
         return len(self._integration) > 0
 
     @property
+    def has_slope(self) -> bool:
+        return self.d + self.seasonal[1] > 1
+
+    @property
+    def frequencies(self) -> set[float]:
+        return {k / self.season for k in range(1, self.seasonal[3] // 2 + 1) if self.seasonal[1]}
+
+    @property
     def season(self) -> float:
         return self.seasonal[3]
 

@@ -64,6 +64,16 @@ class Component:
         return False
 
     @property
+    def has_slope(self) -> bool:
+        """Whether it can take up any straight line."""
+        return False
+
+    @property
+    def frequencies(self) -> set[float]:
+        """Those of the waves that it can take up, in cycles per step."""
+        return set()
+
+    @property
     def season(self) -> float:
         return 1
 

@@ -75,6 +75,10 @@ class Trend(Level):
 
     damped: bool = False
 
+    @property
+    def has_slope(self) -> bool:
+        return not self.damped
+
     def parameters(self, sketch: Sketch) -> Parameters:
         found = super().parameters(sketch) | {"slope_sd": (sketch.step / 10, constraints.positive)}
         return found | ({"slope_damping": _DAMPING} if self.damped else {})
@@ -135,6 +139,10 @@ class Seasonal(Component):
     @property
     def season(self) -> float:
         return self.period
+
+    @property
+    def frequencies(self) -> set[float]:
+        return {k / self.period for k in range(1, (self.harmonics or int(self.period) // 2) + 1)}
 
     @property
     def _size(self) -> int:

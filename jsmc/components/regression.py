@@ -42,6 +42,15 @@ def given(u: PyTree, reader: str) -> PyTree:
     return u
 
 
+def column(u: PyTree, name: str, reader: str) -> Any:
+    if isinstance(given(u, reader), jax.Array | np.ndarray):
+        raise TypeError(
+            f"The model's {reader} reads the input {name!r}, but these inputs have no names. Pass "
+            "a table or a dict, as when the model was made."
+        )
+    return u[name]
+
+
 @entry_point
 @dataclasses.dataclass(frozen=True)
 class Intercept(Component):
@@ -107,7 +116,11 @@ class Regression(Component):
 
     def covariates(self, u: PyTree) -> PyTree:
         u = given(u, "Regression")
-        found = tables.without_names(u) if self.columns is None else {x: u[x] for x in self.columns}
+        found = (
+            tables.without_names(u)
+            if self.columns is None
+            else {x: column(u, x, "Regression") for x in self.columns}
+        )
         return jax.tree.map(trees.as_float, found)
 
     def parameters(self, sketch: Sketch) -> Parameters:

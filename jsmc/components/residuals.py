@@ -74,12 +74,14 @@ def quantile_residuals(
         gain = cross / variance
         kept = sandwich(jnp.eye(len(gain)) - jnp.outer(gain, view), belief.covariance)
         updated = Gaussian(belief.mean + gain * shift, kept + left * jnp.outer(gain, gain))
-        mean, covariance = trees.select(jnp.isnan(y), belief, updated)
+        mean, covariance = trees.select(
+            jnp.isnan(y) | (model._exposure_at(u) == 0), belief, updated
+        )
         move = algebra.taylor(lambda x: model.transition(params, unflatten(x), None), mean)
         return Gaussian(move.center, sandwich(move.slope, covariance) + move.noise), residual
 
     residuals = lax.scan(advance, first, (values, inputs, random.uniform(key, values.shape)))[1]
-    is_seen = ~jnp.isnan(values)
+    is_seen = ~jnp.isnan(values) & (model._exposure_at(inputs) > 0)
     return jnp.where(is_seen & (jnp.cumsum(is_seen) > model._num_unknown), residuals, jnp.nan)
 
 

@@ -1,6 +1,7 @@
 """A sum of components, as a state-space model."""
 
 import collections
+import itertools
 import math
 from typing import Any
 
@@ -14,7 +15,7 @@ from jsmc._util.tables.columns import without_names
 from jsmc._util.trees import PyTree
 from jsmc.components.base import Component, Parameters, Sketch
 from jsmc.components.families import FAMILIES, Family
-from jsmc.components.regression import given, require_columns
+from jsmc.components.regression import column, require_columns
 from jsmc.distributions import Joint
 from jsmc.model import ConstrainedModel
 
@@ -44,7 +45,9 @@ def _check_counts(values: np.ndarray, exposure: np.ndarray, law: str | None) -> 
         )
 
 
-def _sketch(linked: np.ndarray, covariates: dict[str, PyTree], family: Family) -> Sketch:
+def _sketch(
+    linked: np.ndarray, covariates: dict[str, PyTree], family: Family, terms: tuple[Component, ...]
+) -> Sketch:
     """By least squares on a constant, time and the covariates."""
     leaves = [np.reshape(leaf, (len(linked), -1)) for leaf in jax.tree.leaves(covariates)]
     design = np.hstack([np.zeros((len(linked), 0)), *leaves]).astype(float)
@@ -64,6 +67,14 @@ def _sketch(linked: np.ndarray, covariates: dict[str, PyTree], family: Family) -
     sizes = np.sqrt(np.mean(design**2, axis=0))
     sizes[sizes == 0] = 1
     regressors = np.column_stack([np.ones_like(times), times, design / sizes])
+    is_free = [any(x.has_level for x in terms), any(x.has_slope for x in terms)]
+    fitted = regressors[:, is_free + [True] * len(sizes)]
+    if fitted.size and np.linalg.matrix_rank(fitted, rtol=1e-6) < fitted.shape[1]:
+        raise ValueError(
+            "The regression's effects cannot be told apart: over the observed rows, a column of "
+            "inputs is zero, a combination of the others, or a constant or straight line that "
+            "another component already takes up. Leave that column out."
+        )
     coefficients = np.linalg.lstsq(regressors, linked, rcond=1e-6)[0][2:] / sizes
     rest = linked - design @ coefficients
     spread = linked.std() + abs(np.mean(linked - rest)) + family.is_for_counts or 1.0
@@ -82,11 +93,12 @@ def _sketch(linked: np.ndarray, covariates: dict[str, PyTree], family: Family) -
 
 
 def _check_terms(terms: tuple[Component, ...]) -> None:
-    if len(levels := [term for term in terms if term.has_level]) > 1:
-        raise ValueError(
-            f"{levels[0]} and {levels[1]} can each take up any constant, so the data cannot tell "
-            "them apart. Leave one out."
-        )
+    for first, second in itertools.combinations(terms, 2):
+        if (first.has_level and second.has_level) or first.frequencies & second.frequencies:
+            raise ValueError(
+                f"{first} and {second} can take up the same constant or wave, so the data cannot "
+                "tell them apart. Leave one out, or give a season fewer harmonics."
+            )
     name, count = collections.Counter(term.name for term in terms).most_common(1)[0]
     if count > 1 or any(term.name == "fitted" for term in terms):
         raise ValueError(f"Two components are called {name!r}. Give one another name=.")
@@ -98,11 +110,21 @@ def _checked_fixed(fixed: Any, parameters: Parameters) -> dict[str, PyTree]:
     if absent := [name for name in fixed if name not in parameters]:
         raise ValueError(f"fixed names {absent[0]!r}, but the parameters are {list(parameters)}.")
 
-    def spread(value: Any, start: PyTree) -> PyTree:
+    def spread(name: str, value: Any) -> PyTree:
+        start, rule = parameters[name]
         values = value if isinstance(value, dict) else jax.tree.map(lambda _: value, start)
-        return jax.tree.map(lambda like, x: np.broadcast_to(x, np.shape(like)) * 1.0, start, values)
+        try:
+            values = jax.tree.map(lambda x, y: 1.0 * np.broadcast_to(y, np.shape(x)), start, values)
+        except ValueError:
+            raise ValueError(
+                f"fixed[{name!r}] must be one number, or be shaped like {start}. To hold only a "
+                "part of it, set that in the start, and give fit constraints.fixed for it."
+            ) from None
+        if any(np.isnan(rule.unconstrain(leaf)).any() for leaf in jax.tree.leaves(values)):
+            raise ValueError(f"fixed[{name!r}] is {value}, which is not {rule}, nor on its edge.")
+        return values
 
-    return {name: spread(value, parameters[name][0]) for name, value in fixed.items()}
+    return {name: spread(name, value) for name, value in fixed.items()}
 
 
 @entry_point
@@ -161,7 +183,7 @@ class StructuralModel(ConstrainedModel):
         if trees.is_traced((observations, inputs)):
             raise TypeError("The data are traced. Make the model outside jit, and use it inside.")
         observations, inputs = jax.device_get(convert.as_series(observations, inputs))
-        self._family, self._exposure = FAMILIES[law], self._checked(exposure, inputs, law)
+        self._law, self._exposure = law, self._checked(exposure, inputs, law)
         self._terms = tuple(term.reading(inputs, exposure) for term in components.terms())
         _check_terms(self._terms)
         values = _one_series(observations)
@@ -170,7 +192,7 @@ class StructuralModel(ConstrainedModel):
             _check_counts(values, exposures, law)
         covariates = jax.device_get({term.name: term.covariates(inputs) for term in self._terms})
         linked = np.asarray(self._family.linked(values, exposures), float)
-        self._sketch = _sketch(linked, covariates, self._family)
+        self._sketch = _sketch(linked, covariates, self._family, self._terms)
         parameters = self._family.parameters(self._sketch)
         for term in self._terms:
             parameters |= term.parameters(self._sketch)
@@ -209,6 +231,10 @@ class StructuralModel(ConstrainedModel):
         return params | jax.tree.map(jnp.array, self._fixed)
 
     @property
+    def _family(self) -> Family:
+        return FAMILIES[self._law]
+
+    @property
     def _period(self) -> float:
         """The longest season."""
         return max(term.season for term in self._terms)
@@ -222,7 +248,7 @@ class StructuralModel(ConstrainedModel):
 
     def _exposure_at(self, u: PyTree) -> Any:
         if isinstance(self._exposure, str):
-            return given(u, "exposure")[self._exposure]
+            return column(u, self._exposure, "exposure")
         return self._exposure
 
     def _signal(self, params: PyTree, x: PyTree, u: PyTree) -> jax.Array:

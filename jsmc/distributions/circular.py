@@ -20,7 +20,6 @@ from jsmc.distributions.densities import LOG_TWO_PI
 
 # A model treats an angle alike on both sides of the cut, so wrapping it is no jump.
 wrapped = smooth(angles.wrapped)
-_UNIFORM_VARIANCE = math.pi**2 / 3
 # Each attempt at a von Mises draw succeeds with probability above 0.55.
 _MOST_ATTEMPTS, _FLAT_ENVELOPE_BELOW = 64, 0.7
 
@@ -119,7 +118,7 @@ def von_mises_term(offset: jax.Array, concentration: jax.Array) -> jax.Array:
 @smooth
 def matching_variance(concentration: jax.Array) -> jax.Array:
     """That of the wrapped normal with the same mean cosine, but no more than a uniform angle's."""
-    largest = -math.expm1(-_UNIFORM_VARIANCE / 2)
+    largest = -math.expm1(-angles.UNIFORM_VARIANCE / 2)
     return -2 * jnp.log1p(-jnp.minimum(_circular_variance(concentration), largest))
 
 

@@ -11,6 +11,7 @@ from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
 from jsmc._fast import linalg, random
+from jsmc._fast.recomputation import unless_recomputed
 from jsmc._tracing.linearity import is_affine
 from jsmc._util import checks
 from jsmc._util.angles import Angles
@@ -344,7 +345,7 @@ class Substeps(Distribution):
         def run(state: PyTree) -> Any:
             return lax.scan(substep, (state, jnp.zeros((), float)), self._indices)[0]
 
-        return jax.checkpoint(run, prevent_cse=False)(cast_like(start, template))
+        return unless_recomputed(run)(cast_like(start, template))
 
     def sample(self, key: jax.Array) -> PyTree:
         return self._iterate(

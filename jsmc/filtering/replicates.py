@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jsmc._fast import random
+from jsmc._fast import random, threads
 from jsmc._util import checks
 from jsmc._util.options import forwarding
 from jsmc._util.results import result
@@ -104,17 +104,31 @@ def _estimate(runs: PyTree) -> Estimate | None:
     )
 
 
-@functools.partial(jax.jit, static_argnames=("count", "mesh"))
-def _replicate(
-    arguments: Any, settings: Settings, outputs: Outputs, count: int, mesh: Mesh | None
-) -> Any:
+@functools.partial(jax.jit, static_argnames="mesh")
+def _numbered_runs(
+    arguments: Any, settings: Settings, outputs: Outputs, mesh: Mesh | None, numbers: jax.Array
+) -> FilterResult:
     def run(number: jax.Array) -> FilterResult:
         key = random.fold(arguments[0], number)
         return dataclasses.replace(run_filter(key, *arguments[1:], settings, outputs), state=None)  # type: ignore[arg-type]
 
-    runs = map_over(run, jnp.arange(count), mesh)
+    return map_over(run, numbers, mesh)  # type: ignore[no-any-return]
+
+
+def _runs(
+    arguments: Any, settings: Settings, outputs: Outputs, count: int, mesh: Mesh | None
+) -> FilterResult:
+    run = functools.partial(_numbered_runs, arguments, settings, outputs, mesh)
+    numbers = np.arange(count, dtype=np.int32)
+    return threads.by_rows(run, numbers) if mesh is None else run(numbers)  # type: ignore[no-any-return]
+
+
+@jax.jit
+def _combined(runs: FilterResult) -> ReplicateResult:
     estimates = map(_estimate, (runs.mean, runs.variance, runs.quantiles, runs.summary))
-    return *log_mean_and_error(runs.log_likelihood), *estimates, runs
+    found = *log_mean_and_error(runs.log_likelihood), *estimates, runs
+    names = (field.name for field in dataclasses.fields(ReplicateResult))
+    return ReplicateResult(**dict(zip(names, found, strict=True)))
 
 
 @forwarding(FILTER_OPTIONS)
@@ -169,9 +183,7 @@ def replicate(
     settings = Settings(**filter_options)
     outputs = outputs_from(settings, quantiles, summary, history=False)
     arguments = prepared(key, model, params, observations, inputs)
-    names = (field.name for field in dataclasses.fields(ReplicateResult))
-    found = _replicate(arguments, settings, outputs, count, mesh)
-    outcome = ReplicateResult(**dict(zip(names, found, strict=True)))
+    outcome: ReplicateResult = _combined(_runs(arguments, settings, outputs, count, mesh))
     if not is_traced(outcome.runs.nan_step):
         impossible, nan = (
             np.asarray(outcome.runs.impossible_step),
@@ -228,7 +240,7 @@ def choose_num_particles(
     arguments, count = prepared(key, model, params, observations, inputs), min(256, max_particles)
     while True:
         settings = Settings(count, **filter_options)
-        runs = _replicate(arguments, settings, Outputs(moments=False), 40, None)[-1]
+        runs = _runs(arguments, settings, Outputs(moments=False), 40, None)
         values = np.asarray(runs.log_likelihood, float)
         if np.isnan(values).any():
             raise ValueError(f"The model gives NaN at step {runs.nan_step.max()}. Check params.")

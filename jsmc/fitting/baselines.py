@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from jsmc import constraints
 from jsmc import distributions as dist
@@ -59,7 +60,9 @@ def _negative_binomial(counts: np.ndarray) -> tuple[np.ndarray, int]:
         return np.asarray(ways - size * np.log1p(mean / size) - seen * np.log1p(size / mean))
 
     start = np.log([0.2 * seen.mean() + 0.1, 0.8, 2.0])
-    best = optimize.minimize(lambda logs: -increments(logs).sum(), start, bounds=[(-20, 20)] * 3)
+    best = scipy.optimize.minimize(
+        lambda logs: -increments(logs).sum(), start, bounds=[(-20, 20)] * 3
+    )
     found = np.zeros(len(counts))
     found[is_seen] = increments(best.x)
     return found, 3

@@ -6,7 +6,6 @@ ranks, so a filter that is lost costs it nothing.
 
 from collections.abc import Callable, Iterator
 
-import cmaes
 import numpy as np
 
 # Generations are judged this many at a time.
@@ -29,6 +28,8 @@ def evolve(
     """
     # Twice the usual population, as the values are noisy.
     count = 2 * (4 + int(3 * np.log(len(start))))
+    import cmaes  # which takes as long to import as JAX does
+
     strategy = cmaes.CMA(np.zeros(len(start)), 1.0, seed=seed, population_size=count)
     earlier, num_stalls = None, 0
     for _ in range(_MOST_WINDOWS):

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import interpolate, special
+import scipy
+from scipy import special
 
 from jsmc import constraints as rules
 from jsmc._fast import random
@@ -94,7 +95,7 @@ def _smoothed(
     Breto, Park, Smith and King 2017). It includes the scatter of the searches.
     """
     if not errors.any():
-        return interpolate.CubicSpline(points, heights)(fine), 1.0
+        return scipy.interpolate.CubicSpline(points, heights)(fine), 1.0
     # Noise and misfit both grow away from the top, where the interval is decided.
     weights = 1 / (np.median(errors) + 0.01 + 0.03 * (heights.max() - heights))
     degree, center, width = min(4, len(points) - 3), points.mean(), np.ptp(points)

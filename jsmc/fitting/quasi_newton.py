@@ -1,7 +1,7 @@
 """The search for the maximum of a log-likelihood that has no noise."""
 
 import numpy as np
-from scipy.optimize import LbfgsInvHessProduct
+import scipy
 
 from jsmc.fitting.peak import Point, Probes, probe
 from jsmc.fitting.search import Search, Steps, StuckError
@@ -53,7 +53,7 @@ def _ascend(search: Search, here: Point, axes: np.ndarray) -> Steps:
         if steps:
             root = np.sqrt(steps[-1] @ changes[-1] / (changes[-1] @ changes[-1]))
             memory = np.array(steps[-_MEMORY:]) / root, np.array(changes[-_MEMORY:]) * root
-            heading = root**2 * LbfgsInvHessProduct(*memory).matvec(slope)
+            heading = root**2 * scipy.optimize.LbfgsInvHessProduct(*memory).matvec(slope)
         else:
             heading = slope / max(float(np.linalg.norm(slope)), 1.0)
         gain = slope @ heading / 2

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jsmc._fast.linalg import matvec, sandwich
+from jsmc._fast.linalg import matvec, quotient, sandwich
 from jsmc.distributions.densities import LOG_TWO_PI
 from jsmc.gaussian import square_root
 from jsmc.gaussian.algebra import Gaussian, Linearization, Scores, decorrelate
@@ -72,7 +72,7 @@ def condition(
             6 * jnp.sqrt(floor) + 32 * epsilon * magnitude
         )
         variance = jnp.where(known, 1, variance)
-        gain = jnp.where(known, 0, cross / variance)
+        gain = jnp.where(known, 0, quotient(cross, variance))
         remaining = identity - jnp.outer(gain, slope)
         after = sandwich(remaining, before) + noise * jnp.outer(gain, gain)
         lost = _loss(
@@ -80,7 +80,7 @@ def condition(
             _scales(before),
             jnp.append(jnp.diagonal(after) + belief.fresh, variance),
         )
-        log_density = -0.5 * (innovation**2 / variance + jnp.log(variance) + LOG_TWO_PI)
+        log_density = -0.5 * (quotient(innovation**2, variance) + jnp.log(variance) + LOG_TWO_PI)
         log_density = jnp.where(known, jnp.where(agrees, 0, -jnp.inf), log_density)
         scores = Scores(
             log_density, jnp.where(known, 0, variance), jnp.zeros_like(variance), innovation

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 from jsmc._fast.linalg import sandwich
 from jsmc._util import trees
+from jsmc._util.angles import capped_variances, wrapped_where
 from jsmc._util.trees import PyTree
 from jsmc.gaussian import algebra, kalman, sigma_points
 from jsmc.gaussian.algebra import Gaussian
@@ -38,7 +39,9 @@ def moments_ahead(
             linear = algebra.taylor(law_of, belief.mean)
         variances = jnp.diagonal(sandwich(linear.slope, belief.covariance) + linear.noise)
         is_unknown = (is_diffuse & (linear.slope != 0)).any(axis=1)
-        return linear.center, jnp.where(is_unknown, jnp.inf, variances)
+        mask = algebra.angle_mask(law_of, belief.mean)
+        variances = capped_variances(mask, jnp.where(is_unknown, jnp.inf, variances))
+        return wrapped_where(mask, linear.center), variances
 
     means, variances = map(
         trees.unflattener(seen), jax.vmap(observed)(ahead.mean, ahead.covariance, inputs)

@@ -10,7 +10,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jsmc._util import checks, convert, results
-from jsmc._util.angles import component_mask, wrapped_where
+from jsmc._util.angles import capped_variances, component_mask, wrapped_where
 from jsmc._util.options import entry_point
 from jsmc._util.tables.memory import index_so_far, labelled, like_earlier
 from jsmc._util.trees import PyTree, any_nan, flatten, is_float, is_traced, row, size, unflattener
@@ -167,7 +167,7 @@ def _kalman(
         log_likelihood=log_likelihood[0],
         log_likelihood_increments=increments,
         mean=unflatten(wrapped_where(state_mask, mean)),
-        variance=unflatten(jnp.diagonal(spread, axis1=1, axis2=2)),
+        variance=unflatten(capped_variances(state_mask, jnp.diagonal(spread, axis1=1, axis2=2))),
         covariance=spread,
         impossible_step=failures[0],
         nan_step=failures[1],

@@ -45,7 +45,11 @@ def is_imprecise(sizes: Sizes, values: jax.Array) -> jax.Array:
     fresh = seen(jnp.sqrt(jnp.diagonal(sizes.process_noise, axis1=1, axis2=2)))
     spread = jnp.where(sizes.scores.variance == 0, fresh, jnp.sqrt(sizes.scores.variance))
     error = jnp.finfo(values.dtype).eps * jnp.maximum(terms, jnp.abs(values))
-    return ((spread > 0) & (error > _TOLERANCE * spread) & ~jnp.isinf(values)).any(axis=1)
+    # Beyond this, a derivative of a variance or of its inverse may overflow or underflow.
+    largest = float(jnp.finfo(values.dtype).max) ** (0.31 if values.shape[1] == 1 else 0.24)
+    is_extreme = jnp.isfinite(spread) & ((spread > largest) | (spread < 1 / largest))
+    is_spoilt = (error > _TOLERANCE * spread) | is_extreme
+    return ((spread > 0) & is_spoilt & ~jnp.isinf(values)).any(axis=1)
 
 
 def suits_covariance_form(loss: jax.Array, sizes: Sizes) -> jax.Array:
@@ -76,6 +80,7 @@ def warn(step: int, dtype: Any, observations: PyTree) -> None:
     wider = ', or call jax.config.update("jax_enable_x64", True)' if dtype == jnp.float32 else ""
     checks.warn(
         f"{dtype} is too short for this model: at step {step}, rounding errors are not small "
-        "beside the prediction's standard deviation, so the results may be wrong. Make a very "
-        f"wide initial variance infinite, or subtract a large origin from the data{wider}."
+        "beside the prediction's standard deviation, or that is extremely large or small, so the "
+        "results may be wrong. Make a very wide initial variance infinite, subtract a large origin "
+        f"from the data, or change their units{wider}."
     )

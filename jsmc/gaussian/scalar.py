@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jsmc._fast.linalg import quotient
 from jsmc.distributions.densities import LOG_TWO_PI
 from jsmc.gaussian import square_root
 from jsmc.gaussian.algebra import Gaussian, Linearization, Scores
@@ -51,10 +52,12 @@ def condition(
     variance, reach = slope**2 * belief.variance + noise, slope * belief.diffuse
     reveals, is_exact = lax.stop_gradient(reach) != 0, lax.stop_gradient(variance) == 0
     divisor = jnp.where(reveals, reach**2, jnp.where(is_exact, 1, variance))
-    gain = slope * jnp.where(reveals, belief.diffuse**2, belief.variance) / divisor
-    left = jnp.where(reveals, gain**2 * noise, belief.variance * noise / divisor)
-    pull = jnp.where(reveals, belief.tilt * reach / divisor, 0)
-    misfit = jnp.where(reveals, -2 * pull * innovation, innovation**2 / divisor + LOG_TWO_PI)
+    gain = quotient(slope * jnp.where(reveals, belief.diffuse**2, belief.variance), divisor)
+    left = jnp.where(reveals, gain**2 * noise, belief.variance * quotient(noise, divisor))
+    pull = jnp.where(reveals, quotient(belief.tilt * reach, divisor), 0)
+    misfit = jnp.where(
+        reveals, -2 * pull * innovation, quotient(innovation**2, divisor) + LOG_TWO_PI
+    )
     slack = 32 * jnp.finfo(value.dtype).eps * jnp.abs(value)
     agrees = lax.stop_gradient(jnp.abs(innovation) - slack) <= 0
     is_known = is_exact & ~reveals
@@ -65,7 +68,7 @@ def condition(
         belief.mean + gain * (innovation + pull * noise),
         jnp.where(is_known, belief.variance, left),
         jnp.where(reveals, 0, belief.diffuse),
-        jnp.where(reveals | is_exact, 0, belief.tilt + reach * innovation / divisor),
+        jnp.where(reveals | is_exact, 0, belief.tilt + quotient(reach * innovation, divisor)),
     )
     scores = Scores(log_density, jnp.where(reveals, jnp.inf, variance), jnp.zeros(1), innovation)
     return updated, scores, None

@@ -6,6 +6,7 @@ import numpy as np
 from jax import lax
 
 from jsmc._fast import linalg
+from jsmc._fast.fusion import stored
 from jsmc._fast.linalg import matmul
 from jsmc._util.angles import component_mask, nearest
 from jsmc._util.trees import flatten
@@ -13,6 +14,8 @@ from jsmc.distributions.base import Distribution
 from jsmc.distributions.composite import Pushforward
 from jsmc.gaussian import algebra
 from jsmc.gaussian.algebra import Gaussian, LawOf, Linearization
+
+_NUM_STAGES = 16
 
 
 def _sigma_points(dimension: int) -> tuple[np.ndarray, np.ndarray]:
@@ -33,23 +36,39 @@ def moments_of(law: Distribution) -> Gaussian:
     return Gaussian(mean, matmul((values - mean).T * weights, values - mean))
 
 
-def unscented(law_of: LawOf, belief: Gaussian) -> Linearization:
-    """The weighted regression on sigma points; what it leaves unexplained joins the noise."""
-    points, weights = map(jnp.asarray, _sigma_points(len(belief.mean)))
+def unscented(law_of: LawOf, belief: Gaussian, num_stages: int = 1) -> Linearization:
+    """The weighted regression on sigma points; what it leaves unexplained joins the noise.
+
+    An angle is followed out to each point in `num_stages`, and may move by half a turn in each.
+    """
+    points, weights = _sigma_points(len(belief.mean))
     lower, pivots = linalg.ldl(belief.covariance)
-    scales = linalg.safe_sqrt(pivots)
-    values, noises = jax.vmap(lambda x: moments_of(law_of(x)))(
-        belief.mean + matmul(points, (lower * scales).T)
-    )
-    values = nearest(algebra.angle_mask(law_of, belief.mean), values, values[0])
-    center = values[0] + (weights[:, None] * (values - values[0])).sum(axis=0)
-    slope = ((weights[:, None] * (values - center))[:, :, None] * points[:, None]).sum(axis=0)
-    residuals = values - center - (points[:, None] * slope).sum(axis=-1)
-    spreads = noises + residuals[:, :, None] * residuals[:, None]
+    scales, mask = linalg.safe_sqrt(pivots), algebra.angle_mask(law_of, belief.mean)
+    origin = moments_of(law_of(belief.mean))
+    origin = origin._replace(mean=stored(origin.mean))
+
+    def at(point: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The point, the law's mean there less that at the origin, and its covariance."""
+        offset, reached = linalg.matvec(lower * scales, point), origin.mean
+        if mask is not None and num_stages > 1:
+            stages = belief.mean + np.arange(1, num_stages)[:, None] / num_stages * offset
+            for stage in jax.vmap(lambda x: moments_of(law_of(x)).mean)(lax.stop_gradient(stages)):
+                reached = nearest(mask, stage, reached)
+        value, noise = moments_of(law_of(belief.mean + offset))
+        return point, stored(nearest(mask, value, reached) - origin.mean), noise
+
+    # The sums leave out the origin, which is the first point.
+    weighted = linalg.weighted_sums(at, points[1:], weights[1:], is_spelled=num_stages == 1)
+    shift = weighted(lambda point, value, noise: value)
+    slope = weighted(lambda point, value, noise: value[:, None] * point)
+
+    def spread(point: jax.Array, value: jax.Array, noise: jax.Array) -> jax.Array:
+        residual = value - shift - linalg.matvec(slope, point)
+        return noise + residual[:, None] * residual
+
+    noise = weighted(spread) + float(weights[0]) * (origin.covariance + shift[:, None] * shift)
     whitening = linalg.unit_lower_inverse(lower) / jnp.where(pivots == 0, 1, scales)[:, None]
-    return Linearization(
-        center, matmul(slope, whitening), (weights[:, None, None] * spreads).sum(0)
-    )
+    return Linearization(origin.mean + shift, matmul(slope, whitening), stored(noise))
 
 
 def _finite(derivative: jax.Array) -> jax.Array:
@@ -69,10 +88,10 @@ def unscented_at_any_rank(law_of: LawOf, belief: Gaussian) -> Linearization:
     try:
         jax.eval_shape(curvatures, belief.mean)
     except (TypeError, ValueError, NotImplementedError):
-        return unscented(law_of, belief)  # which needs no derivative of the law
+        return unscented(law_of, belief, _NUM_STAGES)  # which needs no derivative of the law
     if algebra.why_not_linear(law_of, belief.mean) is None:
         return algebra.taylor(law_of, belief.mean)  # the same, and at any width of belief
-    linear = unscented(law_of, belief)
+    linear = unscented(law_of, belief, _NUM_STAGES)
     lower, pivots = linalg.ldl(belief.covariance)
     is_flat = lax.stop_gradient(pivots) == 0
 

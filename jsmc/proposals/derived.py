@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jsmc._fast import linalg, random
+from jsmc._fast.fusion import stored
 from jsmc._fast.linalg import matmul, matvec
 from jsmc._util import checks
 from jsmc._util.options import entry_point
@@ -43,8 +44,8 @@ def _condition_noise(linear: Linearization, about: jax.Array, y: jax.Array) -> N
     weighted = slopes.T * precisions
     lower, pivots = linalg.ldl(jnp.eye(len(about)) + matmul(weighted, slopes))
     pivots = jnp.where(lax.stop_gradient(pivots) < 1, 1, pivots)
-    factor = linalg.unit_lower_inverse(lower).T * lax.rsqrt(pivots)
-    mean = matvec(matmul(matmul(factor, factor.T), weighted), residuals)
+    factor = stored(linalg.unit_lower_inverse(lower).T * lax.rsqrt(pivots))
+    mean = stored(matvec(factor, matvec(factor.T, matvec(weighted, residuals))))
     misfit = jnp.sum(precisions * (residuals - matvec(slopes, mean)) ** 2) + jnp.sum(mean**2)
     log_scale = jnp.log(pivots).sum() + jnp.log(variances).sum()
     return NoisePosterior(mean, factor, -(misfit + log_scale) / 2)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jsmc._fast.fusion import batched_like
+from jsmc._fast.recomputation import recomputed
 from jsmc._util import trees
 from jsmc._util.trees import PyTree
 from jsmc.smc import noise
@@ -89,7 +90,7 @@ class Engine(Specification):
             return state, (diagnostics, info.lookahead_ess, info.log_untwist, report(state, info))
 
         if self.recompute:
-            advance = jax.checkpoint(advance, prevent_cse=False, policy=KEEP_CHOICES)
+            advance = recomputed(advance, KEEP_CHOICES)
         key_words = noise.coming_words(state, num_steps or trees.num_rows(data))
         state, (rows, lookahead_ess, log_untwists, reports) = lax.scan(
             advance, state, (data, key_words)

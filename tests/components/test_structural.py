@@ -200,7 +200,8 @@ def test_estimates_are_statsmodels(name):
 def test_the_residuals_tests_are_statsmodels_and_are_printed_and_drawn():
     flows = pd.Series(jsmc.datasets.nile(), pd.period_range("1871", periods=100, freq="Y"))
     params = {"level_sd": 1469.1**0.5, "noise_sd": 15099**0.5}
-    ours = decompose(KEY, StructuralModel(Level(), flows), params, flows)
+    model = pickle.loads(pickle.dumps(StructuralModel(Level(), flows)))
+    ours = decompose(KEY, model, params, flows)
     theirs = unobserved(flows, level="llevel").smooth([15099, 1469.1])
     expected = [
         sm.stats.acorr_ljungbox(theirs.standardized_forecasts_error[0, 1:], [10]).values[0],
@@ -303,6 +304,15 @@ def test_constrained_coefficients_have_their_roots_outside_the_circle(free):
     ("components", "options", "message"),
     [
         (Level() + Intercept(), {}, "cannot tell them apart"),
+        (Seasonal(4) + Seasonal(12, name="b"), {}, "the same constant or wave"),
+        (Trend() + Regression(), {"inputs": np.arange(203)}, "straight line"),
+        (Level(), {"fixed": {"level_sd": -1}}, "not positive"),
+        (ARIMA(1, 0, 0), {"fixed": {"arima_ar": 1.2}}, "not stationary"),
+        (
+            Level() + Regression(),
+            {"inputs": COVARIATES, "fixed": {"regression": {"infl": 1}}},
+            "only a part",
+        ),
         (Seasonal(4) + Seasonal(7), {}, "another name"),
         (Intercept(), {}, "no state"),
         (Level() + Regression(), {}, "needs inputs"),

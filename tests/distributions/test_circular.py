@@ -162,3 +162,14 @@ def test_a_wandering_direction_has_the_grids_likelihood_and_score(proposal):
     values, slopes = over_keys(lambda key: jax.value_and_grad(estimate)(theta, key), 240)
     assert_unbiased(values, exact(theta))
     assert_mean(slopes, truth.gradient(exact, theta), within=0.4, bias=0.02)
+
+
+def test_the_unscented_filter_finds_a_heading_that_was_unknown():
+    model = jsmc.StateSpaceModel(
+        lambda p, u: dist.WrappedNormal(2.0, p),
+        lambda p, x, u: dist.WrappedNormal(x, 3.0),
+        lambda p, x, u: dist.WrappedNormal(x, 0.2),
+    )
+    found = jsmc.unscented_kalman_filter(model, 4.0, np.array([2.3, np.nan]))
+    np.testing.assert_allclose(found.mean, 2.3, atol=0.002)
+    np.testing.assert_allclose(found.variance, [0.04, np.pi**2 / 3], 0.01)

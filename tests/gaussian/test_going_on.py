@@ -10,6 +10,7 @@ from scipy import stats
 
 import jsmc
 from jsmc import distributions as dist
+from tests import truth
 from tests.support import (
     DATA,
     INPUTS,
@@ -75,6 +76,33 @@ def test_paths_have_the_smoothed_moments():
     _, means, covariances = skewed_truth()
     assert_mean(paths, means, within=0.08)
     assert_mean((paths - means) ** 2, variances(covariances), within=0.1)
+
+
+@pytest.mark.parametrize("side", [(), (2,)], ids=["scalar", "vector"])
+def test_the_gradient_does_not_depend_on_the_units(side):
+    model = jsmc.StateSpaceModel(
+        lambda p, u: dist.Normal(np.zeros(side), np.inf),
+        lambda p, x, u: dist.Normal(x, p[0]),
+        lambda p, x, u: dist.Normal(x.ravel()[0], p[1]),
+    )
+
+    @jax.jit
+    def slopes(unit):
+        def both(p):
+            found = jsmc.kalman_filter(model, p, unit * WALK_DATA)
+            return found.log_likelihood, found.imprecise_step
+
+        slope, step = jax.grad(both, has_aux=True)(unit * np.array([1.0, 2.0]))
+        return unit * slope, step
+
+    def exact(p):
+        return truth.local_level(WALK_DATA[1:], WALK_DATA[0], p @ p, p[0] ** 2, p[1] ** 2)
+
+    for unit in (1e-10, 1e6, 1e10):
+        slope, step = slopes(unit)
+        np.testing.assert_allclose(slope, truth.gradient(exact, np.array([1.0, 2.0])), 1e-4)
+        assert step == -1
+    assert slopes(1e14)[1] >= 0
 
 
 def test_later_rows_must_follow_and_fit():
