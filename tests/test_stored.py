@@ -37,8 +37,14 @@ def results():
     return load("format-1-results")
 
 
-def test_every_kind_of_result_opens_whole(results):
-    for name, (outcome, numbers) in results.items():
+@pytest.fixture(scope="module")
+def newer():
+    """Likewise, for the kinds that format 2 added."""
+    return load("format-2-results")
+
+
+def test_every_kind_of_result_opens_whole(results, newer):
+    for name, (outcome, numbers) in [*results.items(), *newer.items()]:
         if name != "options":
             np.testing.assert_equal(
                 [np.asarray(x).tolist() for x in jax.tree.leaves(outcome)], numbers
@@ -102,3 +108,26 @@ def test_chains_go_on(stored):
     chains = jsmc.pmmh(KEY, WALK, PRIOR, WALK_DATA, num_samples=2, resume=stored["chains"])
     assert (chains.samples["step"][:, :3] == stored["chains"].samples["step"]).all()
     assert chains.samples["step"].shape == (4, 5)
+
+
+def test_a_kalman_filter_goes_on(newer):
+    rest = jsmc.kalman_filter(WALK, WALK_PARAMS, WALK_DATA[3:], resume=newer["kalman"][0])
+    assert rest.log_likelihood == approx(truth.local_level(WALK_DATA, 0, 1, 1, 4), abs=1e-4)
+
+
+def test_a_structural_model_and_its_decomposition_go_on(newer):
+    (model, _), (parts, _) = newer["structural_model"], newer["decomposition"]
+    ahead = jsmc.forecast(KEY, model, model.start, parts, num_steps=1)
+    assert ahead.states.mean["level"][0] == approx(parts.mean["level"][-1], rel=1e-5)
+
+
+def test_exact_fits_searches_and_posteriors_go_on(newer):
+    fitted = jsmc.fit(KEY, WALK, WALK_PARAMS, WALK_DATA, resume=newer["exact_fit"][0], **FIT)
+    ends = dict.fromkeys(WALK_PARAMS, 0.5), dict.fromkeys(WALK_PARAMS, 3.0)
+    search = jsmc.global_search(KEY, WALK, *ends, WALK_DATA, resume=newer["search"][0], **FIT)
+    assert fitted.converged and search.best.log_likelihood == approx(
+        fitted.log_likelihood, abs=0.01
+    )
+    earlier = newer["posterior"][0]
+    chains = jsmc.sample_posterior(KEY, WALK, PRIOR, WALK_DATA, num_samples=2, resume=earlier)
+    assert (chains.samples["step"][:, :-2] == earlier.samples["step"]).all()

@@ -31,10 +31,16 @@ def matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     return total
 
 
-def quotient(numerator: Any, denominator: jax.Array) -> jax.Array:
+@jax.custom_jvp
+def quotient(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
     """JAX differentiates a division through the denominator's square, which soon underflows."""
-    held = lax.stop_gradient(denominator)
-    return jnp.asarray(numerator / held / (denominator / held))
+    return numerator / denominator
+
+
+@quotient.defjvp
+def _quotient_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    value = quotient(*primals)
+    return value, (tangents[0] - value * tangents[1]) / primals[1]
 
 
 def total(vector: jax.Array) -> jax.Array:

@@ -80,7 +80,7 @@ def _brief(self: Any) -> str:
         if _is_single(value) and not (name.endswith("_step") and value < 0)
     ]
     arrays = ", ".join(name for name, value in fields.items() if not _is_single(value))
-    return f"{type(self).__name__}({', '.join(shown)})\n{table}\nIts other fields: {arrays}."
+    return f"{type(self).__name__}({', '.join(shown)})\n{table}\nFields: {arrays}."
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)

@@ -328,7 +328,8 @@ def sample_posterior(
             f"{mixing.GOOD_R_HAT}, or there are fewer than {mixing.GOOD_EFFECTIVE_DRAWS} effective "
             "draws in the bulk or the tails. Pass this result as resume= to draw more."
         )
-    return dataclasses.replace(found, observations=seen, index=results.index_of(observations))
+    index = results.index_of(observations)
+    return dataclasses.replace(found, observations=seen, index=index, _is_tuned=True)
 
 
 def _state_of(earlier: Any, problem: Problem, seen: PyTree) -> Tuned:

@@ -47,6 +47,7 @@ class ChainResult:
     log_evidence_error: float | None = None
     observations: PyTree = untraced()
     index: Any = untraced()
+    _is_tuned: bool = static(False)  # whether `state` is that of `sample_posterior`
 
     @property
     def r_hat(self) -> PyTree:
@@ -69,11 +70,6 @@ class ChainResult:
         """
         is_poor = self._unmixed() or (self._is_tuned and self._poorly_mixed())
         return self.accepted.shape[1] >= 4 and not is_poor
-
-    @property
-    def _is_tuned(self) -> bool:
-        """Whether this came from `sample_posterior`, which alone keeps the data."""
-        return self.observations is not None
 
     def _poorly_mixed(self) -> list[str]:
         return [name for name, draws in self._columns().items() if mixing.is_poor(draws)]

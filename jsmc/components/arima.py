@@ -74,6 +74,7 @@ class ARIMA(Component):
     p: int
     d: int
     q: int
+    _: dataclasses.KW_ONLY
     seasonal: tuple[int, int, int, int] = (0, 0, 0, 1)
     name: str = "arima"
 

@@ -73,6 +73,7 @@ class Trend(Level):
         ['noise_sd', 'slope_sd']
     """
 
+    _: dataclasses.KW_ONLY
     damped: bool = False
 
     @property
@@ -121,6 +122,7 @@ class Seasonal(Component):
     """
 
     period: float
+    _: dataclasses.KW_ONLY
     harmonics: int | None = None
     name: str = "seasonal"
 
@@ -190,6 +192,7 @@ class Cycle(Component):
     """
 
     period: float
+    _: dataclasses.KW_ONLY
     damped: bool = True
     name: str = "cycle"
 

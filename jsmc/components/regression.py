@@ -100,6 +100,7 @@ class Regression(Component):
     """
 
     columns: str | Sequence[str] | None = None
+    _: dataclasses.KW_ONLY
     drifting: bool = False
     name: str = "regression"
 

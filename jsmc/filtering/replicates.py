@@ -126,7 +126,7 @@ def _runs(
 @jax.jit
 def _combined(runs: FilterResult) -> ReplicateResult:
     estimates = map(_estimate, (runs.mean, runs.variance, runs.quantiles, runs.summary))
-    found = *log_mean_and_error(runs.log_likelihood), *estimates, runs
+    found: tuple[Any, ...] = *log_mean_and_error(runs.log_likelihood), *estimates, runs
     names = (field.name for field in dataclasses.fields(ReplicateResult))
     return ReplicateResult(**dict(zip(names, found, strict=True)))
 

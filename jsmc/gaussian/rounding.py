@@ -47,7 +47,9 @@ def is_imprecise(sizes: Sizes, values: jax.Array) -> jax.Array:
     error = jnp.finfo(values.dtype).eps * jnp.maximum(terms, jnp.abs(values))
     # Beyond this, a derivative of a variance or of its inverse may overflow or underflow.
     largest = float(jnp.finfo(values.dtype).max) ** (0.31 if values.shape[1] == 1 else 0.24)
-    is_extreme = jnp.isfinite(spread) & ((spread > largest) | (spread < 1 / largest))
+    is_seen = jnp.isfinite(spread) & (spread > 0) & ~jnp.isnan(values)
+    is_extreme = is_seen & ((spread > largest) | (spread < 1 / largest))
+    is_extreme &= 2 * is_extreme.sum(axis=0) > is_seen.sum(axis=0)  # and not just a wide start
     is_spoilt = (error > _TOLERANCE * spread) | is_extreme
     return ((spread > 0) & is_spoilt & ~jnp.isinf(values)).any(axis=1)
 

@@ -182,7 +182,9 @@ def _absorb(belief: Belief, component: _Component) -> tuple[Belief, tuple[Scores
     seen = jnp.where(belief.is_diffuse & misses, 0, reach)
     variance = jnp.sum(seen**2) + jnp.where(is_infinite, 0, narrow_variance)
     variance = jnp.where(is_known, 1, variance)
-    precision = jnp.where(is_infinite | is_known, 0, linalg.quotient(1, variance))
+    precision = jnp.where(
+        is_infinite | is_known, 0, linalg.quotient(jnp.ones_like(variance), variance)
+    )
     wide_gain = jnp.where(is_known, 0, linalg.quotient(seen, variance))
     regression = matmul(belief.wide, wide_gain)
     gain = regression + narrow_cross * precision
