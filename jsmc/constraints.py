@@ -218,7 +218,7 @@ def interval(low: float, high: float) -> Constraint:
     Raises:
         ValueError: If no value lies within the bounds.
 
-    Example:
+    Examples:
         >>> print(jsmc.constraints.interval(1.0, 2.0).constrain(0.0))
         1.5
     """
@@ -234,7 +234,7 @@ def greater_than(low: float) -> Constraint:
     Returns:
         A constraint, for the `constraints` of a fit.
 
-    Example:
+    Examples:
         >>> print(jsmc.constraints.greater_than(2.0).constrain(0.0))
         3.0
     """
@@ -250,7 +250,7 @@ def less_than(high: float) -> Constraint:
     Returns:
         A constraint, for the `constraints` of a fit.
 
-    Example:
+    Examples:
         >>> print(jsmc.constraints.less_than(2.0).constrain(0.0))
         1.0
     """

@@ -61,7 +61,7 @@ def euler_model(
     Returns:
         A `StateSpaceModel`, to be used with ``inputs=euler_inputs(...)``.
 
-    Example:
+    Examples:
         >>> dist = jsmc.distributions
         >>> decay = jsmc.euler_model(
         ...     lambda p, now: dist.Deterministic({"atoms": 500.0, "clicks": 0.0}),
@@ -182,7 +182,7 @@ def euler_inputs(
     Raises:
         ValueError: If the times are out of order, or a covariate does not cover them.
 
-    Example:
+    Examples:
         >>> rain = ([0.0, 4.0], [10.0, 30.0])  # times and values
         >>> inputs = jsmc.euler_inputs([1.0, 2.0], start=0, max_step=0.5, covariates={"rain": rain})
         >>> print(inputs["end"]["rain"])
@@ -253,7 +253,7 @@ def periodic_splines(times: Any, num_splines: int, *, period: float = 1.0) -> An
     Returns:
         The splines' values, along a new last axis. They add up to one.
 
-    Example:
+    Examples:
         >>> jsmc.periodic_splines([0.0], 4).round(2)
         array([[0.67, 0.17, 0.  , 0.17]])
     """

@@ -222,7 +222,7 @@ def finite_state_filter(
     Raises:
         ValueError: If the state is not finite.
 
-    Example:
+    Examples:
         >>> dist = jsmc.distributions
         >>> coins = jsmc.StateSpaceModel(
         ...     lambda p, u: dist.Bernoulli(0.5),

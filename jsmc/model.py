@@ -52,7 +52,7 @@ class StateSpaceModel(ByIdentity):
         transition: ``(params, x, u)`` gives the law of the next state.
         observation: ``(params, x, u)`` gives the law of the observation of `x`.
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Normal
         >>> model = jsmc.StateSpaceModel(
         ...     initial=lambda sd, u: Normal(1120.0, 300.0),
@@ -394,7 +394,7 @@ def simulate(
     Raises:
         TypeError: If neither `num_steps` nor `inputs` is given, or a law cannot be drawn from.
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Normal
         >>> model = jsmc.StateSpaceModel(
         ...     initial=lambda sd, u: Normal(1120.0, 300.0),

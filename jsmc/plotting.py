@@ -106,7 +106,7 @@ def band(
     Raises:
         ValueError: If `component` names nothing.
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Normal
         >>> model = jsmc.StateSpaceModel(
         ...     initial=lambda sd, u: Normal(1120.0, 300.0),

@@ -286,7 +286,7 @@ def sample_posterior(
     Raises:
         ValueError: If the prior does not match the parameters, or the likelihood is never finite.
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Normal
         >>> model = jsmc.StateSpaceModel(
         ...     initial=lambda sd, u: Normal(1120.0, 300.0),

@@ -64,7 +64,7 @@ class ARIMA(Component):
         seasonal: ``(P, D, Q, period)``, for the same three at multiples of a period.
         name: That of the state, and the prefix of the parameters.
 
-    Example:
+    Examples:
         >>> from jsmc.components import ARIMA, StructuralModel
         >>> model = StructuralModel(ARIMA(1, 1, 1), jsmc.datasets.nile(), law=None)
         >>> print(sorted(model.start))

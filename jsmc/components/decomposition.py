@@ -158,7 +158,7 @@ def decompose(
     Raises:
         TypeError: If the model is not a `StructuralModel`.
 
-    Example:
+    Examples:
         >>> from jsmc.components import Level, StructuralModel, decompose
         >>> flows, params = jsmc.datasets.nile(), {"level_sd": 38.0, "noise_sd": 123.0}
         >>> parts = decompose(jax.random.key(0), StructuralModel(Level(), flows), params, flows)

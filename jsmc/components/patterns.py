@@ -28,7 +28,7 @@ def _turned(pair: jax.Array, angle: Any) -> tuple[jax.Array, jax.Array]:
 class Level(Component):
     """A random walk, from an unknown start. Its state is `level`, and its parameter `level_sd`.
 
-    Example:
+    Examples:
         >>> from jsmc.components import Level, StructuralModel
         >>> model = StructuralModel(Level(), jsmc.datasets.nile())
         >>> print(sorted(model.start))
@@ -66,7 +66,7 @@ class Trend(Level):
         damped: Whether the slope decays to zero, by the factor `slope_damping` at each step. It
             then starts from its stationary law. The default is False.
 
-    Example:
+    Examples:
         >>> from jsmc.components import StructuralModel, Trend
         >>> model = StructuralModel(Trend(), jsmc.datasets.nile(), fixed={"level_sd": 0})
         >>> print(sorted(model.start))
@@ -114,7 +114,7 @@ class Seasonal(Component):
             be fractional. By default each season has its own effect.
         name: That of the state, and the prefix of the parameter. Two patterns need two names.
 
-    Example:
+    Examples:
         >>> from jsmc.components import Level, Seasonal, StructuralModel
         >>> model = StructuralModel(Level() + Seasonal(12), jsmc.datasets.polio(), law="poisson")
         >>> print(sorted(model.start))
@@ -184,7 +184,7 @@ class Cycle(Component):
             law, and otherwise from an unknown value. The default is True.
         name: That of the state, and the prefix of the parameters.
 
-    Example:
+    Examples:
         >>> from jsmc.components import Cycle, Level, StructuralModel
         >>> model = StructuralModel(Level() + Cycle(12), jsmc.datasets.nile())
         >>> print(sorted(model.start))

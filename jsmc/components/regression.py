@@ -56,7 +56,7 @@ def column(u: PyTree, name: str, reader: str) -> Any:
 class Intercept(Component):
     """A constant, which is the parameter `intercept`. A model with a level needs none.
 
-    Example:
+    Examples:
         >>> from jsmc.components import ARIMA, Intercept, StructuralModel
         >>> model = StructuralModel(Intercept() + ARIMA(1, 0, 0), jsmc.datasets.nile(), law=None)
         >>> print(sorted(model.start))
@@ -91,7 +91,7 @@ class Regression(Component):
             default is False.
         name: What to call them. Two regressions need two names.
 
-    Example:
+    Examples:
         >>> from jsmc.components import Level, Regression, StructuralModel
         >>> flows, inputs = jsmc.datasets.nile(), {"dam": jnp.arange(1871, 1971) >= 1899}
         >>> model = StructuralModel(Level() + Regression(), flows, inputs=inputs)

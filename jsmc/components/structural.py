@@ -154,7 +154,7 @@ class StructuralModel(ConstrainedModel):
     Raises:
         ValueError: If the data do not suit the law, or the components cannot be told apart.
 
-    Example:
+    Examples:
         >>> from jsmc.components import Level, StructuralModel
         >>> flows = jsmc.datasets.nile()
         >>> model = StructuralModel(Level(), flows)

@@ -20,7 +20,7 @@ def nile() -> np.ndarray:
     Returns:
         A NumPy array of shape ``(100,)``.
 
-    Example:
+    Examples:
         >>> print(jsmc.datasets.nile()[:3])
         [1120. 1160.  963.]
     """
@@ -33,7 +33,7 @@ def influenza() -> np.ndarray:
     Returns:
         A NumPy array of shape ``(14,)``.
 
-    Example:
+    Examples:
         >>> print(jsmc.datasets.influenza()[:3])
         [ 1.  6. 26.]
     """
@@ -48,7 +48,7 @@ def polio() -> np.ndarray:
     Returns:
         A NumPy array of shape ``(168,)``.
 
-    Example:
+    Examples:
         >>> print(jsmc.datasets.polio()[:3])
         [0. 1. 0.]
     """
@@ -63,7 +63,7 @@ def consett() -> np.ndarray:
     Returns:
         A NumPy array of shape ``(42,)``.
 
-    Example:
+    Examples:
         >>> print(jsmc.datasets.consett()[:3])
         [0. 0. 2.]
     """

@@ -122,7 +122,7 @@ class Truncated(_Bounded, Invertible):
         low: The least value, which is included; None for no bound.
         high: The greatest value, likewise.
 
-    Example:
+    Examples:
         >>> positive_counts = jsmc.distributions.Truncated(jsmc.distributions.Poisson(1.0), low=1)
         >>> print(f"{jnp.exp(positive_counts.log_prob(1.0)):.3f}")
         0.582
@@ -186,7 +186,7 @@ class Censored(_Bounded):
         low: Such as a limit of detection; None for no bound.
         high: Such as the level at which a sensor saturates.
 
-    Example:
+    Examples:
         >>> assay = jsmc.distributions.Censored(jsmc.distributions.Normal(0.0, 1.0), low=0.0)
         >>> print(f"{jnp.exp(assay.log_prob(0.0)):.3f}")
         0.500

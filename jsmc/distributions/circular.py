@@ -72,7 +72,7 @@ class WrappedNormal(_Circular, Invertible):
         loc: The mean direction. An array gives independent components.
         scale: The standard deviation before wrapping. Zero gives a point mass.
 
-    Example:
+    Examples:
         >>> law = jsmc.distributions.WrappedNormal(3.1, 0.1)
         >>> print(f"{law.log_prob(-3.1):.2f}")  # only 0.083 away
         1.04
@@ -170,7 +170,7 @@ class VonMises(_Circular):
         concentration: Zero gives the uniform law on the circle. A large value gives nearly a normal
             law of variance ``1 / concentration``.
 
-    Example:
+    Examples:
         >>> law = jsmc.distributions.VonMises(3.0, 2.0)
         >>> print(f"{jnp.exp(law.log_prob(-3.0)):.3f}")
         0.476

@@ -95,7 +95,7 @@ class Flows(Program):
             If true they are normal, with the same means and covariances, but never empty more than
             a compartment holds. That is poor for compartments of fewer than about ten.
 
-    Example:
+    Examples:
         >>> rates = {("S", "I"): 0.3, ("I", None): 0.1}
         >>> law = jsmc.distributions.Flows({"S": 100, "I": 5}, rates, dt=0.25)
         >>> sorted(law.sample(jax.random.key(0)))

@@ -48,7 +48,7 @@ class Deterministic(Distribution):
     Args:
         value: Any pytree of arrays.
 
-    Example:
+    Examples:
         >>> print(jsmc.distributions.Deterministic(2.0).sample(jax.random.key(0)))
         2.0
     """
@@ -90,7 +90,7 @@ class Joint(Distribution):
     Args:
         distributions: A dict, tuple or other pytree of laws.
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Joint, Normal, Poisson
         >>> law = Joint({"level": Normal(0.0, 1.0), "count": Poisson(3.0)})
         >>> print(sorted(law.sample(jax.random.key(0))))
@@ -230,7 +230,7 @@ class Simulator(Distribution):
     Args:
         draw: A function ``(key)`` that returns a pytree. It may use any of `jax.random`.
 
-    Example:
+    Examples:
         >>> law = jsmc.distributions.Simulator(lambda key: jax.random.laplace(key, (3,)))
         >>> print(law.sample(jax.random.key(0)).shape)
         (3,)
@@ -252,7 +252,7 @@ class Pushforward(Distribution):
         noise: The law of the random value.
         fn: A function of that value, which returns any pytree.
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Normal, Pushforward
         >>> law = Pushforward(Normal(0.0, 1.0), lambda push: jnp.stack([push / 2, push]))
         >>> print(law.sample(jax.random.key(0)).shape)
@@ -309,7 +309,7 @@ class Substeps(Distribution):
         start: The state before the first substep.
         num_substeps: The number of substeps, which cannot be traced.
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Deterministic, Substeps
         >>> print(Substeps(lambda x, _: Deterministic(2 * x), 1.0, 5).sample(jax.random.key(0)))
         32.0
@@ -384,7 +384,7 @@ class Program(Distribution):
     Args:
         function: A function ``(draw)`` that returns a pytree or a law.
 
-    Example:
+    Examples:
         >>> def births(draw):
         ...     rate = draw(jsmc.distributions.Gamma(2.0, 0.1))
         ...     return draw(jsmc.distributions.Poisson(rate))

@@ -56,7 +56,7 @@ class Normal(Invertible):
         scale: The standard deviation. Zero gives a point mass. In the initial law of a Kalman
             filter, infinity gives a diffuse start.
 
-    Example:
+    Examples:
         >>> law = jsmc.distributions.Normal(0.0, 2.0)
         >>> print(f"{jnp.exp(law.log_prob(1.0)):.3f}")
         0.176
@@ -110,7 +110,7 @@ class LogNormal(Invertible):
         loc: The mean of the log. An array gives independent components.
         scale: The standard deviation of the log.
 
-    Example:
+    Examples:
         >>> law = jsmc.distributions.LogNormal(0.0, 0.5)
         >>> print(f"{jnp.exp(law.log_prob(1.0)):.3f}")
         0.798
@@ -154,7 +154,7 @@ class StudentT(Elementwise):
         loc: The centre. An array gives independent components. The default is 0.0.
         scale: The factor by which the standard law is stretched. The default is 1.0.
 
-    Example:
+    Examples:
         >>> law = jsmc.distributions.StudentT(4.0)
         >>> print(f"{jnp.exp(law.log_prob(2.0)):.3f}")
         0.066
@@ -208,7 +208,7 @@ class Uniform(Invertible):
         low: The lower end. An array gives independent components.
         high: The upper end.
 
-    Example:
+    Examples:
         >>> law = jsmc.distributions.Uniform(0.0, 4.0)
         >>> print(f"{jnp.exp(law.log_prob(1.0)):.3f}")
         0.250
@@ -263,7 +263,7 @@ class Gamma(Elementwise):
         shape: The shape, which is positive. An array gives independent components.
         rate: The rate, which is one over the scale.
 
-    Example:
+    Examples:
         >>> law = jsmc.distributions.Gamma(3.0, 2.0)
         >>> print(f"{jnp.exp(law.log_prob(1.0)):.3f}")
         0.541
@@ -320,7 +320,7 @@ class Exponential(Gamma, Invertible):
     Args:
         rate: One over the mean. An array gives independent components.
 
-    Example:
+    Examples:
         >>> law = jsmc.distributions.Exponential(2.0)
         >>> print(f"{jnp.exp(law.log_prob(1.0)):.3f}")
         0.271
@@ -352,7 +352,7 @@ class Beta(Elementwise):
         alpha: The first shape, which is positive. An array gives independent components.
         beta: The second shape.
 
-    Example:
+    Examples:
         >>> law = jsmc.distributions.Beta(2.0, 3.0)
         >>> print(f"{jnp.exp(law.log_prob(0.5)):.3f}")
         1.500

@@ -62,7 +62,7 @@ class Poisson(_Count):
     Args:
         rate: The mean. An array gives independent components.
 
-    Example:
+    Examples:
         >>> law = jsmc.distributions.Poisson(3.0)
         >>> print(f"{jnp.exp(law.log_prob(2)):.3f}")
         0.224
@@ -102,7 +102,7 @@ class Binomial(_Count):
         n: The number of trials, which must be whole. An array gives independent components.
         p: The probability that each succeeds.
 
-    Example:
+    Examples:
         >>> law = jsmc.distributions.Binomial(10, 0.3)
         >>> print(f"{jnp.exp(law.log_prob(2)):.3f}")
         0.233
@@ -149,7 +149,7 @@ class Bernoulli(Binomial):
     Args:
         p: The probability. An array gives independent components.
 
-    Example:
+    Examples:
         >>> law = jsmc.distributions.Bernoulli(0.3)
         >>> print(f"{jnp.exp(law.log_prob(1)):.3f}")
         0.300
@@ -173,7 +173,7 @@ class NegativeBinomial(Discrete, Elementwise):
         mean: The mean. An array gives independent components.
         size: The dispersion parameter. Infinity gives the Poisson law.
 
-    Example:
+    Examples:
         >>> law = jsmc.distributions.NegativeBinomial(3.0, 2.0)
         >>> print(f"{jnp.exp(law.log_prob(0)):.3f}")
         0.160
@@ -224,7 +224,7 @@ class Categorical(Discrete):
     Args:
         logits: The logs of the classes' probabilities, up to a constant, of shape ``(..., K)``.
 
-    Example:
+    Examples:
         >>> law = jsmc.distributions.Categorical(jnp.log(jnp.array([0.2, 0.8])))
         >>> print(f"{jnp.exp(law.log_prob(1)):.3f}")
         0.800
@@ -290,7 +290,7 @@ class Multinomial(Discrete):
         n: The number of trials, which must be whole.
         p: The classes' probabilities, of shape ``(..., K)``. They must sum to one.
 
-    Example:
+    Examples:
         >>> law = jsmc.distributions.Multinomial(3, [0.2, 0.8])
         >>> print(f"{jnp.exp(law.log_prob([1, 2])):.3f}")
         0.384
@@ -376,7 +376,7 @@ class EulerMultinomial(Multinomial):
         rates: The routes' competing rates for each individual, of shape ``(..., K)``.
         dt: The length of the time.
 
-    Example:
+    Examples:
         >>> law = jsmc.distributions.EulerMultinomial(10, [0.5, 0.5], 0.1)
         >>> print(f"{jnp.exp(law.log_prob([0, 0])):.3f}")
         0.368

@@ -56,7 +56,7 @@ class Mixture(Distribution):
             detection do. It must be given where either could be meant. If it is true, each weight
             may have a value for each component.
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Deterministic, Mixture, Poisson
         >>> counts = Mixture([Deterministic(0.0), Poisson(5.0)], [0.3, 0.7])
         >>> print(f"{jnp.exp(counts.log_prob(0.0)):.4f}")

@@ -32,7 +32,7 @@ class MultivariateNormal(Distribution):
             and `log_prob` is NaN. In the initial law of a Kalman filter, an infinite variance makes
             that component diffuse.
 
-    Example:
+    Examples:
         >>> law = jsmc.distributions.MultivariateNormal(jnp.zeros(2), jnp.eye(2))
         >>> print(f"{jnp.exp(law.log_prob(jnp.zeros(2))):.3f}")
         0.159

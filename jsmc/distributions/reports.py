@@ -44,7 +44,7 @@ class DiscretizedNormal(Discrete, Elementwise):
         loc: The mean before rounding. An array gives independent components.
         scale: The standard deviation before rounding.
 
-    Example:
+    Examples:
         >>> law = jsmc.distributions.DiscretizedNormal(5.0, 2.0)
         >>> print(f"{jnp.exp(law.log_prob(5)):.3f}")
         0.197
@@ -85,7 +85,7 @@ class Floored(Distribution):
         law: Any law with a density.
         floor: The density to add, such as 1e-18.
 
-    Example:
+    Examples:
         >>> law = jsmc.distributions.Floored(jsmc.distributions.Poisson(0.0), 0.001)
         >>> print(f"{jnp.exp(law.log_prob(5)):.3f}")
         0.001

@@ -92,7 +92,7 @@ def particle_filter(
         ValueError: If the data's shapes do not match the model's laws, or an option is out of
             range.
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Normal
         >>> model = jsmc.StateSpaceModel(
         ...     initial=lambda sd, u: Normal(1120.0, 300.0),
@@ -181,7 +181,7 @@ def log_likelihood(
         ValueError: If the data's shapes do not match the model's laws, or an option is out of
             range.
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Normal
         >>> model = jsmc.StateSpaceModel(
         ...     initial=lambda sd, u: Normal(1120.0, 300.0),

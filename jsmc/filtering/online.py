@@ -79,7 +79,7 @@ class OnlineFilter:
     Raises:
         ValueError: If the proposal needs the whole series, as `proposals.Twisted` does.
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Normal
         >>> model = jsmc.StateSpaceModel(
         ...     initial=lambda sd, u: Normal(1120.0, 300.0),

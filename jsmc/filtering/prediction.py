@@ -267,7 +267,7 @@ def forecast(
     Raises:
         TypeError: If `filtered` is not a filter's result or state.
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Normal
         >>> model = jsmc.StateSpaceModel(
         ...     initial=lambda sd, u: Normal(1120.0, 300.0),
@@ -373,7 +373,7 @@ def predictive_check(
         ValueError: If the data's shapes do not match the model's laws, or an option is out of
             range.
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Normal
         >>> model = jsmc.StateSpaceModel(
         ...     initial=lambda sd, u: Normal(1120.0, 300.0),

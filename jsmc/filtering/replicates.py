@@ -167,7 +167,7 @@ def replicate(
         A `ReplicateResult`. If the filters are too noisy for its errors to be trusted, `reliable`
         is false, and outside `jit` a warning says so.
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Normal
         >>> model = jsmc.StateSpaceModel(
         ...     initial=lambda sd, u: Normal(1120.0, 300.0),

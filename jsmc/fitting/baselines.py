@@ -129,7 +129,7 @@ def baseline(observations: PyTree, *, kind: str = "negative_binomial") -> Baseli
     Returns:
         A `BaselineResult`, which `plotting.increments` compares with a filter's result.
 
-    Example:
+    Examples:
         >>> round(jsmc.baseline(jsmc.datasets.influenza()).log_likelihood)
         -70
     """

@@ -206,7 +206,7 @@ def global_search(
     Raises:
         ValueError: If a corner lies outside the constraints, or the two differ in their structure.
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Normal
         >>> model = jsmc.StateSpaceModel(
         ...     initial=lambda sd, u: Normal(1120.0, 300.0),

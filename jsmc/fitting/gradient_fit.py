@@ -164,7 +164,7 @@ def fit(
         ValueError: If `params` lies outside its constraints, or `constraints` names something that
             `params` lacks.
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Normal
         >>> model = jsmc.StateSpaceModel(
         ...     initial=lambda sd, u: Normal(1120.0, 300.0),

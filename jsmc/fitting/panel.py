@@ -28,7 +28,7 @@ class Panel:
             sees one series' row of each. The others are shared.
         batch_size: How many series, drawn afresh, each gradient uses; by default all.
 
-    Example:
+    Examples:
         >>> flows = jsmc.datasets.nile()
         >>> panel = jsmc.Panel([flows[:28], flows[28:]], per_series=["initial_mean"])
     """

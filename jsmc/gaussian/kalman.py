@@ -303,7 +303,7 @@ def kalman_filter(
     Raises:
         ValueError: If the model is not linear and Gaussian.
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Normal
         >>> model = jsmc.StateSpaceModel(
         ...     initial=lambda sd, u: Normal(1120.0, 300.0),
@@ -337,7 +337,7 @@ def kalman_smoother(
     Raises:
         ValueError: If the model is not linear and Gaussian.
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Normal
         >>> model = jsmc.StateSpaceModel(
         ...     initial=lambda sd, u: Normal(1120.0, 300.0),

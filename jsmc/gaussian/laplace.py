@@ -117,7 +117,7 @@ def laplace_approximation(
     Raises:
         TypeError: If a draw is discrete, or is no function of normals.
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Normal
         >>> model = jsmc.StateSpaceModel(
         ...     initial=lambda sd, u: Normal(1120.0, 300.0),

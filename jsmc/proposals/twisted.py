@@ -64,7 +64,7 @@ class Twisted:
 
     The model's draws must be functions of normals, and the whole series must be at hand.
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Normal
         >>> model = jsmc.StateSpaceModel(
         ...     initial=lambda sd, u: Normal(1120.0, 300.0),

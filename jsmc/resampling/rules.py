@@ -34,7 +34,7 @@ def ess_below(fraction: float = 0.5) -> Rule:
     Returns:
         A rule, for the `resample_when` of a filter.
 
-    Example:
+    Examples:
         >>> rule = jsmc.resampling.ess_below(0.8)
         >>> online = jsmc.OnlineFilter(jsmc.models.growth, resample_when=rule)
     """
@@ -50,7 +50,7 @@ def cv_above(c: float) -> Rule:
     Returns:
         A rule, for the `resample_when` of a filter.
 
-    Example:
+    Examples:
         >>> rule = jsmc.resampling.cv_above(1.0)
         >>> print(rule == jsmc.resampling.ess_below(0.5))
         True
@@ -67,7 +67,7 @@ def every(m: int) -> Rule:
     Returns:
         A rule, for the `resample_when` of a filter.
 
-    Example:
+    Examples:
         >>> print(jsmc.resampling.every(1) == jsmc.resampling.always)
         True
     """

@@ -182,7 +182,7 @@ def systematic(key: jax.Array, log_weights: Any, num_samples: int | None = None)
     Raises:
         ValueError: If the weights are NaN, infinite or all zero.
 
-    Example:
+    Examples:
         >>> log_weights = jnp.log(jnp.array([0.5, 0.0, 0.25, 0.25]))
         >>> print(jsmc.resampling.systematic(jax.random.key(0), log_weights))
         [0 0 2 3]
@@ -204,7 +204,7 @@ def stratified(key: jax.Array, log_weights: Any, num_samples: int | None = None)
     Raises:
         ValueError: If the weights are NaN, infinite or all zero.
 
-    Example:
+    Examples:
         >>> log_weights = jnp.log(jnp.array([0.5, 0.0, 0.25, 0.25]))
         >>> print(jsmc.resampling.stratified(jax.random.key(0), log_weights))
         [0 0 2 3]
@@ -226,7 +226,7 @@ def multinomial(key: jax.Array, log_weights: Any, num_samples: int | None = None
     Raises:
         ValueError: If the weights are NaN, infinite or all zero.
 
-    Example:
+    Examples:
         >>> log_weights = jnp.log(jnp.array([0.0, 1.0, 0.0]))
         >>> print(jsmc.resampling.multinomial(jax.random.key(0), log_weights))
         [1 1 1]
@@ -248,7 +248,7 @@ def residual(key: jax.Array, log_weights: Any, num_samples: int | None = None) -
     Raises:
         ValueError: If the weights are NaN, infinite or all zero.
 
-    Example:
+    Examples:
         >>> log_weights = jnp.log(jnp.array([0.5, 0.0, 0.25, 0.25]))
         >>> print(jsmc.resampling.residual(jax.random.key(0), log_weights))
         [0 0 2 3]

@@ -54,7 +54,7 @@ def tempered_smc(
     References:
         Del Moral, Doucet and Jasra (2006); Dau and Chopin (2022).
 
-    Example:
+    Examples:
         >>> prior = jsmc.distributions.Normal(0.0, 1.0)
         >>> found = jsmc.tempered_smc(jax.random.key(0), prior, lambda x: -((x - 2) ** 2) / 2)
         >>> print(f"{found.mean:.0f}")

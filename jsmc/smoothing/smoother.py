@@ -214,7 +214,7 @@ def smooth(
     References:
         Godsill, Doucet and West (2004); Dau and Chopin (2023).
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Normal
         >>> model = jsmc.StateSpaceModel(
         ...     initial=lambda sd, u: Normal(1120.0, 300.0),

@@ -236,7 +236,7 @@ def ensemble_kalman_filter(
     References:
         Evensen (1994); Hunt, Kostelich and Szunyogh (2007).
 
-    Example:
+    Examples:
         >>> from jsmc.distributions import Normal
         >>> model = jsmc.StateSpaceModel(
         ...     initial=lambda sd, u: Normal(1120.0, 300.0),

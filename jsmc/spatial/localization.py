@@ -46,7 +46,7 @@ class Localization:
         period: The length after which a coordinate wraps round, or one for each, with inf for any
             that does not.
 
-    Example:
+    Examples:
         >>> on_a_ring = jsmc.Localization(range(40), radius=4, period=40)
     """
 

@@ -132,7 +132,8 @@ def test_results_keep_the_index_and_print_briefly():
     data = pd.Series(GAPPY, index=pd.date_range("2020", periods=6))
     found = jsmc.particle_filter(KEY, WALK, WALK_PARAMS, data, quantiles=[0.5])
     frame = found.to_dataframe()
-    assert frame.index.equals(data.index) and len(repr(found)) < 600
+    assert frame.index.equals(data.index) and "\n2020-01-06 " in repr(found)
+    assert len(repr(found).splitlines()) < 12
     np.testing.assert_array_equal(
         frame[["mean", "quantile_0.5"]], np.column_stack([found.mean, found.quantiles])
     )
