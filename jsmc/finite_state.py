@@ -54,6 +54,15 @@ class FiniteStateResult:
     nan_step: jax.Array
     index: Any = untraced()
 
+    def _printed(self) -> Any:
+        return results.dataframe(
+            self.index,
+            self.log_likelihood_increments.shape[-1],
+            log_likelihood_increment=self.log_likelihood_increments,
+            likeliest_state=self.probabilities.argmax(axis=-1),
+            its_probability=self.probabilities.max(axis=-1),
+        )
+
     def to_dataframe(self) -> Any:
         """One row per step, under the data's own index."""
         return results.dataframe(

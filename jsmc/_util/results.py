@@ -54,7 +54,7 @@ def _as_table(outcome: Any) -> str | None:
     if not hasattr(outcome, "to_dataframe") or is_traced(outcome):
         return None
     try:
-        frame = outcome.to_dataframe()
+        frame = getattr(outcome, "_printed", outcome.to_dataframe)()
     except (ImportError, IndexError, TypeError, ValueError):  # one step, or a batch of results
         return None
     return str(frame.to_string(max_rows=6, max_cols=6, float_format="{:.4g}".format))

@@ -20,6 +20,8 @@ from jsmc.distributions.tails import LOG_TAILS, Tails, log_difference
 
 # The normals at which a quantile function is averaged to give moments.
 _GRID = np.linspace(-5, 5, 80)
+# A recorded value may pass its bound by this share of itself, and still count as censored.
+_ROUNDING = 1e-4
 
 
 def _bisected(reaches: Callable[[jax.Array], jax.Array], like: jax.Array) -> jax.Array:
@@ -48,7 +50,8 @@ class _Bounded(Elementwise):
             names = ", ".join(sorted(kind.__name__ for kind in LOG_TAILS))
             raise TypeError(
                 f"The law of {self.name} is a {type(law).__name__}, whose tails jsmc does not "
-                f"know. Give one of {names}, from jsmc.distributions."
+                f"know. Give one of {names}, from jsmc.distributions. For a Mixture, bound each of "
+                "its laws."
             )
         if low is None and high is None:
             raise TypeError(f"{self.name} has no bound. Give low, high or both.")
@@ -178,8 +181,8 @@ def _log_mass_between(*tails: jax.Array) -> jax.Array:
 class Censored(_Bounded):
     """An observation from `law` that is recorded as `low` or `high` if it reaches that bound.
 
-    A value at or beyond a bound has the probability of that whole tail. The bounds may come from
-    the inputs, and be infinite in the rows that have none.
+    A value at a bound has the probability of that whole tail, and one beyond it is impossible. The
+    bounds may come from the inputs, and be infinite in the rows that have none.
 
     Args:
         law: One of jsmc's laws with independent components, other than an angle's.
@@ -227,4 +230,6 @@ class Censored(_Bounded):
         inside = jnp.where(is_low | is_high, self._law._stand_ins[-1], value)
         terms = self._law._checked_log_density(inside, *own)
         terms = jnp.where(is_high, self._tails_before(high, *own)[1], terms)
-        return jnp.where(is_low, self._tails(low, *own)[0], terms)
+        terms = jnp.where(is_low, self._tails(low, *own)[0], terms)
+        slack = _ROUNDING * jnp.abs(lax.stop_gradient(value))
+        return jnp.where((value < low - slack) | (value > high + slack), -jnp.inf, terms)

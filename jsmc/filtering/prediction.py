@@ -91,6 +91,10 @@ class ForecastResult:
             **self.observations.columns(self.quantile_levels, "observation_"),
         )
 
+    def _printed(self) -> Any:
+        frame = self.to_dataframe().filter(like="observation_")
+        return frame.rename(columns=lambda name: name.removeprefix("observation_"))
+
 
 @result
 class PredictiveCheck:

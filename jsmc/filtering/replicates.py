@@ -57,6 +57,16 @@ class ReplicateResult:
     summary: Estimate | None
     runs: FilterResult
 
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.log_likelihood):
+            return "ReplicateResult(traced, or a batch)"
+        return (
+            f"log-likelihood {self.log_likelihood:.2f} (Monte Carlo error "
+            f"{self.log_likelihood_error:.2g}), from {len(self.runs.log_likelihood)} filters"
+            + ("" if self.reliable else ", which disagree too much for that to be trusted")
+            + ".\nThe filtered mean is mean.value, and its Monte Carlo error is mean.error."
+        )
+
     @property
     def reliable(self) -> jax.Array:
         """Whether the filters agree well enough for the errors to be trusted."""

@@ -98,8 +98,7 @@ def _total_masses(rate, low, width, share):
     kept = jax.vmap(dist.Truncated(law, low, low + width).log_prob)(counts)
     clipped = jax.vmap(dist.Censored(law, low, low + width).log_prob)(counts)
     mixed = dist.Mixture([dist.Deterministic(low), law], [share, 1 - share])
-    is_recorded = (counts >= low) & (counts <= low + width)
-    logs = kept, jnp.where(is_recorded, clipped, -jnp.inf), jax.vmap(mixed.log_prob)(counts)
+    logs = kept, clipped, jax.vmap(mixed.log_prob)(counts)
     return jnp.exp(jnp.stack(logs)).sum(axis=1)
 
 
