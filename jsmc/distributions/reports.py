@@ -17,16 +17,14 @@ from jsmc.distributions import densities
 from jsmc.distributions.base import Distribution, Elementwise
 from jsmc.distributions.discrete import Discrete
 from jsmc.distributions.foreign import as_distribution
-
-# Beyond this many standard deviations a probability's log is held, as its slope would overflow.
-_FARTHEST = 1e6
+from jsmc.distributions.tails import FARTHEST
 
 
 @smooth
 def _log_mass(count: jax.Array, loc: jax.Array, scale: jax.Array) -> jax.Array:
     """The log-probability that a normal rounds to `count`, or to at most that if it is zero."""
-    scale = jnp.maximum(scale, 1 / _FARTHEST)
-    center, half = jnp.clip((count - loc) / scale, -_FARTHEST, _FARTHEST), 0.5 / scale
+    scale = jnp.maximum(scale, 1 / FARTHEST)
+    center, half = jnp.clip((count - loc) / scale, -FARTHEST, FARTHEST), 0.5 / scale
     # A difference of CDFs cancels over a narrow cell, where the density's series is precise.
     is_narrow = half * (1 + jnp.abs(center)) < 0.1
     tilt = jnp.where(is_narrow, (center**2 - 1) * half**2 / 6, 0)

@@ -31,7 +31,7 @@ from jsmc.distributions.discrete import Bernoulli, Binomial, NegativeBinomial, P
 # log P(X <= value) and log P(X > value)
 Tails: TypeAlias = tuple[jax.Array, jax.Array]
 # Beyond this many standard deviations a probability's log is held, as its slope would overflow.
-_FARTHEST = 1e6
+FARTHEST = 1e6
 
 
 def log_difference(larger: Any, smaller: jax.Array) -> jax.Array:
@@ -104,7 +104,7 @@ def _beta(x: jax.Array, rest: jax.Array, a: jax.Array, b: jax.Array) -> Tails:
 
 
 def _normal(value: jax.Array, loc: jax.Array, scale: jax.Array) -> Tails:
-    z = jnp.clip((value - loc) / scale, -_FARTHEST, _FARTHEST)
+    z = jnp.clip((value - loc) / scale, -FARTHEST, FARTHEST)
     return _both(log_ndtr(jnp.where(z < 0, z, -z), series_order=6), z < 0)
 
 

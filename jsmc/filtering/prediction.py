@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -169,7 +170,10 @@ def continued(index: Any, count: int) -> Any:
     if isinstance(index, pandas.PeriodIndex):
         return pandas.period_range(index[-1] + 1, periods=count)
     if isinstance(index, pandas.DatetimeIndex):
-        frequency = index.freq or index.inferred_freq
+        with warnings.catch_warnings():
+            # pandas warns that this string will become an offset, which serves as well.
+            warnings.filterwarnings("ignore", ".*inferred_freq")
+            frequency = index.freq or index.inferred_freq
         return (
             pandas.date_range(index[-1], periods=count + 1, freq=frequency)[1:]
             if frequency
