@@ -33,7 +33,7 @@ lint: $(VENV)/.with-lint
 	$(BIN)/mypy
 
 docs: $(VENV)/.with-docs $(VENV)/.with-test
-	$(PYTEST) tests/manual
+	$(PYTEST) tests/manual -m "not mostly_runs"
 	$(BIN)/mkdocs build --strict
 
 pages: $(VENV)/.with-test

@@ -18,11 +18,21 @@ CODE = {
 }
 
 
-@pytest.mark.parametrize("name", [name for name, blocks in CODE.items() if blocks])
+LONG_FIT = "docs/gallery/epidemics.md"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.mostly_runs] * (name == LONG_FIT))
+        for name, blocks in CODE.items()
+        if blocks
+    ],
+)
 def test_the_code_runs_and_prints_no_nan(name, capsys):
     with warnings.catch_warnings():
         # A noisy fit's verdict can differ between machines, and such a page shows its own.
-        if name == "docs/gallery/epidemics.md":
+        if name == LONG_FIT:
             warnings.simplefilter("ignore", jsmc.InferenceWarning)
         exec(compile("\n".join(CODE[name]), name, "exec"), {})
     plt.close("all")
