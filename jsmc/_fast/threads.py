@@ -90,7 +90,10 @@ def repeated(
 
 
 def by_rows(function: Callable[[Any], Any], rows: Any) -> Any:
-    """A jitted `function` of NumPy `rows`, in pieces of one length that the cores share."""
+    """A jitted `function` of NumPy `rows`, in pieces of one length that the cores share.
+
+    As for `spread`, it must not run on a mesh.
+    """
     count = trees.num_rows(rows)
     if not _is_useful():
         return function(rows)

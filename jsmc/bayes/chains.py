@@ -270,12 +270,13 @@ def run_chains(
     checks.fits_in_memory(
         trees.num_bytes(chains.path) * num_samples, "Keeping every path", "Draw fewer at a time."
     )
+    has_no_mesh = mesh is None and getattr(problem.likelihood, "mesh", None) is None
 
     def advance(chains: Chain, done: int) -> Any:
         def run(chains: Chain) -> Any:
             return _advance(transition, problem, chains, done, end, num_warmup, mesh)
 
-        return threads.by_rows(run, jax.device_get(chains)) if mesh is None else run(chains)
+        return threads.by_rows(run, jax.device_get(chains)) if has_no_mesh else run(chains)
 
     # One assignment records a piece, so an interrupt cannot leave it half recorded.
     record = chains, done, pieces

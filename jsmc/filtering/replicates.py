@@ -130,7 +130,8 @@ def _runs(
 ) -> FilterResult:
     run = functools.partial(_numbered_runs, arguments, settings, outputs, mesh)
     numbers = np.arange(count, dtype=np.int32)
-    return threads.by_rows(run, numbers) if mesh is None else run(numbers)  # type: ignore[no-any-return]
+    has_no_mesh = mesh is None and settings.mesh is None
+    return threads.by_rows(run, numbers) if has_no_mesh else run(numbers)  # type: ignore[no-any-return]
 
 
 @jax.jit
