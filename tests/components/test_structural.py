@@ -215,6 +215,18 @@ def test_the_residuals_tests_are_statsmodels_and_are_printed_and_drawn():
     plt.close("all")
 
 
+def test_a_batch_of_decompositions_under_jit_is_statsmodels(precision):
+    model, sds = StructuralModel(Level(), NILE), np.array([20.0, 60.0])
+
+    def level(sd):
+        params = {"level_sd": sd, "noise_sd": 120.0}
+        return decompose(KEY, model, params, NILE.to_numpy()).mean["level"]
+
+    theirs = [unobserved(NILE, level="llevel").smooth([120**2, sd**2]).level.smoothed for sd in sds]
+    tolerance = 1e-5 if precision == "float32" else 1e-10
+    np.testing.assert_allclose(jax.jit(jax.vmap(level))(sds), theirs, tolerance)
+
+
 def test_a_damped_trend_and_a_whole_set_of_waves_repeat_their_closed_forms():
     steps = np.arange(16.0)
     curve = 5 + 8 * (1 - 0.7**steps) + np.tile([3, -1, 0, -2], 4)
