@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jsmc._fast import random
-from jsmc._fast.linalg import sandwich
 from jsmc._util import convert, results, trees
 from jsmc._util.options import entry_point
 from jsmc._util.results import result, static, untraced
@@ -15,6 +14,7 @@ from jsmc._util.tables.memory import labelled
 from jsmc._util.trees import PyTree
 from jsmc.components.residuals import quantile_residuals, tests_of
 from jsmc.components.structural import StructuralModel
+from jsmc.gaussian.algebra import variances_through
 from jsmc.gaussian.kalman import kalman_smoother
 from jsmc.gaussian.results import KalmanResult
 from jsmc.proposals import Twisted
@@ -91,12 +91,8 @@ def _from_moments(
         def reported(vector: jax.Array) -> jax.Array:
             return trees.flatten(_reports(model, params, trees.unflattener(x)(vector), u))
 
-        slope, is_diffuse = jax.jacfwd(reported)(trees.flatten(x)), jnp.isinf(covariance)
-        variances = jnp.diagonal(sandwich(slope, jnp.where(is_diffuse, 0, covariance)))
-        is_unknown = (jnp.diagonal(is_diffuse) & (slope != 0)).any(axis=1)
-        mean = _reports(model, params, x, u)
-        variances = jnp.where(is_unknown, jnp.inf, jnp.maximum(variances, 0))
-        return mean, trees.unflattener(mean)(variances)
+        mean, slope = _reports(model, params, x, u), jax.jacfwd(reported)(trees.flatten(x))
+        return mean, trees.unflattener(mean)(variances_through(slope, covariance))
 
     return jax.vmap(of_step)(smoothed.mean, smoothed.covariance, inputs)  # type: ignore[no-any-return]
 

@@ -44,6 +44,19 @@ def moments_of(law: Distribution) -> Gaussian:
     return Gaussian(flatten(law.center()).astype(float), law.covariance().astype(float))
 
 
+def finite_part(covariance: jax.Array) -> jax.Array:
+    """Without the components that are still diffuse."""
+    is_diffuse = jnp.isinf(jnp.diagonal(covariance))
+    return jnp.where(is_diffuse[:, None] | is_diffuse, 0, covariance)
+
+
+def variances_through(slope: jax.Array, covariance: jax.Array) -> jax.Array:
+    """Those of ``slope @ x``; infinite for a row that sees a diffuse component."""
+    is_unknown = (jnp.isinf(jnp.diagonal(covariance)) & (slope != 0)).any(axis=1)
+    variances = jnp.diagonal(linalg.sandwich(slope, finite_part(covariance)))
+    return jnp.where(is_unknown, jnp.inf, jnp.maximum(variances, 0))
+
+
 def angle_mask(law_of: LawOf, vector: jax.Array) -> np.ndarray | None:
     def mask(law: Distribution) -> np.ndarray | None:
         return angles.component_mask(flags, law.template()) if (flags := law.angles()) else None

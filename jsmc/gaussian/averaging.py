@@ -65,10 +65,8 @@ def averaged(landscape: Landscape, path: Path, covariances: jax.Array) -> Expans
     return Expansion(*landscape.dynamics(path), *terms)
 
 
-def refined(
-    landscape: Landscape, start: Marginals, count: int
-) -> tuple[Marginals, Plan, jax.Array]:
-    """The marginals and the plan after `count` passes, and whether all of those were convex."""
+def refined(landscape: Landscape, start: Marginals, count: int) -> tuple[Plan, jax.Array]:
+    """The plan after `count` passes, and whether all of those were convex."""
 
     def refine(carry: Any, _: None) -> tuple[Any, None]:
         now, best, is_convex = carry
@@ -80,4 +78,4 @@ def refined(
         return (*kept, is_convex & is_sound & ~is_clipped), None
 
     begin = start, control.unsteered(*landscape.sizes), jnp.asarray(True)
-    return lax.scan(refine, begin, length=count)[0]
+    return lax.scan(refine, begin, length=count)[0][1:]

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 
-from jsmc._fast.linalg import sandwich
 from jsmc._util import trees
 from jsmc._util.angles import capped_variances, wrapped_where
 from jsmc._util.trees import PyTree
@@ -29,19 +28,14 @@ def moments_ahead(
         def law_of(vector: jax.Array) -> algebra.Distribution:
             return observation_law(model, params, trees.unflattener(template)(vector), u)
 
-        is_diffuse = jnp.isinf(jnp.diagonal(covariance))
-        belief = Gaussian(
-            trees.flatten(x), jnp.where(is_diffuse[:, None] | is_diffuse, 0, covariance)
-        )
+        belief = Gaussian(trees.flatten(x), algebra.finite_part(covariance))
         if state.is_unscented:
             linear = sigma_points.unscented_at_any_rank(law_of, belief)
         else:
             linear = algebra.taylor(law_of, belief.mean)
-        variances = jnp.diagonal(sandwich(linear.slope, belief.covariance) + linear.noise)
-        is_unknown = (is_diffuse & (linear.slope != 0)).any(axis=1)
+        variances = algebra.variances_through(linear.slope, covariance) + jnp.diagonal(linear.noise)
         mask = algebra.angle_mask(law_of, belief.mean)
-        variances = capped_variances(mask, jnp.where(is_unknown, jnp.inf, variances))
-        return wrapped_where(mask, linear.center), variances
+        return wrapped_where(mask, linear.center), capped_variances(mask, variances)
 
     means, variances = map(
         trees.unflattener(seen), jax.vmap(observed)(ahead.mean, ahead.covariance, inputs)

@@ -36,10 +36,11 @@ def moments_of(law: Distribution) -> Gaussian:
     return Gaussian(mean, matmul((values - mean).T * weights, values - mean))
 
 
-def unscented(law_of: LawOf, belief: Gaussian, num_stages: int = 1) -> Linearization:
+def unscented(law_of: LawOf, belief: Gaussian, *, is_per_particle: bool) -> Linearization:
     """The weighted regression on sigma points; what it leaves unexplained joins the noise.
 
-    An angle is followed out to each point in `num_stages`, and may move by half a turn in each.
+    An angle is followed out to each point in stages, and may move by half a turn in each. A
+    particle's belief is one step's noise, which is narrow enough to need none.
     """
     points, weights = _sigma_points(len(belief.mean))
     lower, pivots = linalg.ldl(belief.covariance)
@@ -50,15 +51,15 @@ def unscented(law_of: LawOf, belief: Gaussian, num_stages: int = 1) -> Lineariza
     def at(point: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The point, the law's mean there less that at the origin, and its covariance."""
         offset, reached = linalg.matvec(lower * scales, point), origin.mean
-        if mask is not None and num_stages > 1:
-            stages = belief.mean + np.arange(1, num_stages)[:, None] / num_stages * offset
+        if mask is not None and not is_per_particle:
+            stages = belief.mean + np.arange(1, _NUM_STAGES)[:, None] / _NUM_STAGES * offset
             for stage in jax.vmap(lambda x: moments_of(law_of(x)).mean)(lax.stop_gradient(stages)):
                 reached = nearest(mask, stage, reached)
         value, noise = moments_of(law_of(belief.mean + offset))
         return point, stored(nearest(mask, value, reached) - origin.mean), noise
 
     # The sums leave out the origin, which is the first point.
-    weighted = linalg.weighted_sums(at, points[1:], weights[1:], is_spelled=num_stages == 1)
+    weighted = linalg.weighted_sums(at, points[1:], weights[1:], is_spelled=is_per_particle)
     shift = weighted(lambda point, value, noise: value)
     slope = weighted(lambda point, value, noise: value[:, None] * point)
 
@@ -88,10 +89,10 @@ def unscented_at_any_rank(law_of: LawOf, belief: Gaussian) -> Linearization:
     try:
         jax.eval_shape(curvatures, belief.mean)
     except (TypeError, ValueError, NotImplementedError):
-        return unscented(law_of, belief, _NUM_STAGES)  # which needs no derivative of the law
+        return unscented(law_of, belief, is_per_particle=False)  # which needs no derivative
     if algebra.why_not_linear(law_of, belief.mean) is None:
         return algebra.taylor(law_of, belief.mean)  # the same, and at any width of belief
-    linear = unscented(law_of, belief, _NUM_STAGES)
+    linear = unscented(law_of, belief, is_per_particle=False)
     lower, pivots = linalg.ldl(belief.covariance)
     is_flat = lax.stop_gradient(pivots) == 0
 

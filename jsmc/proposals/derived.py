@@ -158,7 +158,7 @@ class Unscented(_Approximate):
     """
 
     def _linearize(self, law_of: LawOf, belief: Gaussian) -> Linearization:
-        return sigma_points.unscented(law_of, belief)
+        return sigma_points.unscented(law_of, belief, is_per_particle=True)
 
 
 def why_not_optimal(step: Step) -> str | None:

@@ -43,7 +43,7 @@ def _tried(key: jax.Array, plan: Plan, landscape: Landscape) -> tuple[jax.Array,
 
 
 def _steering_by_averages(key: jax.Array, landscape: Landscape) -> Steering:
-    _, plan, is_convex = refined(landscape, landscape.held(at_the_mode), _NUM_PASSES)
+    plan, is_convex = refined(landscape, landscape.held(at_the_mode), _NUM_PASSES)
     # A convex cost of linear dynamics has one mode, and tails no heavier than the model's own.
     is_useful, share = landscape.held(
         lambda held: lax.cond(
