@@ -9,6 +9,7 @@ MOST_R_HAT = 1.1
 FEWEST_EFFECTIVE_DRAWS = 40
 # What a sampler that tunes itself is held to.
 GOOD_R_HAT, GOOD_EFFECTIVE_DRAWS = 1.02, 100
+_VALLEY, _FEWEST_FOR_MODES = 10, 1000
 
 
 def _halves(draws: np.ndarray) -> np.ndarray:
@@ -84,3 +85,13 @@ def is_poor(draws: np.ndarray) -> bool:
     row = summary(draws)
     fewest = np.fmin(row["ess_bulk"], row["ess_tail"]) if draws.shape[1] >= 4 else 0
     return bool(row["r_hat"] > GOOD_R_HAT or fewest < GOOD_EFFECTIVE_DRAWS)
+
+
+def has_separate_modes(draws: np.ndarray) -> bool:
+    """Of one component: whether the density falls, between two peaks, to a tenth of either's."""
+    levels = np.quantile(draws.astype(float), np.linspace(0, 1, 101))
+    # The width that holds 1% of the draws, averaged over five, as a chain repeats its values.
+    widths, peaks = np.diff(levels), (levels[5:] - levels[:-5]) / 5
+    before, after = np.minimum.accumulate(peaks), np.minimum.accumulate(peaks[::-1])[::-1]
+    sides = np.maximum(before[:-6], after[6:])
+    return draws.size >= _FEWEST_FOR_MODES and bool((widths[5:-5] > _VALLEY * sides).any())

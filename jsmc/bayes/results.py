@@ -118,6 +118,12 @@ class ChainResult:
                 f"log evidence {self.log_evidence:.2f} "
                 f"(Monte Carlo error {self.log_evidence_error:.2g})"
             )
+        columns = self._columns()
+        if parted := [name for name in table if mixing.has_separate_modes(columns[name])]:
+            lines.append(
+                f"The draws of {', '.join(parted)} fall into separate groups, which a mean and an "
+                "interval hide. Look at plotting.posterior."
+            )
         return "\n".join(lines)
 
     def to_dataframe(self) -> Any:

@@ -45,6 +45,21 @@ def test_effective_draws_of_an_autoregression():
     assert mixing.effective_draws(draws).mean() == pytest.approx(20_000 / 9, rel=0.06)
 
 
+def test_the_table_names_a_parameter_with_separate_modes():
+    rng, shape = np.random.default_rng(0), (4, 1000)
+    single = {
+        "normal": rng.normal(size=shape),
+        "skewed": rng.lognormal(0, 3, shape),
+        "heavy": rng.standard_cauchy(shape),
+        "sticky": rng.normal(size=(4, 50)).repeat(20, axis=1),
+        "fixed": np.ones(shape),
+    }
+    assert "separate" not in repr(result_of(single, shape=shape))
+    loading = np.where(rng.uniform(size=shape) < 0.15, -4, 4) + rng.normal(size=shape)
+    text = repr(result_of(single | {"loading": loading}, shape=shape))
+    assert "The draws of loading fall into separate groups" in text
+
+
 def test_the_verdict_on_mixing():
     good, ones = autoregression(1, 0.3, (4, 200, 3)), np.ones((4, 200))
     assert result_of({"x": good, "diagonal": ones}, states=good).reliable
