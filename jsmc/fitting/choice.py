@@ -16,6 +16,7 @@ from jsmc.fitting.by_values import explore
 from jsmc.fitting.curvature import Survey
 from jsmc.fitting.objective import as_free
 from jsmc.fitting.runs import Run
+from jsmc.fitting.search import ROUGH_FIT
 from jsmc.fitting.traits import REFUSALS
 from jsmc.gradients import StopGradient
 from jsmc.likelihoods import EXACT, Laplace, Particles
@@ -209,9 +210,8 @@ class Choice:
             self._give(runs, "open")
             for run in runs:
                 if len(run.search.path) > run.first_step:
-                    run.search.add_stage(
-                        f"{'a fit' if run.ending == 'done' else 'steps'} by {rough}"
-                    )
+                    kind = ROUGH_FIT if run.ending == "done" else "steps by "
+                    run.search.add_stage(f"{kind}{rough}")
                 run.search.forget_likelihood()
                 run.ending = "limit"
         for run in runs:

@@ -19,6 +19,8 @@ Update: TypeAlias = Callable[[Any, np.ndarray, float, np.ndarray], tuple[Any, np
 
 _MOST_FAILURES_IN_A_ROW = 12
 _SHORTEST_WINDOW, _BIAS_MEMORY = 20, 50
+# How the name of a stage begins if it reached the maximum of another likelihood.
+ROUGH_FIT = "a fit by "
 
 
 class StuckError(Exception):

@@ -13,6 +13,7 @@ from jsmc.fitting.curvature import Quadratic, inflations
 from jsmc.fitting.objective import Evaluation, Objective, as_free
 from jsmc.fitting.results import FitResult, assemble, names_moved_by
 from jsmc.fitting.runs import Run
+from jsmc.fitting.search import ROUGH_FIT
 
 _NUM_FINAL_FILTERS, _SHORTEST_WANDER = 10, 40
 _FINAL_STREAMS = 2**32 - 1, 2**32 - 6
@@ -92,6 +93,17 @@ def verdict_by_values(shape: Quadratic | None) -> tuple[Quadratic | None, str]:
     return (None, _FALSE_PEAK) if shape.is_false else (shape, _converged(shape))
 
 
+def _head_start(run: Run) -> str:
+    """A search that is cut short after a rough fit is seldom far from the maximum."""
+    stage = run.search.stages[-1] if run.search.stages else ""
+    if not stage.startswith(ROUGH_FIT):
+        return ""
+    return (
+        f"The search had reached the maximum of {stage.removeprefix(ROUGH_FIT)}, so the estimates "
+        "may be close, but particles have not yet confirmed them. "
+    )
+
+
 def _verdict(run: Run, budget: Budget) -> tuple[bool, str]:
     """Whether the end is a maximum, and the message."""
     search, shape, count = run.search, run.search.shape, run.search.num_gradients
@@ -104,7 +116,8 @@ def _verdict(run: Run, budget: Budget) -> tuple[bool, str]:
         if budget.seconds_left <= 0 and len(search.path) == run.first_step:
             limit += ", which ran out before the first step, as a first call must compile"
         is_biased = search.found_bias or search.bias_share > 1 / 3
-        return False, f"Did not converge within {limit}. {_CARRY_ON}" + is_biased * (
+        message = f"Did not converge within {limit}. {_head_start(run)}{_CARRY_ON}"
+        return False, message + is_biased * (
             " A few rare paths carry the likelihood here, which biases the gradient: use more "
             "particles or a proposal."
         )

@@ -15,6 +15,7 @@ import jsmc
 from jsmc import constraints, models
 from jsmc import distributions as dist
 from jsmc.fitting import choice, global_search, profile
+from jsmc.fitting.budget import SpentError
 from jsmc.fitting.scoring import Scoring, axes_of
 from jsmc.fitting.search import Search
 from jsmc.likelihoods.protocol import Value
@@ -100,6 +101,16 @@ def test_no_time_leaves_the_start_with_its_likelihood():
         fitted = jsmc.fit(KEY, WALK, WALK_PARAMS, WALK_DATA, max_seconds=0, **BLIND)
     assert fitted.num_evaluations == 0 and fitted.params == WALK_PARAMS
     assert fitted.log_likelihood == approx(truth.local_level(WALK_DATA, 0, 1, 1, 4), abs=0.1)
+
+
+def test_a_fit_that_is_cut_short_after_its_rough_stage_says_so(monkeypatch):
+    def run_out(self, run, point):
+        raise SpentError
+
+    monkeypatch.setattr(choice.Choice, "_best_filter", run_out)
+    with pytest.warns(jsmc.InferenceWarning, match="reached the maximum of the Kalman filter"):
+        fitted = jsmc.fit(KEY, WALK, WALK_PARAMS, WALK_DATA, num_particles=200)
+    assert not fitted.converged
 
 
 @quiet
