@@ -193,42 +193,53 @@ def _ratios() -> list[Row]:
 
 
 _ON_CORES = """
-import os, sys, time, warnings
+import hashlib, os, sys, time, warnings
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
 import jax, jsmc
 from benchmarks import problems
 from jsmc import constraints, distributions as dist
+from jsmc._fast import threads
 warnings.simplefilter("ignore")
 model, params = jsmc.models.stochastic_volatility, problems.PARAMS["volatility"]
 key, data = jax.random.key(0), problems.observations("volatility", 300)
 rules = {"rho": constraints.interval(-1, 1), "sigma": constraints.positive}
 prior = {"mu": dist.Normal(0, 2), "rho": dist.Uniform(0, 1), "sigma": dist.Exponential(1)}
 blind = jsmc.proposals.Bootstrap()
-for call in (
+calls = (
     lambda: jsmc.replicate(key, model, params, data, num_replicates=200).log_likelihood,
     lambda: jsmc.fit_starts(key, model, [params] * 4, data, constraints=rules, proposal=blind),
     lambda: jsmc.pmmh(key, model, prior, data, num_samples=150, num_warmup=50, num_chains=4),
     lambda: jsmc.sample_posterior(key, model, prior, data),
-):
-    times = []
-    for _ in range(3):
-        began = time.perf_counter()
-        jax.block_until_ready(call())
-        times.append(time.perf_counter() - began)
-    print(min(times))
+    lambda: [*threads.spread(lambda _: len(hashlib.md5(bytes(10**8)).digest()), range(8))],
+)
+for line in sys.stdin:
+    began = time.perf_counter()
+    jax.block_until_ready(calls[int(line)]())
+    print(time.perf_counter() - began, flush=True)
 """
 
 
 def _cores() -> list[Row]:
-    one, two = (
-        map(
-            float,
-            subprocess.check_output([sys.executable, "-c", _ON_CORES, count], cwd=ROOT).split(),
-        )
-        for count in "12"
-    )
-    names = "replicate", "fit_starts", "pmmh", "sample_posterior"
-    return [{"call": x, "speed-up": a / b} for x, a, b in zip(names, one, two, strict=True)]
+    """Two processes, held to one core and to two, take turns."""
+
+    def contestant(worker: Any, number: int) -> Contestant:
+        def timed(seed: int) -> harness.SelfTimed:
+            print(number, file=worker.stdin, flush=True)
+            return harness.SelfTimed(float(worker.stdout.readline()), None)
+
+        return timed
+
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    names = "replicate", "fit_starts", "pmmh", "sample_posterior", "hashing, the machine's best"
+    command, rows = [sys.executable, "-c", _ON_CORES], []
+    with (
+        subprocess.Popen([*command, "1"], cwd=ROOT, **pipes) as one,
+        subprocess.Popen([*command, "2"], cwd=ROOT, **pipes) as two,
+    ):
+        for number, name in enumerate(names):
+            times = _seconds({"one": contestant(one, number), "two": contestant(two, number)}, 3)
+            rows.append({"call": name, "s": times["two"], "speed-up": times["one"] / times["two"]})
+    return rows
 
 
 def run(folder: Path, quick: bool, only: list[str]) -> None:

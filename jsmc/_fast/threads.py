@@ -8,7 +8,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -51,10 +51,22 @@ def _is_useful() -> bool:
     return num_cores() > 1 and jax.default_backend() == "cpu"
 
 
+def starter(
+    function: Callable[..., Outcome], is_safe: bool
+) -> Callable[..., Callable[[], Outcome]] | None:
+    """`begun` for many calls, or None if other cores would be of no use."""
+    task = is_safe and _is_useful() and for_another_thread(_to_the_end(function))
+    return (lambda *args: _pool().submit(task, *args).result) if task else None
+
+
+def _to_the_end(function: Callable[..., Outcome]) -> Callable[..., Outcome]:
+    return lambda *args: jax.block_until_ready(function(*args))
+
+
 def begun(function: Callable[..., Outcome], *args: Any, is_safe: bool) -> Callable[[], Outcome]:
     """Begin a call on another core, or else make it now. The result waits for its outcome."""
-    if is_safe and _is_useful() and (task := for_another_thread(function)):
-        return _pool().submit(task, *args).result
+    if start := starter(function, is_safe):
+        return start(*args)
     outcome = function(*args)
     return lambda: outcome
 
@@ -66,18 +78,16 @@ def spread(
 
     Programs that run on a mesh are not safe: two at once can wait for each other for ever.
     """
-    is_useful = is_safe and _is_useful()
-    task = is_useful and for_another_thread(lambda item: jax.block_until_ready(function(item)))
-    if not task:
+    if not (start := starter(function, is_safe)):
         yield from map(function, items)
         return
-    waiting: collections.deque[Future[Outcome]] = collections.deque()
+    waiting: collections.deque[Callable[[], Outcome]] = collections.deque()
     for item in items:
-        waiting.append(_pool().submit(task, item))
+        waiting.append(start(item))
         if len(waiting) > num_cores():
-            yield waiting.popleft().result()
+            yield waiting.popleft()()
     while waiting:
-        yield waiting.popleft().result()
+        yield waiting.popleft()()
 
 
 def repeated(

@@ -1,5 +1,6 @@
 """Choosing the cheapest likelihood that is precise enough all over the posterior."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 
 from jsmc._fast import thresholds
 from jsmc._util import trees
+from jsmc._util.convert import Static
 from jsmc.bayes.approach import Outline, approach, first_approach
 from jsmc.bayes.blocks import Estimator, Source, first_reference
 from jsmc.bayes.chains import Problem
@@ -89,30 +91,24 @@ def _best_filter(source: Source, outline: Outline, can_plan: bool) -> Estimator:
     return Estimator("bootstrap", needed)
 
 
-def _serves(estimator: Estimator, problem: Problem, free: np.ndarray) -> bool:
-    def value(free: jax.Array) -> Any:
-        params = problem.prior.model_params(free)
-        return estimator.likelihood.evaluate(
-            jax.random.key(0), problem.model, params, *problem.data
-        )
-
-    try:
-        jax.eval_shape(value, as_free(free))
-    except traits.REFUSALS:
-        return False
-    return True
+@jax.jit
+def _exact_or_shape(problem: Problem, free: jax.Array) -> Static:
+    """The first exact estimator that serves, or else the model's shape, if it has one."""
+    params, key = problem.prior.model_params(free), jax.random.key(0)
+    for exact in map(Estimator, EXACT):
+        with contextlib.suppress(*traits.REFUSALS):
+            exact.likelihood.evaluate(key, problem.model, params, *problem.data)
+            return Static((exact, None))
+    return Static((None, traits.shape_for(problem.model, params, problem.data)))
 
 
 def located(source: Source, typical: np.ndarray, bar: Any, may_use_paths: bool) -> Mixture:
     """A first proposal, from a `typical` point of the prior. It sets the estimator of `source`."""
-    problem, prior = source.problem, source.problem.prior
-    for exact in map(Estimator, EXACT):
-        if _serves(exact, problem, typical):
-            source.estimator = exact
-            return first_approach(source, bar, len(typical)).proposal
-    shape = traits.shape_for(
-        problem.model, jax.eval_shape(prior.model_params, as_free(typical)), problem.data
-    )
+    problem = source.problem
+    exact, shape = _exact_or_shape.eval_shape(problem, as_free(typical)).value
+    if exact is not None:
+        source.estimator = exact
+        return first_approach(source, bar, len(typical)).proposal
     can_plan = bool(
         shape and shape.plan_size(trees.num_rows(problem.data)) <= thresholds.LARGEST_DEFAULT_PLAN
     )

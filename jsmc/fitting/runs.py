@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -197,25 +197,40 @@ def _gradients_of_starts(objective: Objective, rows: Any, mesh: Mesh | None) -> 
     return sharding.map_over(of_start, rows, mesh)
 
 
-def _replies(runs: list[Run], mesh: Mesh | None) -> list[Any]:
-    if mesh is None and (len(runs) == 1 or jax.default_backend() == "cpu"):
-        waiting = [run for run in runs if run.request is not None]
-        is_spread = len(waiting) > 1 and all(run.search.witness is not None for run in waiting)
-        is_spread &= runs[0].objective.has_no_mesh and runs[0].objective.is_noisy
-        found = threads.spread(Run.reply, waiting) if is_spread else map(Run.reply, waiting)
-        return [None if run.request is None else next(found) for run in runs]
-    rows = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(run.arguments() for run in runs))
-    return list(
-        zip(*jax.device_get(_gradients_of_starts(runs[0].objective, rows, mesh)), strict=True)
-    )
+class _Replies:
+    """Each run's gradient in turn. On a CPU, its next is begun while the others' are awaited."""
+
+    def __init__(self, runs: list[Run], mesh: Mesh | None) -> None:
+        self.runs, self.mesh, objective = runs, mesh, runs[0].objective
+        self.is_batched = mesh is not None or (len(runs) > 1 and jax.default_backend() != "cpu")
+        is_worthwhile = len(runs) > 1 and objective.is_noisy and not self.is_batched
+        self.start = threads.starter(Run.reply, is_worthwhile and objective.has_no_mesh)
+        self.begun: dict[Run, Callable[[], Any]] = {}
+
+    def begin(self, run: Run) -> None:
+        """The last run to wait is left to share its own queue among the cores."""
+        num_waiting = sum(other.request is not None for other in self.runs)
+        if self.start and run.request is not None and num_waiting > 1:
+            self.begun[run] = self.start(run)
+
+    def __iter__(self) -> Iterator[tuple[Run, Any]]:
+        if self.is_batched:
+            rows = jax.tree.map(lambda *x: jnp.stack(x), *(run.arguments() for run in self.runs))
+            found = jax.device_get(_gradients_of_starts(self.runs[0].objective, rows, self.mesh))
+            replies = dict(zip(self.runs, zip(*found, strict=True), strict=True))
+        for run in self.runs:
+            if run.request is not None:
+                yield run, replies[run] if self.is_batched else self.begun.pop(run, run.reply)()
 
 
 def drive(runs: list[Run], budget: Budget, mesh: Mesh | None, most_steps: float = np.inf) -> None:
     """Answer the runs' requests until all have ended, or `most_steps` have been taken."""
+    replies = _Replies(runs, mesh)
     while most_steps > 0 and any(run.request is not None for run in runs):
         budget.check()
-        for run, reply in zip(runs, _replies(runs, mesh), strict=True):
-            if run.request is not None:
-                run.advance((np.asarray(reply[0]).item(), np.asarray(reply[1]).astype(float)))
-        budget.spend(max((run.search.path[-1][1] for run in runs if run.search.path), default=None))
         most_steps -= 1
+        for run, (value, gradient) in replies:
+            run.advance((np.asarray(value).item(), np.asarray(gradient).astype(float)))
+            if most_steps > 0:
+                replies.begin(run)
+        budget.spend(max((run.search.path[-1][1] for run in runs if run.search.path), default=None))

@@ -4,7 +4,9 @@ import jax
 import jax.numpy as jnp
 import pytest
 
+import jsmc
 from jsmc._fast import threads
+from jsmc.distributions import Normal
 
 
 def test_results_keep_their_order_and_the_callers_precision(precision):
@@ -25,3 +27,17 @@ def test_an_error_comes_at_its_own_item():
     assert [next(found), next(found)] == [0.5, 1]
     with pytest.raises(ZeroDivisionError):
         next(found)
+
+
+def test_work_on_a_mesh_stays_on_this_thread(monkeypatch):
+    """Two programs that share a mesh can wait for each other for ever."""
+    monkeypatch.setattr(threads, "by_rows", lambda *_: pytest.fail("The cores were used."))
+    mesh = jax.make_mesh((2,), ("particles",), devices=jax.devices()[:2])
+    key, particles = jax.random.key(0), jsmc.likelihoods.Particles(16, mesh=mesh)
+    model = jsmc.StateSpaceModel(
+        lambda p, u: Normal(0.0, 1.0), lambda p, x, u: Normal(x, 1.0), lambda p, x, u: Normal(x, p)
+    )
+    prior, data = jsmc.distributions.Uniform(1, 2), [0.3, -0.2]
+    with pytest.warns(jsmc.InferenceWarning, match="not mixed"):
+        jsmc.pmmh(key, model, prior, data, likelihood=particles, num_warmup=0, num_samples=5)
+    assert jsmc.choose_num_particles(key, model, 1.0, data, mesh=mesh) > 0
