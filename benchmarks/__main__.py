@@ -24,7 +24,7 @@ SUITES = (
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("suite", nargs="?", choices=SUITES, default="speed")
+    parser.add_argument("suite", nargs="?", choices=SUITES, help="default: speed, then waiting")
     parser.add_argument("--device", choices=("cpu", "gpu"), help="default: the one JAX finds")
     parser.add_argument("--float64", action="store_true", help="the precision of particles")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it works")
@@ -49,8 +49,9 @@ def main() -> None:
             print(f'Skipping {peer}, which is not installed: pip install ".[benchmark]"')
     if not with_particles.available():
         print(f"Skipping particles: set {with_particles.VARIABLE} to a Python that has it.")
-    suite = importlib.import_module(f"benchmarks.{options.suite}")
-    suite.run(options.output, options.quick, options.only)
+    for name in [options.suite] if options.suite else SUITES[:2]:
+        suite = importlib.import_module(f"benchmarks.{name}")
+        suite.run(options.output, options.quick, options.only)
 
 
 if __name__ == "__main__":

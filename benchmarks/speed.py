@@ -14,15 +14,12 @@ import numpy as np
 import jsmc
 from benchmarks import harness, problems
 from benchmarks.harness import Contestant, Row, installed
-from benchmarks.peers import plain_jax, with_particles
+from benchmarks.peers import first_release, plain_jax, with_particles
 from jsmc import distributions as dist
-from jsmc import models, resampling
+from jsmc import models
 
-MODELS = {
-    "volatility": models.stochastic_volatility,
-    "radar": models.radar,
-    "influenza": models.influenza,
-}
+MODELS = {"volatility": "stochastic_volatility", "radar": "radar", "influenza": "influenza"}
+EARLIER = "jsmc's first release"
 # A contestant with one of these in its name has settings that its users must seek out.
 TUNINGS = ("philox", "vectorized")
 PHILOX = "philox4x32"
@@ -52,9 +49,14 @@ def _peer_filters(
         yield "pypomp vectorized", with_pypomp.pfilter(problem, data, count, vectorized=True)
 
 
-def _jsmc_filter(model: Any, count: int, adaptive: bool) -> Callable[..., Any]:
-    rule = None if adaptive else resampling.always
-    return lambda key, params, data: jsmc.particle_filter(
+def _releases() -> dict[str, Any]:
+    earlier = first_release.package()
+    return {"jsmc": jsmc} | ({EARLIER: earlier} if earlier else {})
+
+
+def _jsmc_filter(model: Any, count: int, adaptive: bool, release: Any = jsmc) -> Callable[..., Any]:
+    rule = None if adaptive else release.resampling.always
+    return lambda key, params, data: release.particle_filter(
         key, model, params, data, num_particles=count, resample_when=rule
     )
 
@@ -79,6 +81,8 @@ def _row(case: Row, results: dict[str, Row], work: float) -> Row:
     ratios = {}
     if plain:
         ratios = {"x default": min(plain) / own, "x best": min(peers.values()) / own}
+    if EARLIER in results:
+        ratios["x first release"] = results[EARLIER]["seconds"] / own
     row = case | ratios | {name: row["seconds"] / work * 1e9 for name, row in results.items()}
     print(row, file=sys.stderr, flush=True)
     return row
@@ -96,8 +100,10 @@ def _jax_filters(
     problem: str, data: np.ndarray, count: int, adaptive: bool, batch: int
 ) -> dict[str, Contestant]:
     arguments = _params(problem), jnp.asarray(data)
-    own = _jsmc_filter(MODELS[problem], count, adaptive)
-    contestants = {"jsmc": _own(own if batch == 1 else jax.jit(_batched(own, batch)), *arguments)}
+    contestants = {}
+    for name, release in _releases().items():
+        own = _jsmc_filter(getattr(release.models, MODELS[problem]), count, adaptive, release)
+        contestants[name] = _own(own if batch == 1 else jax.jit(_batched(own, batch)), *arguments)
     for name, run in _peer_filters(problem, data, count, adaptive):
         contestants[name] = _seeded(jax.jit(_batched(run, batch)), *arguments)
         contestants[f"{name} philox"] = _seeded(
@@ -110,8 +116,8 @@ def _compile_case(problem: str, count: int, adaptive: bool, batch: int, quick: b
     contestants = _jax_filters(
         problem, _series(problem, count * batch, quick), count, adaptive, batch
     )
-    plain = {name: run for name, run in contestants.items() if " " not in name}
-    times = harness.compile_times(plain, 1 if quick else 5)
+    plain = {name: contestants[name] for name in ("jsmc", EARLIER, "smcx") if name in contestants}
+    times = harness.compile_times(plain, 1 if quick else 3)
     return _case(problem, count, adaptive) | {"filters": batch} | times
 
 
@@ -142,18 +148,18 @@ _INFLUENZA_ON_JAX_RANDOM = jsmc.StateSpaceModel(
 
 def _gradient_case(count: int, quick: bool) -> Row:
     data = problems.observations("volatility", 10 if quick else int(np.clip(2e6 / count, 20, 1000)))
-    params, model = _params("volatility"), MODELS["volatility"]
+    params, model = _params("volatility"), models.stochastic_volatility
 
     def with_gradient(run: Callable[..., Any], impl: str = "threefry2x32") -> Contestant:
         both = _seeded(jax.jit(jax.value_and_grad(run, argnums=1)), params, impl=impl)
         return lambda seed: jax.block_until_ready(both(seed))[0]
 
-    contestants = {
-        "jsmc": with_gradient(
-            lambda key, p: jsmc.log_likelihood(key, model, p, data, num_particles=count)
-        ),
-        "jsmc filter": _own(_jsmc_filter(model, count, True), params, jnp.asarray(data)),
-    }
+    def likelihood(release: Any) -> Callable[..., Any]:
+        own = release.models.stochastic_volatility
+        return lambda key, p: release.log_likelihood(key, own, p, data, num_particles=count)
+
+    contestants = {name: with_gradient(likelihood(x)) for name, x in _releases().items()}
+    contestants["jsmc filter"] = _own(_jsmc_filter(model, count, True), params, jnp.asarray(data))
     if installed("pypomp"):
         from benchmarks.peers import with_pypomp
 
@@ -192,7 +198,10 @@ def _peer_resamplers(scheme: str, count: int) -> Iterator[tuple[str, Callable[..
 
 def _resampler_case(scheme: str, count: int, quick: bool) -> Row:
     log_weights = jnp.asarray(np.random.default_rng(0).normal(size=count), float)
-    contestants = {"jsmc": _seeded(jax.jit(getattr(resampling, scheme)), log_weights)}
+    contestants = {
+        name: _seeded(jax.jit(getattr(release.resampling, scheme)), log_weights)
+        for name, release in _releases().items()
+    }
     for name, kernel in _peer_resamplers(scheme, count):
         contestants[name] = _seeded(jax.jit(kernel), log_weights)
         contestants[f"{name} philox"] = _seeded(jax.jit(kernel), log_weights, impl=PHILOX)
@@ -206,7 +215,7 @@ def _resampler_case(scheme: str, count: int, quick: bool) -> Row:
 
 
 def _scaling(quick: bool) -> list[Row]:
-    model, params, rows = MODELS["volatility"], _params("volatility"), []
+    model, params, rows = models.stochastic_volatility, _params("volatility"), []
     count, num_steps = (100, 10) if quick else (10_000, 200)
     shapes = {"base": (1, 1), "10x particles": (10, 1), "10x steps": (1, 10)}
     contestants, memory = {}, {}
@@ -234,7 +243,7 @@ def _plot(rows: list[Row], path: Path) -> None:
 
     panels = list(dict.fromkeys((row["model"], row["resample"]) for row in rows))
     figure = Figure(figsize=(3.4 * len(panels) + 2, 3.6), layout="constrained")
-    fixed = ("model", "resample", "N", "x default", "x best")
+    fixed = ("model", "resample", "N", "x default", "x best", "x first release")
     names = list(dict.fromkeys(name for row in rows for name in row if name not in fixed))
     lines = {}
     for axes, panel in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):

@@ -2,11 +2,9 @@
 
 import ctypes
 import dataclasses
-import io
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from pathlib import Path
@@ -20,12 +18,13 @@ import jsmc
 from benchmarks import cases, harness, problems
 from benchmarks.cases import Case
 from benchmarks.harness import Contestant, Row
+from benchmarks.peers import first_release
+from benchmarks.peers.first_release import ROOT
 from jsmc import distributions as dist
 from jsmc import proposals, resampling
 from jsmc.model import state_template
 from jsmc.proposals.protocol import Series
 
-ROOT, FIRST_RELEASE = Path(__file__).parents[1], "52bdb18"
 KEYS = harness.keys()
 # Epidemic series are cut to this many particle-rows, which changes neither side's time per row.
 MOST_WORK = 10**6
@@ -104,33 +103,32 @@ def _first_calls() -> list[Row]:
     """Whole processes, each beside the same script of the first release."""
 
     def seconds(package: Path, script: str, **settings: str) -> float:
-        environment = os.environ | {"PYTHONPATH": str(package)} | settings
+        environment = os.environ | {"PYTHONPATH": str(package), "PYTHONDONTWRITEBYTECODE": ""}
+        environment |= settings
         began = time.perf_counter()
         with tempfile.TemporaryDirectory() as folder:
             command = [sys.executable, "-c", script]
             subprocess.run(command, check=True, cwd=folder, env=environment, capture_output=True)
         return time.perf_counter() - began
 
+    if (old := first_release.checkout()) is None:
+        return []
     with tempfile.TemporaryDirectory() as folder:
-        old, rows = Path(folder, "old"), []
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=ROOT)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(old, filter="data")
+        rows = []
+        for package in (old, ROOT):
+            seconds(package, "import jsmc")  # which writes the bytecode
         readme = (old / "README.md").read_text().split("```python\n")[1].split("```")[0]
         demos = [(root / "examples/sp500.py").read_text() for root in (old, ROOT)]
-        cache = {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
-        cache["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        cache = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
         for name, (before, now) in {"README": (readme, readme), "demo": demos}.items():
-            row = {
-                "script": name,
-                "first release, s": seconds(old, before),
-                "s": seconds(ROOT, now),
-            }
-            seconds(ROOT, now, **cache)
-            entries = len(os.listdir(f"{folder}/cache"))
+            # The run that fills the cache finds it empty, and so is a first call too.
+            cache["JAX_COMPILATION_CACHE_DIR"] = f"{folder}/{name}"
+            row = {"script": name, "first release, s": seconds(old, before)}
+            row["s"] = seconds(ROOT, now, **cache)
+            entries = len(os.listdir(f"{folder}/{name}"))
             row["share"] = row["s"] / row["first release, s"]
             row["from cache, s"] = seconds(ROOT, now, **cache)
-            rows.append(row | {"cache misses": len(os.listdir(f"{folder}/cache")) - entries})
+            rows.append(row | {"cache misses": len(os.listdir(f"{folder}/{name}")) - entries})
     return rows
 
 
@@ -192,6 +190,39 @@ def _ratios() -> list[Row]:
     return [{"time of": name, "ratio": x["a"] / x["b"]} for name, x in times.items()]
 
 
+def _in_substeps(count: int) -> Case:
+    """Twenty parameters, so that the gradient is in reverse mode."""
+
+    def transition(p: Any, x: jax.Array, u: Any) -> Any:
+        def step(x: jax.Array, _: Any) -> Any:
+            return dist.Normal(x - jnp.tanh(p.mean() * x) / count, count**-0.5)
+
+        return dist.Substeps(step, x, count)
+
+    model = jsmc.StateSpaceModel(
+        lambda p, u: dist.Normal(0.0, 1.0), transition, lambda p, x, u: dist.Normal(x, 1.0)
+    )
+    return Case(model, np.ones(20), np.random.default_rng(0).normal(size=50))
+
+
+def _substeps() -> list[Row]:
+    rows = []
+    for has_gradient in (False, True):
+        pair = {"few": _in_substeps(10), "many": _in_substeps(100)}
+        runs = {name: _filter(case, 1000, has_gradient) for name, case in pair.items()}
+        few, many = _seconds(runs).values()
+        rows.append({"100 substeps over 10": "gradient" if has_gradient else "filter"})
+        rows[-1]["time"] = many / few
+        few, many = (_scratch_bytes(case, has_gradient) for case in pair.values())
+        rows[-1]["scratch memory"] = many / few
+    return rows
+
+
+def _scratch_bytes(case: Case, has_gradient: bool) -> int:
+    run = jax.grad(case.log_likelihood, 1) if has_gradient else case.log_likelihood
+    return jax.jit(run).lower(KEYS[0], case.params).compile().memory_analysis().temp_size_in_bytes
+
+
 _ON_CORES = """
 import hashlib, os, sys, time, warnings
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
@@ -243,7 +274,7 @@ def _cores() -> list[Row]:
 
 
 def run(folder: Path, quick: bool, only: list[str]) -> None:
-    tables = {"ratios": _ratios}
+    tables = {"ratios": _ratios, "substeps": _substeps}
     if harness.installed("pypomp"):
         tables["epidemics against pypomp"] = _epidemics
     if jax.default_backend() == "cpu":

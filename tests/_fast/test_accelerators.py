@@ -6,8 +6,9 @@ import optax
 import pytest
 
 import jsmc
-from benchmarks import problems
+from benchmarks import cases, problems
 from jsmc import constraints, models, resampling
+from jsmc import distributions as dist
 from jsmc._fast import prefix
 from jsmc.fitting import objective as objectives
 from jsmc.fitting.runs import optimizer_step
@@ -64,19 +65,55 @@ PROGRAMS = {
 }
 
 
-@pytest.mark.parametrize("name", PROGRAMS)
-def test_programs_lower_with_no_callback_and_no_loop_over_particles(name, monkeypatch):
-    # The CPU's scalar loop is swapped for an operation that nothing else uses.
+REGIMES = jsmc.StateSpaceModel(
+    lambda p, u: dist.Bernoulli(0.5),
+    lambda p, x, u: dist.Bernoulli(0.1 + 0.8 * x),
+    lambda p, x, u: dist.Normal(x, 1.0),
+)
+RING, FIELD, TWISTED = cases.ring_of_units(8), np.zeros((7, 8)), jsmc.proposals.Twisted()
+TRACK = models.radar, problems.RADAR, problems.observations("radar", 7)
+# These may call a library's factorisations and matrix products.
+METHODS = {
+    "twisted gradient": score(num_particles=999, proposal=TWISTED),
+    "twisted counts": lambda key: jsmc.log_likelihood(
+        key, models.influenza, problems.INFLUENZA, problems.BOYS_IN_BED, proposal=TWISTED
+    ),
+    "unscented": lambda key: jsmc.log_likelihood(key, *TRACK, proposal=jsmc.proposals.Unscented()),
+    "blocks": lambda key: jsmc.block_particle_filter(key, RING, 0.05, FIELD).mean,
+    "ensemble": lambda key: (
+        jsmc.ensemble_kalman_filter(key, RING, 0.05, FIELD, num_particles=20).mean
+    ),
+    "kalman": lambda key: jsmc.kalman_smoother(*TRACK).mean,
+    "laplace": lambda key: jsmc.laplace_approximation(*TRACK).log_likelihood,
+    "regimes": lambda key: jsmc.finite_state_smoother(REGIMES, None, RETURNS).probabilities,
+}
+
+
+@pytest.fixture
+def lowered(monkeypatch):
+    """The CPU's scalar loop is swapped for an operation that nothing else uses."""
     monkeypatch.setattr(prefix, "sequential_sums", jax.lax.population_count)
     jax.clear_caches()
+    return lambda program, platform: (
+        program.trace(KEY).lower(lowering_platforms=(platform,)).as_text()
+    )
 
-    def text(platform):
-        return jax.export.export(jax.jit(PROGRAMS[name]), platforms=[platform])(KEY).mlir_module()
 
-    assert "stablehlo.popcnt" in text("cpu")
-    for module in map(text, ("cuda", "tpu")):
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_programs_lower_with_no_callback_and_no_loop_over_particles(name, lowered):
+    program = jax.jit(PROGRAMS[name])
+    assert "stablehlo.popcnt" in lowered(program, "cpu")
+    for module in (lowered(program, "cuda"), lowered(program, "tpu")):
         assert "stablehlo.custom_call" not in module and "dot_general" not in module
         assert "stablehlo.popcnt" not in module
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", METHODS)
+def test_the_other_methods_lower_likewise(name, lowered):
+    program = jax.jit(METHODS[name])
+    for module in (lowered(program, "cuda"), lowered(program, "tpu")):
+        assert "callback" not in module and "stablehlo.popcnt" not in module
 
 
 @pytest.mark.parametrize("name", ["systematic", "stratified", "multinomial", "residual"])
