@@ -42,6 +42,7 @@ nav:
       - limits.md
       - devices.md
       - benchmarks.md
+      - studies.md
       - architecture.md
       - api.md
 plugins:
