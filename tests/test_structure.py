@@ -56,7 +56,7 @@ def test_importing_changes_no_configuration_and_needs_no_extra():
         "import sys, jax; before = dict(jax.config.values); import optax; before |= "
         "jax.config.values; import jsmc;"
         "assert before == jax.config.values; assert not "
-        "{'pandas', 'matplotlib', 'arviz', 'scipy.stats'} & set(sys.modules)"
+        "{'pandas', 'matplotlib', 'arviz', 'scipy.special'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True, cwd=PACKAGE.parent)
 

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
-from scipy import special
 
 from jsmc.bayes import mixture
 from jsmc.bayes.blocks import Block, Source, joined
@@ -57,7 +56,8 @@ def flattened(logs: np.ndarray, least: float) -> tuple[np.ndarray, bool]:
 def _edge(block: Block) -> np.ndarray:
     """Points as low as a normal posterior's contour of 99%, or a little lower."""
     heights, size = block.log_posterior, block.free.shape[1]
-    level = np.quantile(heights[heights > -np.inf], 0.95) - special.gammainccinv(size / 2, 0.01) - 1
+    drop = scipy.special.gammainccinv(size / 2, 0.01)
+    level = np.quantile(heights[heights > -np.inf], 0.95) - drop - 1
     return np.asarray(
         block.free[np.argsort(abs(heights - level))[: min(_NUM_EDGE_POINTS, len(heights) // 4)]]
     )

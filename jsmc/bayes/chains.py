@@ -310,8 +310,8 @@ def run_chains(
         checks.warn(IMPRECISE)
     if num_nan := int(np.sum(chains.num_nan)):
         checks.warn(
-            f"The model gave NaN at {num_nan} proposals, which were rejected. Check "
-            "prior's support."
+            f"The model gave NaN at {num_nan} proposals, which were rejected. Give a prior that "
+            "allows only values at which the model is valid."
         )
     if judges and done == end and (unmixed := outcome._unmixed()):
         checks.warn(

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from scipy import special
 
 _DF = 12.0
 # A far and a wide law keep the weights bounded: their shares, scales and degrees of freedom.
@@ -48,7 +47,8 @@ class Mixture(NamedTuple):
         whitened = (points - self.centers[:, None]) @ np.linalg.inv(self.factors).mT
         distances = np.sum(whitened**2, axis=2)
         log_volumes = np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
-        constants = special.gammaln((self.dfs + size) / 2) - special.gammaln(self.dfs / 2)
+        log_gamma = scipy.special.gammaln
+        constants = log_gamma((self.dfs + size) / 2) - log_gamma(self.dfs / 2)
         constants += np.log(self.shares) - log_volumes - size / 2 * np.log(np.pi * self.dfs)
         return constants[:, None] - (dfs + size) / 2 * np.log1p(distances / dfs), distances
 
@@ -157,7 +157,7 @@ def _of_one_mode(
     )
     for _ in range(_NUM_ITERATIONS if may_split else _NUM_ROBUST_ITERATIONS):
         terms, distances = now._terms(points)
-        owned = weights * special.softmax(terms, axis=0) + 1e-300
+        owned = weights * scipy.special.softmax(terms, axis=0) + 1e-300
         pulls, shares, rows = owned * (_DF + size) / (_DF + distances), owned.sum(axis=1), []
         for own_pulls, share in zip(pulls, shares, strict=True):
             center, scatter = _moments(points, own_pulls)

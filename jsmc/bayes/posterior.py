@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
+import scipy
 from jax.sharding import Mesh
-from scipy import special
 
 from jsmc._fast import random
 from jsmc._tracing.jaxprs import read_inputs
@@ -86,7 +86,10 @@ def _check_prior(problem: Problem) -> None:
     except TypeError:  # the filter will say what is wrong, or the observation cannot be drawn
         return
     if unread := [name for (name, _), flag in zip(names, is_read, strict=True) if not flag]:
-        raise ValueError(f"The model never reads {', '.join(unread)}. Remove it, or mend its name.")
+        raise ValueError(
+            f"The model never reads {', '.join(unread)}. Remove it from the prior, or correct its "
+            "name."
+        )
 
 
 def _witness(source: Source, proposal: Mixture) -> np.ndarray:
@@ -146,7 +149,7 @@ def _moved(state: Tuned, source: Source, block: Block) -> tuple[Tuned, Block, np
     rows = np.array(visits)[:, state.thinning - 1 :: state.thinning]
     accepted = (np.array(visits) == offers).reshape(num_chains, length, -1).mean(axis=2)
     new = logs[num_chains:]
-    sums = np.array([np.log(len(new)), special.logsumexp(new), special.logsumexp(2 * new)])
+    sums = np.array([np.log(len(new)), *scipy.special.logsumexp([new, 2 * new], axis=1)])
     log_sums = np.append(np.logaddexp(state.log_sums[:3], sums), max(state.log_sums[3], new.max()))
     state = state._replace(
         num_blocks=source.num_blocks, current=trees.row(pool, rows[:, -1]), log_sums=log_sums
@@ -204,7 +207,7 @@ def _warn_of_estimates(estimator: Estimator, nearby: Block, draws: Block) -> Non
     if num_nan := np.isnan(nearby.log_likelihood).sum():
         checks.warn(
             f"The model gave NaN at {num_nan} proposals, which were rejected. "
-            "Check prior's support."
+            "Give a prior that allows only values at which the model is valid."
         )
     if estimator.kind == "kalman" and draws.is_doubtful.any():
         checks.warn(IMPRECISE)
@@ -334,7 +337,10 @@ def sample_posterior(
 
 def _state_of(earlier: Any, problem: Problem, seen: PyTree) -> Tuned:
     if not isinstance(state := getattr(earlier, "state", None), Tuned):
-        raise TypeError("resume must be what sample_posterior returned. Resume pmmh by pmmh.")
+        raise TypeError(
+            "resume must be what sample_posterior returned. To go on from the chains of another "
+            "sampler, pass them to that sampler."
+        )
     is_same = trees.are_equal((seen, problem.data[1]), (earlier.observations, state.inputs))
     is_same &= jax.tree.structure(earlier.samples) == jax.tree.structure(
         problem.prior.law.template()

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import lax
 from jax.scipy.special import ndtri
-from scipy import special
 
 from jsmc._fast import random
 from jsmc._fast.linalg import matvec, sandwich
@@ -104,11 +104,11 @@ def tests_of(residuals: np.ndarray, period: float) -> dict[str, tuple[float, flo
     return {
         f"no autocorrelation (Ljung-Box, {len(lags)} lags)": (
             ljung_box,
-            special.chdtrc(len(lags), ljung_box),
+            scipy.special.chdtrc(len(lags), ljung_box),
         ),
-        "normality (Jarque-Bera)": (jarque_bera, special.chdtrc(2, jarque_bera)),
+        "normality (Jarque-Bera)": (jarque_bera, scipy.special.chdtrc(2, jarque_bera)),
         "constant variance (last third over first)": (
             ratio,
-            2 * special.fdtr(third, third, min(ratio, 1 / ratio)),
+            2 * scipy.special.fdtr(third, third, min(ratio, 1 / ratio)),
         ),
     }

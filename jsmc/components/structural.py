@@ -181,7 +181,10 @@ class StructuralModel(ConstrainedModel):
         if not isinstance(law, str | None) or law not in FAMILIES:
             raise ValueError(f"law is {law!r}. Give one of {list(FAMILIES)}.")
         if trees.is_traced((observations, inputs)):
-            raise TypeError("The data are traced. Make the model outside jit, and use it inside.")
+            raise TypeError(
+                "The data are traced, as they are under jit, but the model needs their values to "
+                "choose its start. Make the model outside jit, and use it inside."
+            )
         observations, inputs = jax.device_get(convert.as_series(observations, inputs))
         self._law, self._exposure = law, self._checked(exposure, inputs, law)
         self._terms = tuple(term.reading(inputs, exposure) for term in components.terms())

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from scipy import special
+import scipy
 
 from jsmc import resampling
 from jsmc._fast import random
@@ -235,7 +235,7 @@ def _gaussian_forecast(
 
 def _normal(mean: PyTree, variance: PyTree, levels: Any) -> Prediction:
     def of_leaf(mean: jax.Array, variance: jax.Array) -> jax.Array:
-        normals = special.ndtri(levels).tolist()
+        normals = scipy.special.ndtri(levels).tolist()
         return jnp.stack([mean + z * jnp.sqrt(variance) if z else mean for z in normals], axis=1)
 
     return Prediction(

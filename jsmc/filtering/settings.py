@@ -86,13 +86,17 @@ class Settings:
             )
         if self.mesh is not None:
             raise ValueError(
-                "quasi_random sorts the whole cloud, so it cannot be sharded. Drop mesh."
+                "quasi_random sorts all the particles, so they cannot be split over devices. Drop "
+                "it or mesh."
             )
         return resampling.always
 
     def require_one_device(self, caller: str) -> None:
         if self.mesh is not None:
-            raise ValueError(f"{caller} needs the whole cloud, so it cannot be sharded. Drop mesh.")
+            raise ValueError(
+                f"{caller} needs all the particles, so they cannot be split over devices. Drop "
+                "mesh."
+            )
 
     def require_stepwise(self, caller: str) -> None:
         if self.proposal is not None and self.proposal.needs_whole_series:
@@ -127,7 +131,7 @@ def outputs_from(settings: Settings, quantiles: Any, summary: Any, history: bool
         checks.function(summary, "summary", "(particles, weights)")
     if settings.mesh is not None and (quantiles is not None or summary is not None):
         raise ValueError(
-            "quantiles and summary need the whole cloud on one device, so they cannot be sharded. "
+            "quantiles and summary need all the particles, so those cannot be split over devices. "
             "Drop them or mesh; the mean and the variance are reported either way."
         )
     return Outputs(True, checked_levels(quantiles), summary, bool(history))

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
+import scipy
 
 from jsmc._fast import linalg, random, threads
 from jsmc._fast.columns import by_columns
@@ -104,7 +104,7 @@ class AdaptiveSwarm(Swarm):
             self.path.append((self.path[-1][0] if self.path else self.start, float(values[0])))
             return float(values[0])
         # A swarm that has lost the data counts for nothing, and a lucky one for little more.
-        shares = special.softmax(values[is_sound] / np.sqrt(self.objective.num_rows))
+        shares = scipy.special.softmax(values[is_sound] / np.sqrt(self.objective.num_rows))
         value, mean, covariance = (
             np.tensordot(shares, x[is_sound], 1) for x in (values, means, covariances)
         )

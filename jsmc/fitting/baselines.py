@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from scipy import special
 
 from jsmc import constraints
 from jsmc import distributions as dist
@@ -56,7 +55,7 @@ def _negative_binomial(counts: np.ndarray) -> tuple[np.ndarray, int]:
     def increments(logs: np.ndarray) -> np.ndarray:
         floor, carry, size = np.exp(logs)
         mean = floor + carry * before
-        ways = -special.betaln(size, seen + 1) - np.log(size + seen)
+        ways = -scipy.special.betaln(size, seen + 1) - np.log(size + seen)
         return np.asarray(ways - size * np.log1p(mean / size) - seen * np.log1p(size / mean))
 
     start = np.log([0.2 * seen.mean() + 0.1, 0.8, 2.0])

@@ -6,7 +6,7 @@ from typing import cast
 
 import jax
 import numpy as np
-from scipy import special
+import scipy
 
 from jsmc._fast import random, threads, thresholds
 from jsmc.fitting import objective as objectives
@@ -87,7 +87,7 @@ def polish(
 
     def height_at(center: np.ndarray) -> float:
         values = values_at(np.tile(center, (_NUM_FILTERS, 1)))
-        return float(special.logsumexp(values, b=1 / _NUM_FILTERS))
+        return float(scipy.special.logsumexp(values, b=1 / _NUM_FILTERS))
 
     constrained, scales = objective.coordinates.is_constrained, objectives.first_scales(objective)
     widths = np.maximum(spread, 1e-3 * scales)

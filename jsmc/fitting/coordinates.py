@@ -114,7 +114,10 @@ class Coordinates:
 def coordinates_for(model: Any, params: PyTree, chosen: PyTree) -> tuple[Coordinates, PyTree]:
     """The coordinates under the `chosen` constraints or the model's, and the cleaned parameters."""
     if is_traced(params):
-        raise TypeError("params is traced, but fitting runs its own loop. Call it outside jit.")
+        raise TypeError(
+            "params is traced, as it is under jit, vmap or grad, but a fit needs the values "
+            "themselves. Call it outside jit and the others."
+        )
     params = convert.as_params(params, join_lists=False)
     known = model.constraints if isinstance(model, ConstrainedModel) else None
     defaults = assign(params, known, "model.constraints", constraints.real)

@@ -118,7 +118,10 @@ def iterated_filtering(
             if shape is not None:
                 message += ridge_note(objective, point, shape)
             elif budget.seconds_left <= 0:
-                message = "Not shown to be a maximum within the time allowed. Go on from here."
+                message = (
+                    "Not shown to be a maximum within the time allowed. Pass the estimates as "
+                    "params to go on."
+                )
     except KeyboardInterrupt:
         shape = None
         message = (

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from scipy import special
 
 from jsmc import constraints as rules
 from jsmc._fast import random
@@ -201,7 +200,7 @@ def profile_likelihood(
     usable = is_sound if is_sound.sum() >= 5 else usable
     fine = np.linspace(free[usable][0], free[usable][-1], 1001)
     smoothed, inflation = _smoothed(free[usable], heights[usable], errors[usable], fine)
-    grid, quantile = np.asarray(rule.constrain(fine), float), special.ndtri(0.5 + level / 2)
+    grid, quantile = np.asarray(rule.constrain(fine), float), scipy.special.ndtri(0.5 + level / 2)
     cutoff = smoothed.max() - inflation * quantile**2 / 2
     inside = smoothed >= cutoff
     # Whether each value is known to lie outside the interval, if the curve says that it does.
@@ -217,7 +216,8 @@ def profile_likelihood(
             )
         elif not is_placed:
             notes.append(
-                f"The interval for {label} reaches beyond values, so that end is NaN. Widen them."
+                f"The interval for {label} reaches beyond the profiled values, so that end is NaN. "
+                "Give values= a wider range."
             )
     if doubtful := [n for n in sorted(fits) if not fits[n].converged or fits[n].num_skipped]:
         listed = ", ".join(f"{points[number]:.4g}" for number in doubtful)

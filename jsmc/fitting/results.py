@@ -3,11 +3,11 @@
 import contextlib
 import contextvars
 from collections.abc import Iterator
+from statistics import NormalDist
 from typing import Any
 
 import jax
 import numpy as np
-from scipy import special
 
 from jsmc import constraints
 from jsmc._util import checks, convert, results
@@ -99,7 +99,8 @@ class FitResult:
 
     def confidence_intervals(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """Wald intervals ``(low, high)``, formed on the unconstrained scale of bounded values."""
-        quantile = special.ndtri(0.5 + checks.number_between(level, "level", 0, 1) / 2)
+        tail = (1 - checks.number_between(level, "level", 0, 1)) / 2
+        quantile = -NormalDist().inv_cdf(tail) if tail else np.inf
         values, errors = convert.hide_static((self.params, self.standard_errors))
         low, high = (
             _shifted(self.coordinates, values, errors, float(sign * quantile)) for sign in (-1, 1)

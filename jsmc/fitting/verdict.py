@@ -28,7 +28,7 @@ _FALSE_PEAK = (
     "where a noise in the model is smaller, or zero: use more particles or a proposal."
 )
 _ROUGH_ERRORS = (
-    " But they cannot be trusted, as the filter's noise may have made them up to half too low: use "
+    " But they cannot be trusted, as the filter's noise may have as much as halved them: use "
     "more particles or a proposal."
 )
 _BENT_RIDGE = (
@@ -38,7 +38,7 @@ _BENT_RIDGE = (
 _NO_PEAK = (
     "Not shown to be a maximum, so no standard errors are given. If an estimate lies at a bound, "
     "or the data cannot tell it, hold it with constraints.fixed. Otherwise use more particles or "
-    "iterations, or go on from here."
+    "iterations, or start again from these estimates."
 )
 UNTESTED = "The iterations ended; whether at a maximum was not tested."
 

@@ -140,8 +140,8 @@ class MarginalStopGradient(_Backward):
         engine = super().prepare(target)
         if engine.axis_name is not None:
             raise ValueError(
-                "gradient=MarginalStopGradient() cannot be sharded. Drop mesh, or leave gradient "
-                "unset."
+                "gradient=MarginalStopGradient() cannot be split over devices. Drop mesh, or leave "
+                "gradient unset."
             )
         return engine
 

@@ -108,7 +108,8 @@ def _report(jumps: list[Jump], names: list[str], caveat: str) -> None:
     checks.warn(
         f"The model {action} a value that depends on {inputs}{where}. {caveat}If the model jumps "
         "there, the gradient is biased: test it with jsmc.check_gradient, or use "
-        "jsmc.iterated_filtering. If it only bends, give the estimator assume_continuous=True."
+        "jsmc.iterated_filtering. If it has only a kink there, silence this by passing an "
+        "estimator such as gradient=jsmc.gradients.StopGradient(assume_continuous=True)."
     )
 
 

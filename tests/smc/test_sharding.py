@@ -175,9 +175,9 @@ def test_fit_splits_particles_or_series():
     "options, message",
     [
         ({"num_particles": 1001}, "8 devices do not divide. Use 1008"),
-        ({"quantiles": [0.5]}, "cannot be sharded"),
-        ({"quasi_random": True}, "cannot be sharded"),
-        ({"gradient": gradients.MarginalStopGradient()}, "cannot be sharded"),
+        ({"quantiles": [0.5]}, "cannot be split over devices"),
+        ({"quasi_random": True}, "cannot be split over devices"),
+        ({"gradient": gradients.MarginalStopGradient()}, "cannot be split over devices"),
         ({"gradient": gradients.OptimalTransport()}, "cannot go with mesh"),
     ],
 )
