@@ -65,7 +65,9 @@ def with_derivatives(
 
     Those are traced only if needed. Derivatives of the first will not be transposed.
     """
-    traced, shapes = jax.make_jaxpr(functools.partial(run, mode=None), return_shape=True)(*args)
+    # JAX calls the rule below with the mesh set, even if empty, and only then reuses these traces.
+    with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+        traced, shapes = jax.make_jaxpr(functools.partial(run, mode=None), return_shape=True)(*args)
     if is_traced(traced.consts):
         # A custom rule cannot see the derivatives of values that a function closes over.
         reverse = functools.partial(run, mode="reverse")

@@ -11,16 +11,18 @@ from jax import lax
 from jsmc._fast import random
 from jsmc._util import trees
 from jsmc._util.options import entry_point
+from jsmc._util.trees import PyTree
 from jsmc.gaussian.averaging import at_the_mode, refined
 from jsmc.gaussian.control import Plan, unsteered
 from jsmc.gaussian.paths import Landscape
+from jsmc.model import StateSpaceModel, state_template
 from jsmc.proposals import steered
 from jsmc.proposals.pilot import UNSTEERED_SHARE, beats_the_bootstrap, is_clearly_below, run_pilot
 from jsmc.proposals.protocol import Guide, Series
 from jsmc.proposals.refitting import steering_by_pilots
 from jsmc.proposals.steered import Steering, steering_by
 
-_NUM_PASSES = 6
+_NUM_PASSES, _CALLER = 6, "proposal=Twisted()"
 
 
 def _tried(key: jax.Array, plan: Plan, landscape: Landscape) -> tuple[jax.Array, jax.Array]:
@@ -53,6 +55,16 @@ def _steering_by_averages(key: jax.Array, landscape: Landscape) -> Steering:
     return steering_by(trees.select(is_useful, plan, unsteered(*landscape.sizes)), share)
 
 
+@functools.partial(jax.jit, static_argnames="is_linear")
+def _steering(
+    key: jax.Array, model: StateSpaceModel, params: PyTree, data: Any, is_linear: bool
+) -> Steering:
+    """Under `jit`, so that filters, gradients and smoothers share one slow trace of it."""
+    template = state_template(model, params, trees.row(data[1], 0))
+    landscape = Landscape(model, template, params, *data, _CALLER)
+    return (_steering_by_averages if is_linear else steering_by_pilots)(key, landscape)
+
+
 @entry_point
 @dataclasses.dataclass(frozen=True)
 class Twisted:
@@ -82,14 +94,14 @@ class Twisted:
 
     def guide(self, key: jax.Array | None, series: Series) -> Guide:
         assert key is not None
-        landscape = Landscape(*series, "proposal=Twisted()")
+        landscape, data = Landscape(*series, _CALLER), (series.observations, series.inputs)
         is_linear = landscape.is_linear and not landscape.has_discrete_draws
         return Guide(
             functools.partial(
                 steered.draw, holds_noise=landscape.has_discrete_draws, angles=landscape.angles
             ),
             lambda step, is_required: landscape.noise_size + 1,
-            plan=(_steering_by_averages if is_linear else steering_by_pilots)(key, landscape),
+            plan=_steering(key, series.model, series.params, data, is_linear),
             log_twist=functools.partial(steered.log_twist, angles=landscape.angles),
             twists_closely=is_linear,
         )
