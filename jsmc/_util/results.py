@@ -12,6 +12,8 @@ from jsmc._util.tables import alignment, reading
 from jsmc._util.trees import PyTree, is_traced, named_leaves
 
 Class = TypeVar("Class", bound=type)
+# The columns that a printed table shows first, and the characters that all of them may take.
+_LEADING, _TABLE_WIDTH = ("mean", "quantile", "variance", "ess"), 90
 
 
 def require(module: str, extra: str) -> ModuleType:
@@ -49,15 +51,26 @@ def _describe(value: Any) -> str:
     return f"{np.result_type(getattr(value, 'dtype', float))}{list(np.shape(value))}"
 
 
-def _as_table(outcome: Any) -> str | None:
+def _rank(column: str) -> int:
+    return next((k for k, word in enumerate(_LEADING) if column.startswith(word)), len(_LEADING))
+
+
+def as_table(outcome: Any) -> str | None:
     """The first and the last rows, if there is one table of them and pandas to lay it out."""
-    if not hasattr(outcome, "to_dataframe") or is_traced(outcome):
+    make = getattr(outcome, "_printed", None) or getattr(outcome, "to_dataframe", None)
+    if make is None or is_traced(outcome):
         return None
     try:
-        frame = getattr(outcome, "_printed", outcome.to_dataframe)()
+        frame = make()
     except (ImportError, IndexError, TypeError, ValueError):  # one step, or a batch of results
         return None
-    return str(frame.to_string(max_rows=6, max_cols=6, float_format="{:.4g}".format))
+    names = sorted(frame.columns, key=lambda name: _rank(str(name)))
+    widths = np.cumsum([max(len(str(name)), 7) + 2 for name in names])
+    shown = names[: max(np.searchsorted(widths, _TABLE_WIDTH), 1)]
+    table = frame[shown].to_string(max_rows=6, float_format="{:.5g}".format)
+    if num_hidden := len(names) - len(shown):
+        table += f"\n{num_hidden} more column{'s are' if num_hidden > 1 else ' is'} not shown."
+    return str(table)
 
 
 def _is_single(value: Any) -> bool:
@@ -70,7 +83,7 @@ def _brief(self: Any) -> str:
         for field in dataclasses.fields(self)
         if field.repr and (value := getattr(self, field.name)) is not None and field.name[0] != "_"
     }
-    if (table := _as_table(self)) is None:
+    if (table := as_table(self)) is None:
         lines = [f"  {name}={_describe(value)}," for name, value in fields.items()]
         return "\n".join([f"{type(self).__name__}(", *lines, ")"])
     # The step of a failure is worth a line only if there was one.

@@ -93,8 +93,18 @@ class ForecastResult:
         )
 
     def _printed(self) -> Any:
-        frame = self.to_dataframe().filter(like="observation_")
-        return frame.rename(columns=lambda name: name.removeprefix("observation_"))
+        """Each observed series' mean and quantiles; only the outermost, if there are several."""
+        frame, levels = self.to_dataframe(), self.quantile_levels
+        series = [name[1:] for name in results.columns(self.observations.mean, "y")]
+        if levels and len(series) > 1:
+            levels = min(levels), max(levels)
+        kinds = {"mean": "mean"} | {f"quantile_{x:g}": f"{100 * x:g}%" for x in levels or ()}
+        names = {
+            f"observation_{kind}{own}": f"y{own} {title}".removeprefix("y.")
+            for own in series
+            for kind, title in kinds.items()
+        }
+        return frame[list(names)].rename(columns=names)
 
 
 @result
@@ -168,19 +178,21 @@ def continued(index: Any, count: int) -> Any:
         return None
     pandas = results.require("pandas", "pandas")
     if isinstance(index, pandas.PeriodIndex):
-        return pandas.period_range(index[-1] + 1, periods=count)
+        return pandas.period_range(index[-1] + 1, periods=count, name=index.name)
     if isinstance(index, pandas.DatetimeIndex):
         with warnings.catch_warnings():
             # pandas warns that this string will become an offset, which serves as well.
             warnings.filterwarnings("ignore", ".*inferred_freq")
             frequency = index.freq or index.inferred_freq
         return (
-            pandas.date_range(index[-1], periods=count + 1, freq=frequency)[1:]
+            pandas.date_range(index[-1], periods=count + 1, freq=frequency, name=index.name)[1:]
             if frequency
             else None
         )
     if index.dtype.kind in "iu" and len(gaps := set(index[1:] - index[:-1])) == 1:
-        return pandas.Index(index[-1] + gaps.pop() * pandas.RangeIndex(1, count + 1))
+        return pandas.Index(
+            index[-1] + gaps.pop() * pandas.RangeIndex(1, count + 1), name=index.name
+        )
     return None
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jsmc._fast import random, threads
-from jsmc._util import checks
+from jsmc._util import checks, results
 from jsmc._util.options import forwarding
 from jsmc._util.results import result
 from jsmc._util.trees import PyTree, as_float, is_traced
@@ -64,8 +64,12 @@ class ReplicateResult:
             f"log-likelihood {self.log_likelihood:.2f} (Monte Carlo error "
             f"{self.log_likelihood_error:.2g}), from {len(self.runs.log_likelihood)} filters"
             + ("" if self.reliable else ", which disagree too much for that to be trusted")
-            + ".\nThe filtered mean is mean.value, and its Monte Carlo error is mean.error."
+            + (f".\n{table}" if (table := results.as_table(self)) else ".")
         )
+
+    def _printed(self) -> Any:
+        mean, num_steps = self.mean, self.runs.ess.shape[-1]
+        return results.dataframe(self.runs.index, num_steps, mean=mean.value, error=mean.error)
 
     @property
     def reliable(self) -> jax.Array:
@@ -208,7 +212,7 @@ def replicate(
                 "trusted and the log-likelihood is probably too low. Use more particles or a "
                 "proposal, such as proposal=jsmc.proposals.Twisted()."
             )
-    return outcome
+    return dataclasses.replace(outcome, runs=results.with_index(outcome.runs, observations))
 
 
 @forwarding(FILTER_OPTIONS - {"num_particles"})

@@ -85,7 +85,7 @@ def _maximize(
     except KeyboardInterrupt:
         for run in runs:
             run.ending = "interrupted" if run.ending == "limit" else run.ending
-    return [finish(run, budget) for run in runs]
+    return [finish(run, budget, f"Start {k}: " * (len(runs) > 1)) for k, run in enumerate(runs)]
 
 
 @entry_point
@@ -235,7 +235,8 @@ def fit_starts(
         inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
         mesh: A mesh of devices to share the starts among. By default they share a CPU's cores.
         max_steps: The most steps that each search may take. The default is 2,000.
-        max_seconds: A limit on the call's time, or None.
+        max_seconds: A limit on the call's time, or None. Any compilation that has begun, and three
+            final filters for each start, run on beyond it.
         tolerance: How much log-likelihood a converged fit may be expected to leave. The default is
             0.02.
         standard_errors: Whether to measure the curvature. By default this depends on its cost, as

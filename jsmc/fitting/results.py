@@ -217,6 +217,7 @@ def assemble(
     message: str,
     is_cornered: bool = False,
     prelude: str = "",
+    label: str = "",
     **counts: Any,
 ) -> FitResult:
     """The result at `point`, with whatever casts doubt on it in the message and in a warning.
@@ -263,7 +264,7 @@ def assemble(
     converged = is_maximum and evaluation.is_reliable
     needs_attention = not converged or counts["num_skipped"] or not evaluation.has_sound_error
     if (needs_attention or unknown) and not _IS_QUIET.get():
-        checks.warn(message)
+        checks.warn(label + message)
 
     leaves, structure = jax.tree.flatten(params)
     sizes = [

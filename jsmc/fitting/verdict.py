@@ -21,7 +21,7 @@ _FINAL_STREAMS = 2**32 - 1, 2**32 - 6
 _CLEAR_LOSS = 0.2
 # On a ridge, a variance is this many times what it would be with the other parameters known.
 _RIDGE_INFLATION = 5.0
-_CARRY_ON = "Pass this result as resume= to go on."
+_CARRY_ON = "Pass this result to fit as resume= to go on."
 _FALSE_PEAK = (
     "Not shown to be a maximum. The filter's noise changes fast with the parameters here, which "
     "biases the gradient and the log-likelihood enough to make a false peak. The maximum may lie "
@@ -112,7 +112,9 @@ def _verdict(run: Run, budget: Budget) -> tuple[bool, str]:
     if run.ending == "stuck":
         return False, _why_stuck(run)
     if run.ending == "limit" and shape is None:
-        limit = "the time allowed" if budget.seconds_left <= 0 else f"{count} steps"
+        limit = (
+            "the time allowed" if budget.seconds_left <= 0 else f"{count} step{'s' * (count != 1)}"
+        )
         if budget.seconds_left <= 0 and len(search.path) == run.first_step:
             limit += ", which ran out before the first step, as a first call must compile"
         is_biased = search.found_bias or search.bias_share > 1 / 3
@@ -180,7 +182,8 @@ def _higher_point(
     return found
 
 
-def finish(run: Run, budget: Budget) -> FitResult:
+def finish(run: Run, budget: Budget, label: str) -> FitResult:
+    """`label` begins any warning."""
     search, objective = run.search, run.objective
     is_maximum, message = _verdict(run, budget)
     search.has_ended = is_maximum or run.ending in ("done", "stuck")
@@ -231,6 +234,7 @@ def finish(run: Run, budget: Budget) -> FitResult:
         message=message,
         is_cornered=run.peak is not None and not run.peak.is_flat,
         prelude=prelude,
+        label=label,
         num_evaluations=search.num_gradients,
         num_skipped=search.num_skipped,
         state=search,

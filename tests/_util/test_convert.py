@@ -139,3 +139,20 @@ def test_results_keep_the_index_and_print_briefly():
     )
     ahead = jsmc.forecast(KEY, WALK, WALK_PARAMS, found, num_steps=2).to_dataframe()
     assert ahead.index.equals(pd.date_range("2020-01-07", periods=2))
+
+
+def test_printed_results_lead_with_the_means_and_keep_the_names():
+    parts = {"beds": dist.Normal, "calls": dist.Normal}
+    model = jsmc.StateSpaceModel(
+        lambda p, u: dist.Normal(np.zeros(12), 1.0),
+        lambda p, x, u: dist.Normal(x, 1.0),
+        lambda p, x, u: dist.Joint({name: law(x[0], 9.0) for name, law in parts.items()}),
+    )
+    weeks = pd.date_range("2024-01-07", periods=4, freq="W", name="week")
+    table, key = pd.DataFrame(1.0, weeks, list(parts)), jax.random.key(0)
+    filtered = jsmc.particle_filter(key, model, None, table, num_particles=50)
+    lines = repr(filtered).splitlines()
+    assert lines[1].split()[:2] == ["mean[0]", "mean[1]"] and "more columns" in lines[-2]
+    heading, index = repr(jsmc.forecast(key, model, None, filtered, num_steps=2)).splitlines()[1:3]
+    assert " ".join(heading.split()).startswith("beds mean beds 2.5% beds 97.5% calls mean")
+    assert index.strip() == "week"
