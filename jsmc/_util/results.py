@@ -66,7 +66,7 @@ def as_table(outcome: Any) -> str | None:
         return None
     names = sorted(frame.columns, key=lambda name: _rank(str(name)))
     widths = np.cumsum([max(len(str(name)), 7) + 2 for name in names])
-    shown = names[: max(np.searchsorted(widths, _TABLE_WIDTH), 1)]
+    shown = names[: max(int(np.searchsorted(widths, _TABLE_WIDTH)), 1)]
     table = frame[shown].to_string(max_rows=6, float_format="{:.5g}".format)
     if num_hidden := len(names) - len(shown):
         table += f"\n{num_hidden} more column{'s are' if num_hidden > 1 else ' is'} not shown."

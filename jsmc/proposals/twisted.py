@@ -61,7 +61,7 @@ def _steering(
 ) -> Steering:
     """Under `jit`, so that filters, gradients and smoothers share one slow trace of it."""
     template = state_template(model, params, trees.row(data[1], 0))
-    landscape = Landscape(model, template, params, *data, _CALLER)
+    landscape = Landscape(model, template, params, data[0], data[1], _CALLER)
     return (_steering_by_averages if is_linear else steering_by_pilots)(key, landscape)
 
 
