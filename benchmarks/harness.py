@@ -102,7 +102,19 @@ def check_agreement(results: dict[str, Row], case: str) -> None:
             )
 
 
+def _ticks() -> np.ndarray:
+    """Linux's counts of time: all of it, and what a virtual machine's host gave to others."""
+    if not (path := Path("/proc/stat")).exists():
+        return np.zeros(2)
+    counts = np.array(path.read_text().split()[1:9], float)
+    return np.array([counts.sum(), counts[7]])
+
+
+_TICKS_AT_START = _ticks()
+
+
 def environment() -> Row:
+    total, stolen = _ticks() - _TICKS_AT_START
     processor = platform.processor()
     if (cpuinfo := Path("/proc/cpuinfo")).exists():
         names = [line for line in cpuinfo.read_text().splitlines() if "model name" in line]
@@ -112,6 +124,7 @@ def environment() -> Row:
         "device": jax.devices()[0].device_kind,
         "processor": processor,
         "cores": os.cpu_count(),
+        "time taken by the host": f"{stolen / max(total, 1):.1%}",
         "precision": jax.numpy.result_type(float).name,
         "python": platform.python_version(),
         **{name: importlib.metadata.version(name) for name in packages if installed(name)},
