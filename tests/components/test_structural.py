@@ -26,6 +26,7 @@ from jsmc.components import (
     Trend,
     decompose,
 )
+from tests import truth
 from tests.support import KEY, approx
 
 
@@ -301,6 +302,25 @@ def test_a_level_under_another_law_is_the_grids(law):
     assert found.mean["level"][-1] == approx(mean, abs=0.15 * sd)
     ahead = jsmc.forecast(KEY, model, params, found, inputs={"n": np.array([20])})
     assert ahead.states.variance["level"][0] == approx(sd**2 + 0.04, rel=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
+def test_a_batch_of_count_models_under_jit_is_the_grids(precision):
+    counts, grid = np.array([12, 15, np.nan, 9, 20, 17]), np.arange(0, 5, 0.01)
+    model, sds = StructuralModel(Level(), counts, law="poisson"), np.array([0.1, 0.3])
+
+    def run(sd):
+        return jsmc.log_likelihood(
+            KEY, model, {"level_sd": sd}, counts, proposal=jsmc.proposals.Twisted()
+        )
+
+    start = model.initial({"level_sd": 0.1}, None)
+    masses = 0.01 * stats.norm.pdf(grid, start.center()["level"], start.variances()["level"] ** 0.5)
+    likelihoods = np.nan_to_num(stats.poisson.pmf(counts[:, None], np.exp(grid)), nan=1)
+    kernels = [0.01 * stats.norm.pdf(grid, grid[:, None], sd) for sd in sds]
+    exact = [truth.forward_backward(masses, lambda t, k=k: k, likelihoods)[0] for k in kernels]
+    np.testing.assert_allclose(jax.jit(jax.vmap(run))(sds), exact, atol=0.03)
 
 
 @given(st.lists(st.floats(-3, 3), min_size=3, max_size=3))

@@ -9,7 +9,7 @@ from scipy import stats
 import jsmc
 from benchmarks import cases
 from jsmc import distributions as dist
-from tests.support import KEY, assert_mean, assert_unbiased, variant
+from tests.support import KEY, assert_mean, assert_unbiased, over_keys, variant
 
 DATA = np.random.default_rng(0).normal(size=(6, 4))
 DATA[2], DATA[3, 1] = np.nan, np.nan
@@ -35,6 +35,30 @@ def test_independent_blocks_are_filtered_exactly(precision):
     assert_mean(found.mean, exact.mean, within=0.03, bias=3e-3)
     low = stats.norm.ppf(0.2, exact.mean, np.sqrt(exact.variance))
     assert_mean(found.quantiles[:, :, 0], low, within=0.04, bias=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
+def test_headings_that_cross_pi_are_the_grids():
+    model = jsmc.StateSpaceModel(
+        lambda p, u: dist.WrappedNormal(jnp.full(2, 3.0), 0.3),
+        lambda p, x, u: dist.WrappedNormal(x, 0.3),
+        lambda p, x, u: dist.VonMises(x, 8.0),
+    )
+    seen = np.array([[3.1, -3.0], [-2.9, 3.0], [-2.8, 2.7], [3.0, -3.1]])
+    found = over_keys(lambda key: jsmc.block_particle_filter(key, model, None, seen), 100)
+    # The headings stay so near pi that a line from 0 to 2 pi serves as their circle.
+    grid, cell = np.linspace(0, 2 * np.pi, 400, retstep=True)
+    masses, total = np.tile(cell * stats.norm.pdf(grid, 3.0, 0.3), (2, 1)), 0.0
+    for step, row in enumerate(seen):
+        masses *= stats.vonmises.pdf(row[:, None], 8.0, grid)
+        total += np.log(masses.sum(axis=1)).sum()
+        masses /= masses.sum(axis=1, keepdims=True)
+        mean = masses @ grid
+        assert_mean(found.mean[:, step] % (2 * np.pi), mean, within=0.01)
+        assert_mean(found.variance[:, step], masses @ grid**2 - mean**2, within=0.003)
+        masses = masses @ (cell * stats.norm.pdf(grid, grid[:, None], 0.3))
+    assert_unbiased(found.log_likelihood, total)
 
 
 @pytest.mark.slow
