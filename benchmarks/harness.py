@@ -6,6 +6,7 @@ import importlib.util
 import json
 import os
 import platform
+import random
 import sys
 import time
 from collections.abc import Callable
@@ -58,14 +59,15 @@ def race(
     """Median seconds per run. Contestants take turns, so that a drifting machine is fair.
 
     A turn runs with new seeds for `least_seconds`. After a pause, the operating system takes tens
-    of milliseconds to spread threads over cores, which would count against short runs alone.
+    of milliseconds to spread threads over cores, which would count against short runs alone. The
+    order is shuffled, so that no contestant always follows one that left a core idle.
     """
     for run in contestants.values():
         _timed(run, 0)
     runs: dict[str, list[tuple[float, Any]]] = {name: [] for name in contestants}
     for seed in range(1, repeats + 1):
-        for name, run in contestants.items():
-            runs[name].append(_turn(run, seed, least_seconds))
+        for name in random.Random(seed).sample(list(contestants), len(contestants)):
+            runs[name].append(_turn(contestants[name], seed, least_seconds))
     return {
         name: {
             "seconds": float(np.median([pair[0] for pair in pairs])),

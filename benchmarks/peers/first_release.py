@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+import warnings
 from pathlib import Path
 from types import ModuleType
 
@@ -39,4 +40,6 @@ def package() -> ModuleType | None:
     for path in renamed.rglob("*.py"):
         path.write_text(re.sub(r"\bjsmc\b", _NAME, path.read_text()))
     sys.path.append(str(renamed.parent))
-    return importlib.import_module(_NAME)
+    release = importlib.import_module(_NAME)
+    warnings.filterwarnings("ignore", category=release.InferenceWarning)
+    return release
