@@ -14,6 +14,8 @@ from jsmc._util.trees import PyTree, is_traced, named_leaves
 Class = TypeVar("Class", bound=type)
 # The columns that a printed table shows first, and the characters that all of them may take.
 _LEADING, _TABLE_WIDTH = ("mean", "quantile", "variance", "ess"), 90
+# The longest container, and the longest table, that print whole.
+_MOST_ENTRIES, _MOST_ROWS = 8, 15
 
 
 def require(module: str, extra: str) -> ModuleType:
@@ -38,10 +40,10 @@ def untraced(default: Any = None) -> Any:
 
 def _describe(value: Any) -> str:
     if isinstance(value, dict):
-        if len(value) > 8:
+        if len(value) > _MOST_ENTRIES:
             return f"<dict of {len(value)}>"
         return "{" + ", ".join(f"{k!r}: {_describe(v)}" for k, v in value.items()) + "}"
-    if type(value) is tuple and len(value) <= 8:
+    if type(value) is tuple and len(value) <= _MOST_ENTRIES:
         return "(" + ", ".join(map(_describe, value)) + ")"
     if not isinstance(value, jax.Array | np.ndarray | np.generic | float):
         return repr(value) if isinstance(value, str | int) else f"<{type(value).__name__}>"
@@ -67,13 +69,15 @@ def as_table(outcome: Any) -> str | None:
     names = sorted(frame.columns, key=lambda name: _rank(str(name)))
     widths = np.cumsum([max(len(str(name)), 7) + 2 for name in names])
     shown = names[: max(int(np.searchsorted(widths, _TABLE_WIDTH)), 1)]
-    table = frame[shown].to_string(max_rows=6, float_format="{:.5g}".format)
+    table = frame[shown].to_string(max_rows=_MOST_ROWS, min_rows=6, float_format="{:.5g}".format)
     if num_hidden := len(names) - len(shown):
         table += f"\n{num_hidden} more column{'s are' if num_hidden > 1 else ' is'} not shown."
     return str(table)
 
 
-def _is_single(value: Any) -> bool:
+def _is_short(value: Any) -> bool:
+    if type(value) is tuple:
+        return len(value) <= _MOST_ENTRIES and all(map(_is_short, value))
     return isinstance(value, str) or np.isscalar(value) or getattr(value, "shape", None) == ()
 
 
@@ -90,9 +94,9 @@ def _brief(self: Any) -> str:
     shown = [
         f"{name}={_describe(value)}"
         for name, value in fields.items()
-        if _is_single(value) and not (name.endswith("_step") and value < 0)
+        if _is_short(value) and not (name.endswith("_step") and value < 0)
     ]
-    arrays = ", ".join(name for name, value in fields.items() if not _is_single(value))
+    arrays = ", ".join(name for name, value in fields.items() if not _is_short(value))
     return f"{type(self).__name__}({', '.join(shown)})\n{table}\nFields: {arrays}."
 
 

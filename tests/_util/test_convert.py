@@ -7,6 +7,7 @@ import pytest
 import jsmc
 from jsmc import distributions as dist
 from jsmc import gradients
+from jsmc.fitting.profile import ProfileResult
 from tests.support import (
     DATA,
     INPUTS,
@@ -156,3 +157,13 @@ def test_printed_results_lead_with_the_means_and_keep_the_names():
     heading, index = repr(jsmc.forecast(key, model, None, filtered, num_steps=2)).splitlines()[1:3]
     assert " ".join(heading.split()).startswith("beds mean beds 2.5% beds 97.5% calls mean")
     assert index.strip() == "week"
+
+
+@pytest.mark.parametrize(("num_values", "num_shown"), [(11, 11), (40, 6)])
+def test_a_printed_profile_shows_its_interval_and_all_of_a_short_table(num_values, num_shown):
+    values = np.arange(num_values) + 0.5
+    curves = dict.fromkeys(("log_likelihood", "log_likelihood_error", "grid", "smoothed"), values)
+    profile = ProfileResult(
+        name="q", values=values, converged=values > 0, level=0.95, interval=(2.5, np.nan), **curves
+    )
+    assert "interval=(2.5, nan)" in repr(profile) and repr(profile).count("True") == num_shown
