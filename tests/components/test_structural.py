@@ -320,7 +320,8 @@ def test_a_batch_of_count_models_under_jit_is_the_grids(precision):
     likelihoods = np.nan_to_num(stats.poisson.pmf(counts[:, None], np.exp(grid)), nan=1)
     kernels = [0.01 * stats.norm.pdf(grid, grid[:, None], sd) for sd in sds]
     exact = [truth.forward_backward(masses, lambda t, k=k: k, likelihoods)[0] for k in kernels]
-    np.testing.assert_allclose(jax.jit(jax.vmap(run))(sds), exact, atol=0.03)
+    # One filter's standard deviation is at most 0.004.
+    np.testing.assert_allclose(jax.jit(jax.vmap(run))(sds), exact, atol=0.018)
 
 
 @given(st.lists(st.floats(-3, 3), min_size=3, max_size=3))

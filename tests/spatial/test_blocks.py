@@ -9,6 +9,7 @@ from scipy import stats
 import jsmc
 from benchmarks import cases
 from jsmc import distributions as dist
+from tests import truth
 from tests.support import KEY, assert_mean, assert_unbiased, over_keys, variant
 
 DATA = np.random.default_rng(0).normal(size=(6, 4))
@@ -49,16 +50,14 @@ def test_headings_that_cross_pi_are_the_grids():
     found = over_keys(lambda key: jsmc.block_particle_filter(key, model, None, seen), 100)
     # The headings stay so near pi that a line from 0 to 2 pi serves as their circle.
     grid, cell = np.linspace(0, 2 * np.pi, 400, retstep=True)
-    masses, total = np.tile(cell * stats.norm.pdf(grid, 3.0, 0.3), (2, 1)), 0.0
-    for step, row in enumerate(seen):
-        masses *= stats.vonmises.pdf(row[:, None], 8.0, grid)
-        total += np.log(masses.sum(axis=1)).sum()
-        masses /= masses.sum(axis=1, keepdims=True)
-        mean = masses @ grid
-        assert_mean(found.mean[:, step] % (2 * np.pi), mean, within=0.01)
-        assert_mean(found.variance[:, step], masses @ grid**2 - mean**2, within=0.003)
-        masses = masses @ (cell * stats.norm.pdf(grid, grid[:, None], 0.3))
-    assert_unbiased(found.log_likelihood, total)
+    start, kernel = (cell * stats.norm.pdf(grid, mean, 0.3) for mean in (3.0, grid[:, None]))
+    likelihoods = stats.vonmises.pdf(seen.T[..., None], 8.0, grid)
+    exact = [truth.forward_backward(start, lambda t: kernel, own) for own in likelihoods]
+    masses = np.stack([filtered for _, filtered, _ in exact], axis=1)
+    mean = masses @ grid
+    assert_mean(found.mean % (2 * np.pi), mean, within=0.01)
+    assert_mean(found.variance, masses @ grid**2 - mean**2, within=0.003)
+    assert_unbiased(found.log_likelihood, sum(total for total, _, _ in exact))
 
 
 @pytest.mark.slow
