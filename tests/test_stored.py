@@ -34,7 +34,7 @@ def stored(request):
 @pytest.fixture(scope="module")
 def results():
     """A result of each kind, with a copy of its numbers as plain lists."""
-    return load("format-1-results")
+    return load("format-1-results") | load("format-1-other-results")
 
 
 @pytest.fixture(scope="module")
