@@ -9,6 +9,7 @@ from pathlib import Path
 SUITES = (
     "speed",
     "waiting",
+    "first_calls",
     "twisted",
     "proposals",
     "spatial",

@@ -165,10 +165,15 @@ def write_chosen(folder: Path, name: str, tables: dict[str, Any], only: list[str
     write(folder, name, finished)
 
 
-def pound_dollar() -> np.ndarray | None:
-    """Harvey, Ruiz and Shephard's returns, whose licence keeps them out of this project."""
+def reference_data(name: str) -> np.ndarray | None:
+    """A table whose licence keeps it out of this project. A date reads as NaN."""
     if not (folder := os.environ.get("JSMC_REFERENCE_DATA")):
-        print("Skipping pound/dollar: set JSMC_REFERENCE_DATA to a folder with pound_dollar.csv.")
+        print(f"Skipping {name}: set JSMC_REFERENCE_DATA to a folder that has it.")
         return None
-    returns = np.loadtxt(Path(folder, "pound_dollar.csv"), delimiter=",", skiprows=1, usecols=1)
-    return returns - returns.mean()
+    return np.genfromtxt(Path(folder, name), delimiter=",", skip_header=1)
+
+
+def pound_dollar() -> np.ndarray | None:
+    """Harvey, Ruiz and Shephard's returns, less their mean."""
+    table = reference_data("pound_dollar.csv")
+    return None if table is None else table[:, 1] - table[:, 1].mean()

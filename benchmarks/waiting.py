@@ -1,4 +1,4 @@
-"""Where users wait: published models, the distance to C, first calls, and awkward shapes."""
+"""Where users wait: published models, the distance to C, and awkward shapes."""
 
 import ctypes
 import dataclasses
@@ -6,7 +6,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,6 @@ import jsmc
 from benchmarks import cases, harness, problems
 from benchmarks.cases import Case
 from benchmarks.harness import Contestant, Row
-from benchmarks.peers import first_release
 from benchmarks.peers.first_release import ROOT
 from jsmc import distributions as dist
 from jsmc import proposals, resampling
@@ -97,39 +95,6 @@ def _against_c() -> list[Row]:
             rows.append({"N": count, "resample": name, "jsmc, ns": own, "over C": own / theirs})
     mean = float(np.exp(np.mean(np.log([row["over C"] for row in rows]))))
     return [*rows, {"resample": "geometric mean", "over C": mean}]
-
-
-def _first_calls() -> list[Row]:
-    """Whole processes, each beside the same script of the first release."""
-
-    def seconds(package: Path, script: str, **settings: str) -> float:
-        environment = os.environ | {"PYTHONPATH": str(package), "PYTHONDONTWRITEBYTECODE": ""}
-        environment |= settings
-        began = time.perf_counter()
-        with tempfile.TemporaryDirectory() as folder:
-            command = [sys.executable, "-c", script]
-            subprocess.run(command, check=True, cwd=folder, env=environment, capture_output=True)
-        return time.perf_counter() - began
-
-    if (old := first_release.checkout()) is None:
-        return []
-    with tempfile.TemporaryDirectory() as folder:
-        rows = []
-        for package in (old, ROOT):
-            seconds(package, "import jsmc")  # which writes the bytecode
-        readme = (old / "README.md").read_text().split("```python\n")[1].split("```")[0]
-        demos = [(root / "examples/sp500.py").read_text() for root in (old, ROOT)]
-        cache = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-        for name, (before, now) in {"README": (readme, readme), "demo": demos}.items():
-            # The run that fills the cache finds it empty, and so is a first call too.
-            cache["JAX_COMPILATION_CACHE_DIR"] = f"{folder}/{name}"
-            row = {"script": name, "first release, s": seconds(old, before)}
-            row["s"] = seconds(ROOT, now, **cache)
-            entries = len(os.listdir(f"{folder}/{name}"))
-            row["share"] = row["s"] / row["first release, s"]
-            row["from cache, s"] = seconds(ROOT, now, **cache)
-            rows.append(row | {"cache misses": len(os.listdir(f"{folder}/{name}")) - entries})
-    return rows
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -278,5 +243,5 @@ def run(folder: Path, quick: bool, only: list[str]) -> None:
     if harness.installed("pypomp"):
         tables["epidemics against pypomp"] = _epidemics
     if jax.default_backend() == "cpu":
-        tables |= {"C": _against_c, "cores": _cores, "first calls": _first_calls}
+        tables |= {"C": _against_c, "cores": _cores}
     harness.write_chosen(folder, "waiting", {} if quick else tables, only)

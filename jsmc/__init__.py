@@ -42,9 +42,9 @@ from jsmc.gaussian.kalman import (
     kalman_smoother,
     unscented_kalman_filter,
 )
-from jsmc.gaussian.laplace import laplace_approximation
 from jsmc.gaussian.simulation import kalman_paths
 from jsmc.model import StateSpaceModel, simulate
+from jsmc.planning.laplace import laplace_approximation
 from jsmc.samplers.targets import anneal, rare_event, tempered_smc
 from jsmc.smc.general import run_smc
 from jsmc.smc.specification import FeynmanKac

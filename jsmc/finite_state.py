@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jsmc._fast import random
+from jsmc._fast.programs import program
 from jsmc._util import checks, convert, results, trees
 from jsmc._util.options import entry_point
 from jsmc._util.results import result, untraced
@@ -169,7 +170,7 @@ def _most_likely_path(forward: _Forward) -> jax.Array:
     return trees.invalid_where(jnp.isnan(forward.total), path.astype(jnp.int32))
 
 
-@functools.partial(jax.jit, static_argnames="smooth")
+@functools.partial(program, static_argnames="smooth")
 def solve(
     model: StateSpaceModel, params: PyTree, observations: PyTree, inputs: PyTree, smooth: bool
 ) -> FiniteStateResult:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jsmc._fast import random
+from jsmc._fast.programs import program
 from jsmc._tracing.marks import opaque
 from jsmc._util import angles, checks, convert, trees
 from jsmc._util.angles import Angles
@@ -367,7 +368,7 @@ def draw_series(
     return lax.scan(advance, trees.zeros(template), (jnp.arange(num_steps), inputs))[1]
 
 
-_simulate = jax.jit(draw_series, static_argnames="num_steps")
+_simulate = program(draw_series, static_argnames="num_steps")
 
 
 @entry_point

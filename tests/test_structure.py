@@ -18,6 +18,7 @@ LAYERS = [
     {"smc"},
     {"model"},
     {"gaussian", "finite_state", "continuous_time"},
+    {"planning"},
     {"gradients", "proposals"},
     {"filtering"},
     {"smoothing", "likelihoods", "spatial"},

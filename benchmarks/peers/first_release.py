@@ -18,11 +18,11 @@ ROOT, _COMMIT, _NAME = Path(__file__).parents[2], "52bdb18", "jsmc_first_release
 
 
 @functools.cache
-def checkout() -> Path | None:
+def checkout(commit: str = _COMMIT) -> Path | None:
     """None in a copy without the history."""
-    archive = subprocess.run(["git", "archive", _COMMIT], cwd=ROOT, capture_output=True)
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        print(f"Skipping the first release, as this copy lacks commit {_COMMIT}.")
+        print(f"Skipping an earlier release, as this copy lacks commit {commit}.")
         return None
     folder = Path(tempfile.mkdtemp())
     atexit.register(shutil.rmtree, folder)

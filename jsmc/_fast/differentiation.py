@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jsmc._fast import thresholds
 from jsmc._fast.columns import by_columns, evaluate_by_columns
+from jsmc._fast.lapack import unbatched
 from jsmc._tracing.derivatives import graft_tree, refuse_second_derivative, tripwire
 from jsmc._tracing.linear_maps import transposable_jvp
 from jsmc._tracing.primitives import REVERSE_ONLY, uses
@@ -50,7 +51,7 @@ def _jvp_by_jacobian(
         ]
 
     jacobian = by_columns(jax.vmap(along, out_axes=(None, 0)), num_particles, keep_rules=False)
-    outputs, slopes = jacobian(jnp.eye(len(direction), dtype=direction.dtype))
+    outputs, slopes = unbatched(jacobian)(jnp.eye(len(direction), dtype=direction.dtype))
     direction *= 1 + tripwire([flatten(primal)], refuse_second_derivative)
     return outputs, [
         None if x is None else (per_row(direction, x) * x).sum(axis=0).astype(x.dtype)
@@ -96,7 +97,7 @@ def with_derivatives(
             forward = functools.partial(of_active, mode="forward")
             outputs, slopes = _jvp_by_jacobian(forward, start, active, num_particles)
         else:
-            reverse = _first_order_only(by_columns(of_active, num_particles))
+            reverse = _first_order_only(unbatched(by_columns(of_active, num_particles)))
             outputs, slopes = transposable_jvp(reverse, start, active)
         leaves, layout = jax.tree.flatten(outputs)
         return outputs, layout.unflatten(

@@ -86,13 +86,17 @@ def _uint32(value: Any) -> Any:
     return np.uint32(value) if isinstance(value, int) else value.astype(jnp.uint32)
 
 
+@jax.jit
+def _folded(key: jax.Array, index: Any) -> jax.Array:
+    return from_words(threefry_2x32(_words(key), jnp.stack([_FOLD_COUNTER, index])))
+
+
 def fold(key: jax.Array, index: Any) -> jax.Array:
     """A fully hashed key for step `index`.
 
     This uses JAX's own hash: chains of spelled-out ones can take XLA minutes to fuse.
     """
-    counter = jnp.stack([_FOLD_COUNTER, _uint32(index)])
-    return from_words(threefry_2x32(_words(key), counter))
+    return _folded(key, _uint32(index))  # type: ignore[no-any-return]
 
 
 def hashed(key: jax.Array, index: Any = 0) -> jax.Array:

@@ -5,10 +5,12 @@ XLA keeps a small filter on one core, and runs the calls of one thread in turn.
 
 import collections
 import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -22,8 +24,33 @@ Outcome = TypeVar("Outcome")
 _OWN = threading.local()
 
 
+def _words_of(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except OSError:
+        return []
+
+
+@functools.cache
+def cpu_quota(root: Path = Path("/")) -> float:
+    """The cores' worth of time that this process's control group, and those above it, allow."""
+    shares, mounts = [math.inf], root / "sys/fs/cgroup"
+    for line in ["::/", ":cpu:/", *_words_of(root / "proc/self/cgroup")]:
+        controllers, _, place = line.partition(":")[2].partition(":")
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        group = Path(place.lstrip("/"))
+        for folder in (mounts / controllers / part for part in (group, *group.parents)):
+            names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
+            words = [word for name in names for word in _words_of(folder / name)]
+            if len(words) == 2 and all(map(str.isdigit, words)):  # no limit is "max", or -1
+                shares.append(int(words[0]) / int(words[1]))
+    return min(shares)
+
+
 def num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(count or 1, cpu_quota()))
 
 
 @functools.cache

@@ -7,10 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from jsmc._util.trees import (
-    PyTree,
-    is_float,
-)
+from jsmc._util.promotion import lenient
+from jsmc._util.trees import PyTree, is_float
 
 
 def tripwire(values: list[jax.Array], on_derivative: Callable[[list[int]], None]) -> jax.Array:
@@ -87,3 +85,33 @@ def without_derivative(value: jax.Array, source: jax.Array) -> jax.Array:
 @without_derivative.defjvp
 def _without_derivative_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     return primals[0], (tangents[0] + tangents[1].sum().astype(primals[0].dtype)) * jnp.nan
+
+
+def implicit(rule: Callable[..., PyTree]) -> Callable[[PyTree, PyTree], PyTree]:
+    """A function of ``(inputs, value)`` that gives `value` its derivative in `inputs`.
+
+    ``rule(value, inputs_at, point, direction)`` returns the tangent. `point` and `direction` cover
+    only the leaves that are differentiated, and `inputs_at` makes the inputs from such a point.
+    """
+
+    @jax.custom_jvp
+    def attached(inputs: PyTree, value: PyTree) -> PyTree:
+        return value
+
+    @lenient
+    def jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+        leaves, structure = jax.tree.flatten(primals[0])
+        direction = {
+            position: tangent
+            for position, tangent in enumerate(structure.flatten_up_to(tangents[0]))
+            if not isinstance(tangent, SymbolicZero) and is_float(leaves[position])
+        }
+
+        def inputs_at(point: dict[int, Any]) -> PyTree:
+            return structure.unflatten(point.get(k, leaf) for k, leaf in enumerate(leaves))
+
+        value = attached(*primals)
+        return value, rule(value, inputs_at, {k: leaves[k] for k in direction}, direction)
+
+    attached.defjvp(jvp, symbolic_zeros=True)
+    return attached

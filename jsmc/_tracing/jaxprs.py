@@ -1,7 +1,8 @@
 """Run a traced function again, with some of its operations replaced."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +43,47 @@ def rewritten(function: Callable[..., Any], run: Callable[..., list[Any]]) -> Ca
         return jax.tree.structure(shapes).unflatten(run(traced, jax.tree.leaves(args)))
 
     return call
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Trace:
+    jaxpr: Any
+    outputs: Any
+
+
+class Traced(NamedTuple):
+    """A function that replays its trace. Traced values that it closed over are leaves of it."""
+
+    trace: _Trace
+    closed_over: list[Any]
+
+    def __call__(self, *args: Any) -> Any:
+        operands = [*self.closed_over, *jax.tree.leaves(args)]
+        return self.trace.outputs.unflatten(core.jaxpr_as_fun(self.trace.jaxpr)(*operands))
+
+
+def trace_once(function: Callable[..., Any], *args: Any) -> Traced:
+    """`function`, for arguments like `args`.
+
+    Its nested `jit` calls are spelled out, as each derivative would trace every one of them again.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    places = [k for k, value in enumerate(traced.consts) if isinstance(value, jax.core.Tracer)]
+
+    def spelled_out(equation: Any, operands: list[Any]) -> Any:
+        if equation.primitive.name != "jit":
+            return bind(equation, operands)
+        return evaluate(equation.params["jaxpr"], operands, spelled_out)
+
+    def run(closed_over: list[Any], operands: list[Any]) -> list[Any]:
+        given = dict(zip(places, closed_over, strict=True))
+        constants = [given.get(k, value) for k, value in enumerate(traced.consts)]
+        return evaluate(core.ClosedJaxpr(traced.jaxpr, constants), operands, spelled_out)
+
+    closed_over = [traced.consts[k] for k in places]
+    flat = jax.make_jaxpr(run)(closed_over, jax.tree.leaves(args))
+    return Traced(_Trace(flat, jax.tree.structure(shapes)), closed_over)
 
 
 def num_scan_operands(equation: Any) -> tuple[int, int]:

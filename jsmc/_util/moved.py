@@ -10,7 +10,11 @@ _MOVED = {
     "jsmc._coordinates": ["jsmc.fitting.coordinates"],
     "jsmc._data": ["jsmc._util.convert"],
     "jsmc.filtering.proposals": ["jsmc.proposals"],
+    "jsmc.gaussian.averaging": ["jsmc.planning.passes"],
+    "jsmc.gaussian.laplace": ["jsmc.planning.laplace"],
+    "jsmc.gaussian.paths": ["jsmc.planning.cost"],
     "jsmc.gradients.estimators": ["jsmc.gradients", "jsmc.gradients.protocol"],
+    "jsmc.likelihoods.importance": ["jsmc.planning.importance"],
     "jsmc.smc.engine": ["jsmc.smc.specification", "jsmc.smc.state"],
     "jsmc.smoothing.methods": ["jsmc.smoothing"],
 }

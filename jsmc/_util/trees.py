@@ -24,6 +24,11 @@ def as_float(value: Any) -> jax.Array:
     return array if is_float(array) else array.astype(float)
 
 
+def float_leaves(tree: PyTree) -> dict[int, jax.Array]:
+    """Those that can have a derivative, by their position."""
+    return {k: leaf for k, leaf in enumerate(jax.tree.leaves(tree)) if is_float(leaf)}
+
+
 def named_leaves(tree: PyTree, root: str) -> list[tuple[str, Any]]:
     """Each leaf with the expression that reaches it, such as ``params['rho']``."""
     return [

@@ -13,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jsmc import resampling
 from jsmc._fast import linalg, random
+from jsmc._fast.programs import program
 from jsmc._util import checks, results
 from jsmc._util.options import entry_point
 from jsmc._util.results import result, untraced
@@ -141,7 +142,7 @@ def _complete(key: jax.Array, belief: _Belief, row: jax.Array, is_conditional: b
     return (belief.given(completed), completed), jnp.where(is_sound, log_weight, -jnp.inf)
 
 
-@functools.partial(jax.jit, static_argnames=("size", "is_conditional"))
+@functools.partial(program, static_argnames=("size", "is_conditional"))
 def _simulate(
     key: jax.Array, start: _Belief, rows: jax.Array, rule: Rule, size: int, is_conditional: bool
 ) -> Any:

@@ -11,17 +11,19 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jsmc._fast import random, threads, thresholds
+from jsmc._fast.programs import filled, program, small_program
 from jsmc._util import trees
 from jsmc._util.trees import PyTree
 from jsmc.bayes.chains import Problem
 from jsmc.bayes.mixture import Mixture
 from jsmc.fitting.objective import as_free
-from jsmc.gaussian.averaging import at_the_mode
-from jsmc.gaussian.paths import Landscape
 from jsmc.likelihoods import EXACT, Particles
-from jsmc.likelihoods.importance import Reference, by_paths
 from jsmc.likelihoods.protocol import Likelihood
-from jsmc.model import conform_observations, state_template
+from jsmc.planning.cost import PathCost, path_cost
+from jsmc.planning.drafts import MODE_TOLERANCE
+from jsmc.planning.importance import Reference, by_paths
+from jsmc.planning.passes import Marginals
+from jsmc.planning.refinement import most_likely_path
 from jsmc.proposals import Twisted
 from jsmc.smc.sharding import map_over
 
@@ -86,21 +88,20 @@ def joined(blocks: list[Rows]) -> Rows:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *blocks)  # type: ignore[no-any-return]
 
 
-def _landscape(problem: Problem, free: jax.Array) -> Landscape:
-    model, params = problem.model, problem.prior.model_params(free)
-    (observations, inputs), u = problem.data, trees.row(problem.data[1], 0)
-    template = state_template(model, params, u)
-    observations = conform_observations(model, params, template, observations, u)
-    return Landscape(model, template, params, observations, inputs, "sample_posterior")
+@small_program
+def cost_at(problem: Problem, free: jax.Array) -> PathCost:
+    return path_cost(problem.model, problem.prior.model_params(free), *problem.data)
 
 
-@jax.jit
-def first_reference(problem: Problem, free: jax.Array) -> Reference:
-    marginals = at_the_mode(_landscape(problem, free))
-    return Reference(free, marginals, jnp.zeros((len(free), marginals.path.states.size)))
+def first_reference(problem: Problem, free: np.ndarray) -> Reference:
+    """At the mode, with no spread."""
+    mode = most_likely_path(cost_at(problem, free), tolerance=MODE_TOLERANCE)
+    path, covariances = jax.device_get(mode.solution.marginals)
+    slopes = filled(0, len(free), path.states.size)
+    return Reference(free, Marginals(path, np.zeros_like(covariances)), slopes)
 
 
-@functools.partial(jax.jit, static_argnames=("estimator", "mesh"))
+@functools.partial(program, static_argnames=("estimator", "mesh"))
 def _evaluated(
     problem: Problem,
     estimator: Estimator,
@@ -121,9 +122,9 @@ def _evaluated(
 
     def by_plans(entry: tuple[jax.Array, jax.Array]) -> Any:
         assert reference is not None
-        landscape_at = functools.partial(_landscape, problem)
-        own = random.fold(key, entry[0])
-        return by_paths(own, landscape_at, entry[1], reference, estimator.size, num_passes)
+        own, cost = random.fold(key, entry[0]), cost_at(problem, entry[1][0])
+        params = jax.vmap(prior.model_params)(entry[1])
+        return by_paths(own, cost, params, entry[1], reference, estimator.size, num_passes)
 
     from_prior = prior.samples(random.fold(key, 2**32 - 1), len(points))
     points = jnp.where(jnp.isnan(points), from_prior, points)

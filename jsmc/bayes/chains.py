@@ -13,6 +13,7 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jsmc._fast import linalg, random, threads, thresholds
+from jsmc._fast.programs import program
 from jsmc._util import checks, convert, trees
 from jsmc._util.progress import progress_bar
 from jsmc._util.results import result, static
@@ -120,7 +121,7 @@ def _first_covariance(prior: FreePrior, draws: jax.Array) -> jax.Array:
     return jnp.diag((0.1 * (quartiles[1] - quartiles[0])) ** 2)
 
 
-@functools.partial(jax.jit, static_argnames=("num_chains", "mesh"))
+@functools.partial(program, static_argnames=("num_chains", "mesh"))
 def start_chains(
     problem: Problem, key: jax.Array, start: PyTree, num_chains: int, mesh: Mesh | None
 ) -> Chain:
@@ -153,7 +154,7 @@ def start_chains(
     return map_over(begin, jnp.arange(num_chains), mesh)
 
 
-@jax.jit
+@program
 def _from_format_1(prior: FreePrior, chains: Chain) -> Chain:
     """The same chains in today's coordinates, with their proposals carried over to first order."""
 
@@ -188,7 +189,7 @@ def _resumed(prior: FreePrior, chains: Chain) -> Chain:
     return chains
 
 
-@functools.partial(jax.jit, static_argnames=("transition", "mesh"))
+@functools.partial(program, static_argnames=("transition", "mesh"))
 def _advance(
     transition: Transition,
     problem: Problem,
@@ -237,7 +238,7 @@ def first_chains(
     return chains
 
 
-@jax.jit
+@program
 def _is_imprecise(problem: Problem, free: jax.Array) -> Any:
     params, key = problem.prior.model_params(free), jax.random.key(0)
     return problem.likelihood.evaluate(key, problem.model, params, *problem.data).is_imprecise

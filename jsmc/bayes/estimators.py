@@ -1,6 +1,5 @@
 """Choosing the cheapest likelihood that is precise enough all over the posterior."""
 
-import contextlib
 from typing import Any, NamedTuple
 
 import jax
@@ -8,14 +7,11 @@ import numpy as np
 
 from jsmc._fast import thresholds
 from jsmc._util import trees
-from jsmc._util.convert import Static
 from jsmc.bayes.approach import Outline, approach, first_approach
 from jsmc.bayes.blocks import Estimator, Source, first_reference
-from jsmc.bayes.chains import Problem
 from jsmc.bayes.mixture import Mixture
 from jsmc.fitting import traits
 from jsmc.fitting.objective import as_free
-from jsmc.likelihoods import EXACT
 
 _FIRST_PARTICLES, _TWISTED_PARTICLES = 512, 256
 _MOST_PARTICLES, _NUM_PILOTS = 32768, 32
@@ -91,34 +87,29 @@ def _best_filter(source: Source, outline: Outline, can_plan: bool) -> Estimator:
     return Estimator("bootstrap", needed)
 
 
-@jax.jit
-def _exact_or_shape(problem: Problem, free: jax.Array) -> Static:
-    """The first exact estimator that serves, or else the model's shape, if it has one."""
-    params, key = problem.prior.model_params(free), jax.random.key(0)
-    for exact in map(Estimator, EXACT):
-        with contextlib.suppress(*traits.REFUSALS):
-            exact.likelihood.evaluate(key, problem.model, params, *problem.data)
-            return Static((exact, None))
-    return Static((None, traits.shape_for(problem.model, params, problem.data)))
-
-
 def located(source: Source, typical: np.ndarray, bar: Any, may_use_paths: bool) -> Mixture:
     """A first proposal, from a `typical` point of the prior. It sets the estimator of `source`."""
     problem = source.problem
-    exact, shape = _exact_or_shape.eval_shape(problem, as_free(typical)).value
-    if exact is not None:
-        source.estimator = exact
+    traced = (
+        problem.model,
+        jax.eval_shape(problem.prior.model_params, as_free(typical)),
+        problem.data,
+    )
+    if (exact := traits.exact_name_for(*traced)) is not None:
+        source.estimator = Estimator(exact)
         return first_approach(source, bar, len(typical)).proposal
+    form = traits.form_for(*traced)
     can_plan = bool(
-        shape and shape.plan_size(trees.num_rows(problem.data)) <= thresholds.LARGEST_DEFAULT_PLAN
+        form
+        and traits.plan_size(form, trees.num_rows(problem.data)) <= thresholds.LARGEST_DEFAULT_PLAN
     )
     source.estimator, source.reference = Estimator("bootstrap", _FIRST_PARTICLES), None
     if (
         may_use_paths
-        and shape
-        and shape.is_linear
-        and not shape.has_discrete_draws
-        and shape.side <= thresholds.MOST_COMPONENTS_FOR_PATHS
+        and form
+        and form.is_linear
+        and not form.has_discrete_draws
+        and form.side <= thresholds.MOST_COMPONENTS_FOR_PATHS
     ):
         reference = first_reference(problem, as_free(typical))
         if np.isfinite(reference.marginals.path.states).all():

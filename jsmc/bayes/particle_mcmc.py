@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from jsmc import resampling
 from jsmc._fast import random
+from jsmc._fast.programs import program
 from jsmc._util import checks, convert
 from jsmc._util.options import entry_point, forwarding
 from jsmc._util.trees import PyTree, row, take
@@ -185,7 +186,7 @@ def _gibbs_step(problem: Problem, key: jax.Array, chain: Chain, is_warmup: jax.A
     return chain, accepted.mean()
 
 
-@jax.jit
+@program
 def _with_paths(problem: Problem, chains: Chain) -> Chain:
     def begin(chain: Chain) -> PyTree:
         key = random.fold(random.from_words(chain.key_data), 2**32 - 1)

@@ -12,6 +12,7 @@ from jax import lax
 
 from jsmc import finite_state
 from jsmc._fast import random, threads
+from jsmc._fast.programs import program
 from jsmc._util import checks, convert, results, trees
 from jsmc._util.angles import Angles
 from jsmc._util.options import entry_point
@@ -115,7 +116,7 @@ def _by_particles(
     return trees.row(paths, jnp.maximum(chosen, 0)), values.var(ddof=1)
 
 
-@functools.partial(jax.jit, static_argnames=("estimator", "num_steps"))
+@functools.partial(program, static_argnames=("estimator", "num_steps"))
 def _draw(
     key: jax.Array,
     number: Any,
@@ -146,7 +147,7 @@ def _draw(
     return path, fresh, ahead, variance
 
 
-@functools.partial(jax.jit, static_argnames=("levels", "angles"))
+@functools.partial(program, static_argnames=("levels", "angles"))
 def _summaries(draws: PyTree, levels: Any, angles: Angles) -> Any:
     pooled = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]).swapaxes(0, 1), draws)
     return lax.map(

@@ -11,6 +11,7 @@ from jax import lax
 
 from jsmc import resampling
 from jsmc._fast import linalg, random
+from jsmc._fast.programs import program
 from jsmc._tracing.derivatives import refuse_derivatives
 from jsmc._util import checks, results, trees
 from jsmc._util.options import entry_point, forwarding
@@ -127,7 +128,7 @@ def _resampled(key: jax.Array, cloud: Cloud) -> tuple[_Particle, jax.Array, jax.
     )
 
 
-@functools.partial(jax.jit, static_argnames=("size", "num_moves"))
+@functools.partial(program, static_argnames=("size", "num_moves"))
 def _smc_squared(problem: Problem, key: jax.Array, size: int, num_moves: int) -> PosteriorResult:
     built, prior = _inner_filter(problem), problem.prior
     state_bytes = (trees.num_bytes(built.engine.template) + 4) * built.engine.num_particles * size
@@ -193,7 +194,7 @@ def _smc_squared(problem: Problem, key: jax.Array, size: int, num_moves: int) ->
     return refuse_derivatives(_posterior(problem, engine, key, steps, state_mean), "smc_squared")
 
 
-@jax.jit
+@program
 def _liu_west(problem: Problem, key: jax.Array, shrinkage: jax.Array) -> PosteriorResult:
     built, prior = _inner_filter(problem), problem.prior
     inner, size = built.engine.model, built.engine.num_particles

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jsmc._fast.programs import small_program
 from jsmc._util import trees
 from jsmc.bayes import mixture
 from jsmc.bayes.approach import flattened, log_weights
@@ -34,7 +35,7 @@ def _typical(prior: Any, key: jax.Array) -> np.ndarray:
     )
 
 
-@jax.jit
+@small_program
 def _prior_draws(prior: Any, key: jax.Array) -> jax.Array:
     return prior.samples(key, 65)  # type: ignore[no-any-return]
 

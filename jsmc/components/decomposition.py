@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jsmc._fast import random
+from jsmc._fast.programs import program
 from jsmc._util import convert, results, trees
 from jsmc._util.options import entry_point
 from jsmc._util.results import result, static, untraced
@@ -83,7 +84,7 @@ def _reports(model: StructuralModel, params: PyTree, x: PyTree, u: PyTree) -> Py
     return jax.tree.map(lambda leaf: leaf.astype(float).reshape(()), model._reports(params, x, u))
 
 
-@jax.jit
+@program
 def _from_moments(
     model: StructuralModel, params: PyTree, inputs: PyTree, smoothed: KalmanResult
 ) -> tuple[PyTree, PyTree]:
@@ -97,7 +98,7 @@ def _from_moments(
     return jax.vmap(of_step)(smoothed.mean, smoothed.covariance, inputs)  # type: ignore[no-any-return]
 
 
-@jax.jit
+@program
 def _from_paths(
     key: jax.Array, model: StructuralModel, params: PyTree, data: Any, smoothed: SmoothResult
 ) -> tuple[PyTree, PyTree, jax.Array, State]:

@@ -10,10 +10,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 
 from jsmc._fast.special import polynomial
 from jsmc._tracing.marks import smooth
+from jsmc._util.promotion import lenient
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -67,11 +69,12 @@ def _deviance(
     return jnp.where(jnp.abs(ratio) < 0.2, near, count * log_ratio - gap)
 
 
-@smooth
-def poisson_term(count: jax.Array, rate: jax.Array) -> jax.Array:
-    """``log(rate**count exp(-rate) / count!)`` for real count >= 0, with finite derivatives."""
-    rate = held_if_huge(rate)
-    impossible = (count < 0) | (count > 0) & (rate == 0) | jnp.isinf(count) | jnp.isinf(rate)
+def _is_impossible(count: jax.Array, rate: jax.Array) -> jax.Array:
+    return (count < 0) | (count > 0) & (rate == 0) | jnp.isinf(count) | jnp.isinf(rate)
+
+
+def _saddle_point_term(count: jax.Array, rate: jax.Array) -> jax.Array:
+    impossible = _is_impossible(count, rate)
     safe_count = jnp.where((count <= 0) | jnp.isinf(count), 1, count)
     safe_rate = jnp.where(impossible | (count == 0), 1, rate)
     log_count = jnp.log(safe_count)
@@ -80,6 +83,32 @@ def poisson_term(count: jax.Array, rate: jax.Array) -> jax.Array:
     )
     regular = -deviance - stirling_error(safe_count) - (LOG_TWO_PI + log_count) / 2
     return jnp.where(impossible, -jnp.inf, jnp.where(count == 0, -rate, regular))
+
+
+_poisson_term = jax.custom_jvp(_saddle_point_term)
+
+
+@lenient
+def _poisson_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """At a fixed count the derivative is short, where the series' is slow to trace and compile."""
+    (count, rate), (count_change, rate_change) = primals, tangents
+    if not isinstance(count_change, SymbolicZero):
+        if isinstance(rate_change, SymbolicZero):
+            rate_change = jnp.zeros_like(rate)
+        return jax.jvp(_saddle_point_term, primals, (count_change, rate_change))  # type: ignore[no-any-return]
+    impossible = _is_impossible(count, rate)
+    divisor = jnp.where(impossible | (count == 0), 1, rate)
+    slope = jnp.where(impossible, 0, (count - divisor) / divisor)
+    return _poisson_term(count, rate), slope * rate_change
+
+
+_poisson_term.defjvp(_poisson_jvp, symbolic_zeros=True)
+
+
+@smooth
+def poisson_term(count: jax.Array, rate: jax.Array) -> jax.Array:
+    """``log(rate**count exp(-rate) / count!)`` for real count >= 0, with finite derivatives."""
+    return _poisson_term(count, held_if_huge(rate))  # type: ignore[no-any-return]
 
 
 def count_score(count: jax.Array, probability: jax.Array) -> jax.Array:

@@ -203,7 +203,7 @@ def _exact(law: Any, noise: jax.Array, is_scored: bool) -> tuple[PyTree, Any]:
 
 def _relaxed(law: Any, noise: jax.Array) -> tuple[PyTree, Any]:
     if not law.is_discrete:
-        return _exact(law, noise, False)[0], 0.0
+        return _exact(law, noise, False)
     if type(law) not in _COUNTS:
         return opaque(law.center()), 0.0
     mean = law.rate if type(law) is Poisson else law.n * law.p
@@ -220,6 +220,6 @@ def exact_draw(law: Distribution, noise: jax.Array, is_scored: bool = False) -> 
     return _assembled(law, noise[: num_normals(law)], leaf)
 
 
-def relaxed_draw(law: Distribution, noise: jax.Array) -> PyTree:
+def relaxed_draw(law: Distribution, noise: jax.Array) -> tuple[PyTree, Any]:
     """`exact_draw`, with each count a smooth function of its normal, and each class its mode."""
-    return _assembled(law, noise[: num_normals(law)], _relaxed)[0]
+    return _assembled(law, noise[: num_normals(law)], _relaxed)

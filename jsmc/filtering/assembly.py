@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 
@@ -52,6 +52,16 @@ def _default_proposal(series: Series, settings: Settings) -> Proposal:
     return Optimal() if is_adaptable else Bootstrap()
 
 
+def draft_for(
+    key: jax.Array, model: StateSpaceModel, params: PyTree, data: Any, settings: Settings
+) -> PyTree:
+    """The part of a plan that needs neither the number of particles nor a derivative, if any."""
+    draft = getattr(settings.proposal, "draft", None)
+    if draft is None or isinstance(model, ConditionallyLinearModel):
+        return None
+    return draft(random.fold(key, _PLANNING_STREAM), model, params, *data)
+
+
 def _kernels(key: jax.Array | None, series: Series, settings: Settings, mode: Mode) -> Kernels:
     proposal = settings.proposal or _default_proposal(series, settings)
     if key is not None:
@@ -78,6 +88,7 @@ def build(
     settings: Settings,
     key: jax.Array | None = None,
     mode: Mode = None,
+    draft: PyTree = None,
 ) -> Filter:
     """Check the model against its observations and inputs, and assemble its filter.
 
@@ -96,7 +107,7 @@ def build(
         parts, rows = Marginalized(model, template, mode is not None), Row(observations, inputs)
         engine = _engine(parts, settings)
     else:
-        series = Series(model, template, params, observations, inputs)
+        series = Series(model, template, params, observations, inputs, draft)
         parts = _kernels(key, series, settings, mode)
         is_approximate = settings.lookahead is True and not parts.guide.predicts_exactly
         rows = parts.rows(series)

@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 
 from jsmc import resampling
 from jsmc._fast import random
+from jsmc._fast.programs import program
 from jsmc._util import convert
 from jsmc._util.convert import Data
 from jsmc._util.options import entry_point
@@ -39,7 +40,7 @@ def as_state(state: Any, name: str = "state") -> State:
     return state
 
 
-@jax.jit
+@program
 def _run_one(start: Any, model: Any, params: PyTree, y: PyTree, u: PyTree, *options: Any) -> Any:
     outcome = run_filter(
         start, model, params, *jax.tree.map(lambda leaf: leaf[None], (y, u)), *options

@@ -12,6 +12,7 @@ import scipy
 
 from jsmc import resampling
 from jsmc._fast import random
+from jsmc._fast.programs import program
 from jsmc._tracing.derivatives import refuse_derivatives
 from jsmc._util import checks, convert, results, trees
 from jsmc._util.angles import Angles, component_mask, nearest
@@ -196,7 +197,7 @@ def continued(index: Any, count: int) -> Any:
     return None
 
 
-@functools.partial(jax.jit, static_argnames=("num_steps", "levels"))
+@functools.partial(program, static_argnames=("num_steps", "levels"))
 def _forecast(
     key: jax.Array,
     model: StateSpaceModel,
@@ -230,7 +231,7 @@ def _forecast(
     )
 
 
-@functools.partial(jax.jit, static_argnames=("num_steps", "levels"))
+@functools.partial(program, static_argnames=("num_steps", "levels"))
 def _gaussian_forecast(
     key: jax.Array,
     model: StateSpaceModel,
@@ -320,7 +321,7 @@ def forecast(
     return dataclasses.replace(outcome, index=index)
 
 
-@functools.partial(jax.jit, static_argnames="levels")
+@functools.partial(program, static_argnames="levels")
 def _check(arguments: Any, settings: Settings, levels: Any) -> PredictiveCheck:
     key, model, params, *series = arguments
     built = build(unmarginalized(model), params, series, settings)

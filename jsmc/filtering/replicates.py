@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jsmc._fast import random, threads
+from jsmc._fast.programs import program
 from jsmc._util import checks, results
 from jsmc._util.options import forwarding
 from jsmc._util.results import result
@@ -118,7 +119,7 @@ def _estimate(runs: PyTree) -> Estimate | None:
     )
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
+@functools.partial(program, static_argnames="mesh")
 def _numbered_runs(
     arguments: Any, settings: Settings, outputs: Outputs, mesh: Mesh | None, numbers: jax.Array
 ) -> FilterResult:
@@ -138,7 +139,7 @@ def _runs(
     return threads.by_rows(run, numbers) if has_no_mesh else run(numbers)  # type: ignore[no-any-return]
 
 
-@jax.jit
+@program
 def _combined(runs: FilterResult) -> ReplicateResult:
     estimates = map(_estimate, (runs.mean, runs.variance, runs.quantiles, runs.summary))
     found: tuple[Any, ...] = *log_mean_and_error(runs.log_likelihood), *estimates, runs

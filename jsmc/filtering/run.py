@@ -11,11 +11,12 @@ import jax.numpy as jnp
 
 from jsmc._fast import random, thresholds
 from jsmc._fast.differentiation import with_derivatives
+from jsmc._fast.programs import program
 from jsmc._util import checks, trees
 from jsmc._util.convert import Static
 from jsmc._util.trees import PyTree
 from jsmc.filtering import untwisting
-from jsmc.filtering.assembly import Filter, Mode, build
+from jsmc.filtering.assembly import Filter, Mode, build, draft_for
 from jsmc.filtering.kernels import Kernels
 from jsmc.filtering.results import FilterResult
 from jsmc.filtering.settings import Outputs, Settings
@@ -128,11 +129,12 @@ def _filter(
     params: PyTree,
     observations: PyTree,
     inputs: PyTree,
+    draft: PyTree,
     *,
     mode: Mode,
 ) -> FilterResult:
     key = None if isinstance(start, State) else random.from_words(start)
-    built, guard = build(model, params, (observations, inputs), settings, key, mode), 0.0
+    built, guard = build(model, params, (observations, inputs), settings, key, mode, draft), 0.0
     if isinstance(start, State):
         _check_resumable(start, built)
     if outputs.history:
@@ -172,7 +174,16 @@ def _filter(
     )
 
 
-@jax.jit
+@program
+def _run_filter(
+    start: State | jax.Array, statics: tuple[Any, ...], *arrays: PyTree
+) -> FilterResult:
+    if not isinstance(start, State):
+        start = jax.random.key_data(start)
+    run = functools.partial(_filter, *statics)
+    return with_derivatives(run, (start, *arrays), statics[1].num_particles)
+
+
 def run_filter(
     start: State | jax.Array,
     model: StateSpaceModel,
@@ -181,12 +192,12 @@ def run_filter(
     inputs: PyTree,
     settings: Settings,
     outputs: Outputs,
+    draft: PyTree = None,
 ) -> FilterResult:
     """Filter from a key, or on from a state."""
-    if not isinstance(start, State):
-        start = jax.random.key_data(start)
-    run = functools.partial(_filter, model, settings, outputs)
-    return with_derivatives(run, (start, params, observations, inputs), settings.num_particles)
+    if draft is None and not isinstance(start, State):
+        draft = draft_for(start, model, params, (observations, inputs), settings)
+    return _run_filter(start, (model, settings, outputs), params, observations, inputs, draft)
 
 
 @jax.jit

@@ -17,6 +17,7 @@ import scipy
 
 from jsmc._fast import linalg, random, threads
 from jsmc._fast.columns import by_columns
+from jsmc._fast.programs import program
 from jsmc.filtering.settings import Settings
 from jsmc.fitting.objective import Objective, as_free
 from jsmc.fitting.panel import Stacked
@@ -36,7 +37,7 @@ _FIRST_LENGTH, _LONGEST, _INITIAL_LENGTH = 0.3, 3.0, 0.5
 _FEWEST_HALVED = 2000
 
 
-@jax.jit
+@program
 def _one_pass(
     objective: Objective, settings: Settings, key: jax.Array, number: Any, swarm: Cloud, steps: Any
 ) -> tuple[Cloud, jax.Array, jax.Array, jax.Array, jax.Array]:

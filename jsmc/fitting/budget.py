@@ -64,6 +64,10 @@ class Budget:
         if self.steps <= 0 or self.seconds_left <= 0:
             raise SpentError
 
+    def announce(self, stage: str) -> None:
+        if self.bar is not None:
+            self.bar.announce(stage)
+
     def spend(self, log_likelihood: float | None = None) -> None:
         """Count a step, which reached `log_likelihood`."""
         self.steps -= 1

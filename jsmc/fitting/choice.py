@@ -13,7 +13,9 @@ from jsmc.fitting import objective as objectives
 from jsmc.fitting import resuming, traits
 from jsmc.fitting.budget import Budget
 from jsmc.fitting.by_values import explore
+from jsmc.fitting.correction import correct
 from jsmc.fitting.curvature import Survey
+from jsmc.fitting.nearby import compile_filters
 from jsmc.fitting.objective import as_free
 from jsmc.fitting.runs import Run
 from jsmc.fitting.search import ROUGH_FIT
@@ -128,14 +130,13 @@ class Choice:
 
     def _pilot(self, run: Run, likelihood: Likelihood, point: np.ndarray) -> _Pilot:
         objective, key = run.objective.by(likelihood), random.fold(run.key, _PILOT_STREAM)
-        # A twisted filter compiles so slowly that the search's own program must serve.
         is_twisted = getattr(likelihood, "proposal", None) is not None
-        terms = objectives.terms_beside_gradient if is_twisted else objectives.all_terms
 
         def one(number: int) -> tuple[float, float]:
             self.budget.check()
             began = time.monotonic()
-            found = jax.device_get(terms(objective, key, np.uint32(number), as_free(point)))
+            found = objectives.all_terms(objective, key, np.uint32(number), as_free(point))
+            found = jax.device_get(found)
             if not is_twisted:
                 self.seconds.append(time.monotonic() - began)
             return found.log_likelihood.sum(), found.collapsed_share.mean()
@@ -157,21 +158,25 @@ class Choice:
         """
         self._give(runs, "open")
         rough: Likelihood | None = None
-        for name, exact in EXACT.items() if search or not self.needs_particles else ():
-            if (reply := _first_reply(runs[0], exact)) is None:
-                continue
+        name = (
+            traits.exact_name_of(runs[0].objective) if search or not self.needs_particles else None
+        )
+        if name is not None and (reply := _first_reply(runs[0], EXACT[name])) is not None:
             # A value that is not finite is the model's fault, and no filter would mend it.
             if not self.needs_particles and reply != (True, False):
                 return self._give(runs, name)
-            rough = exact if reply == (True, True) else None
-            break
+            rough = EXACT[name] if reply == (True, True) else None
         can_go_by_values = len(runs[0].start) <= thresholds.MOST_PARAMS_FOR_CURVATURE
         if jumps := traits.jumping_names(runs[0].objective):
             if search and can_go_by_values:
                 return self._go_by_values(runs, f"the model may jump with {', '.join(jumps)}")
             return self._give(runs, "bootstrap")
         if search and (rough or traits.suits_laplace(runs[0].objective)):
+            self.budget.announce(f"by {rough or Laplace()}")
             self._fit_roughly(runs, rough or Laplace(), search)
+            if not (runs := [run for run in runs if run.correction is None]):
+                return None
+        self.budget.announce("choosing a filter")
         unfitted = [run for run in runs if search and run.peak is None]
         pilots = [self._pilot(run, self.particles, run.search.best) for run in unfitted]
         if unfitted and can_go_by_values and not self._has_time(_TIME_FOR_GRADIENT):
@@ -180,9 +185,9 @@ class Choice:
             if pilot.is_lost:
                 explore(run, self.budget, is_final=False)
         lead = max(runs, key=lambda run: (run.peak is not None, _height(run)))
-        shape = traits.shape_of(lead.objective)
+        form = traits.form_of(lead.objective)
         is_scored = (
-            shape is not None and shape.has_discrete_draws and not lead.objective.has_minibatches
+            form is not None and form.has_discrete_draws and not lead.objective.has_minibatches
         )
         if search and is_scored and lead.information(lead.search.best) is None:
             return self._go_by_values(runs, "the scores of its counts are too noisy")
@@ -199,24 +204,55 @@ class Choice:
             run.no_gradient = reason
 
     def _fit_roughly(self, runs: list[Run], rough: Likelihood, search: Callable[[], None]) -> None:
+        count = self.particles.num_particles if self.has_count else _FEW_PARTICLES
+        may_correct = (
+            runs[0].objective.by(rough).is_stepwise_laplace
+            and self.particles == Particles(self.particles.num_particles)
+            and len(runs[0].start) <= thresholds.MOST_PARAMS_FOR_CURVATURE
+        )
+        start = threads.starter(compile_filters, may_correct)
+        compiled = start and start(runs[0].objective, runs[0].key, runs[0].start, count)
         if not any(_first_reply(run, rough) == (True, True) for run in runs):
             return
         for run in runs:
-            run.objective = run.objective.by(rough)
+            run.objective, run.is_rough = run.objective.by(rough), True
         try:
             search()
-        finally:
-            # Even after Ctrl-C, no approximation may pass for the likelihood.
-            self._give(runs, "open")
             for run in runs:
-                if len(run.search.path) > run.first_step:
-                    kind = ROUGH_FIT if run.ending == "done" else "steps by "
-                    run.search.add_stage(f"{kind}{rough}")
-                run.search.forget_likelihood()
-                run.ending = "limit"
+                if run.ending == "done":
+                    run.search.add_stage(f"{ROUGH_FIT}{rough}")
+            if peaked := [run for run in runs if may_correct and run.peak and run.peak.axes.size]:
+                self.budget.announce("correcting by particles")
+                if compiled:
+                    compiled()
+                self._correct(peaked, count)
+        finally:
+            for run in runs:
+                self._end_rough_fit(run, rough)
         for run in runs:
             if run.peak is None and self._is_misled(run, run.search.best):
                 run.search.point = run.search.estimate = run.start
+
+    def _correct(self, runs: list[Run], count: int) -> None:
+        """In turn, though a step of each counts as one, as in a search of all side by side."""
+        steps_left = []
+        for position, run in enumerate(runs):
+            part = self.budget.share(len(runs) - position)
+            run.correction = correct(run, count, self.has_count, part)
+            steps_left.append(part.steps)
+        self.budget.steps = min(steps_left)
+
+    def _end_rough_fit(self, run: Run, rough: Likelihood) -> None:
+        """Even after Ctrl-C, no approximation may pass for the likelihood."""
+        search, run.is_rough = run.search, False
+        if len(search.path) > run.first_step and f"{ROUGH_FIT}{rough}" not in search.stages:
+            search.add_stage(f"steps by {rough}")
+        search.forget_likelihood()
+        self._give([run], "open")
+        if run.correction is None:
+            run.ending = "limit"
+        else:
+            run.objective = run.objective.by(self._named("twisted", run.correction.filters.count))
 
     def _is_misled(self, run: Run, end: np.ndarray) -> bool:
         likelihood = run.objective.likelihood
@@ -226,7 +262,7 @@ class Choice:
         """Go on by particles from the `end` of a rough fit, unless they prefer its start."""
         search, peak = run.search, run.peak
         assert peak is not None
-        there = objectives.terms_beside_gradient(run.objective, run.key, np.uint32(0), as_free(end))
+        there = objectives.all_terms(run.objective, run.key, np.uint32(0), as_free(end))
         is_borne_out = abs(np.sum(np.asarray(there.log_likelihood)) - search.path[-1][1]) < 1
         is_misled = not is_borne_out and self._is_misled(run, end)
         search.point = search.estimate = run.start if is_misled else end

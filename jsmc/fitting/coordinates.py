@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import functools
 from typing import Any
 
 import jax
@@ -9,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jsmc import constraints
+from jsmc._fast.programs import on_host, small_program
 from jsmc._util import convert, results
-from jsmc._util.trees import PyTree, is_float, is_traced
+from jsmc._util.trees import PyTree, is_float, is_traced, named_leaves
 from jsmc.constraints import Constraint
 from jsmc.fitting import far_bounds
 from jsmc.model import ConstrainedModel
@@ -38,6 +40,15 @@ def assign(params: PyTree, partial: PyTree, argument: str, default: Any) -> list
         for index in matches:
             found[index] = entry
     return found
+
+
+@functools.partial(small_program, static_argnums=0)
+def free_leaves(rules: tuple[Constraint, ...], params: PyTree) -> list[jax.Array | None]:
+    """Each leaf's free numbers, or None if it is fixed."""
+    return [
+        rule.unconstrain(leaf) if rule != constraints.fixed and is_float(leaf) else None
+        for leaf, rule in zip(jax.tree.leaves(params), rules, strict=True)
+    ]
 
 
 @jax.tree_util.register_static
@@ -86,11 +97,9 @@ class Coordinates:
             )
         )
 
-    def unconstrain(self, params: PyTree) -> jax.Array:
-        triples = zip(jax.tree.leaves(params), self.constraints, self.free_shapes, strict=True)
-        return jnp.concatenate(
-            [rule.unconstrain(leaf).ravel() for leaf, rule, shape in triples if shape is not None]
-        )
+    def unconstrain(self, params: PyTree) -> Any:
+        frees = [on_host(x).ravel() for x in free_leaves(self.constraints, params) if x is not None]
+        return (jnp if is_traced(frees) else np).concatenate(frees)
 
     def free_part(self, params: PyTree) -> PyTree:
         """`params` with None for each fixed leaf."""
@@ -123,25 +132,21 @@ def coordinates_for(model: Any, params: PyTree, chosen: PyTree) -> tuple[Coordin
     defaults = assign(params, known, "model.constraints", constraints.real)
     named = assign(params, chosen, "constraints", None)
     rules = [own if rule is None else rule for rule, own in zip(named, defaults, strict=True)]
-    shapes: list[tuple[int, ...] | None] = []
-    for (path, leaf), rule in zip(jax.tree.leaves_with_path(params), rules, strict=True):
-        name = jax.tree_util.keystr(path)
+    leaves = named_leaves(params, "")
+    for (name, _), rule in zip(leaves, rules, strict=True):
         if not isinstance(rule, Constraint):
             raise TypeError(
                 f"constraints{name} is {rule!r}. Give a value from jsmc.constraints, "
                 "such as positive or interval(0, 1)."
             )
-        if rule == constraints.fixed or not is_float(leaf):
-            shapes.append(None)
-            continue
-        free = rule.unconstrain(leaf)
-        if not np.isfinite(free).all():
+    frees = jax.device_get(free_leaves(tuple(rules), params))
+    for (name, leaf), rule, free in zip(leaves, rules, frees, strict=True):
+        if free is not None and not np.isfinite(free).all():
             raise ValueError(
                 f"params{name} starts at {leaf}, which is not strictly inside its constraint, "
                 f"{rule}. Start inside it, or hold the value with constraints.fixed."
             )
-        shapes.append(free.shape)
-    coordinates = Coordinates(tuple(rules), tuple(shapes))
+    coordinates = Coordinates(tuple(rules), tuple(x if x is None else x.shape for x in frees))
     if not sum(coordinates.sizes):
         raise ValueError("params has no free numbers: it is empty, or constraints fixes them all.")
     return coordinates, params

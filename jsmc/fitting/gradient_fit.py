@@ -33,6 +33,9 @@ from jsmc.model import StateSpaceModel
 from jsmc.resampling.rules import Rule
 from jsmc.resampling.schemes import Resampler
 
+# A rough fit leaves the search by particles this many steps, or half of all if that is fewer.
+_STEPS_FOR_PARTICLES = 500
+
 
 def _run_for(
     key: jax.Array, objective: Objective, tolerance: float, resume: FitResult | None = None
@@ -63,28 +66,36 @@ def _maximize(
 ) -> list[FitResult]:
     optimizers.check(optimizer)
 
+    def unfinished() -> list[Run]:
+        return [run for run in runs if run.correction is None]
+
     def search(most_steps: float = np.inf) -> None:
         budget.check()
-        for run in runs:
+        for run in unfinished():
             run.begin(optimizer, standard_errors)
-        drive(runs, budget, mesh, most_steps)
+        drive(unfinished(), budget, mesh, most_steps)
 
     try:
         with progress_bar(progress, int(budget.steps), "fit", "step") as budget.bar:
             if choice is not None:
                 # An optimizer is all that moves the parameters, and minibatches hide a rough peak.
                 may_move = optimizer is None and not runs[0].objective.has_minibatches
-                choice.make(runs, (lambda: search(budget.steps // 2)) if may_move else None)
-            if not runs[0].no_gradient:
-                search()
-            for position, run in enumerate(runs if runs[0].no_gradient else ()):
+                rough_steps = budget.steps - min(budget.steps // 2, _STEPS_FOR_PARTICLES)
+                choice.make(runs, (lambda: search(rough_steps)) if may_move else None)
+            if rest := unfinished():
+                budget.announce(f"by {rest[0].objective.likelihood}")
+                if not rest[0].no_gradient:
+                    search()
+            for position, run in enumerate(rest if rest and rest[0].no_gradient else ()):
                 with contextlib.suppress(SpentError):
-                    maximize_by_values(run, budget.share(len(runs) - position), standard_errors)
+                    maximize_by_values(run, budget.share(len(rest) - position), standard_errors)
     except SpentError:
         pass
     except KeyboardInterrupt:
         for run in runs:
             run.ending = "interrupted" if run.ending == "limit" else run.ending
+    for run in runs if standard_errors is False else ():
+        run.peak = None  # which only a rough fit measured
     return [finish(run, budget, f"Start {k}: " * (len(runs) > 1)) for k, run in enumerate(runs)]
 
 

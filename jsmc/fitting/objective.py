@@ -1,6 +1,7 @@
 """The log-likelihood as a function of the free vector, for one series or a panel."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,15 +11,22 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jsmc._fast import differentiation, random, threads
+from jsmc._fast.programs import is_outermost, program, small_program
 from jsmc._util import convert
 from jsmc._util.results import result, static
-from jsmc._util.trees import PyTree, num_rows, row
+from jsmc._util.trees import PyTree, float_leaves, num_rows, row
+from jsmc.filtering.assembly import draft_for
 from jsmc.filtering.replicates import can_be_averaged, log_mean_and_error
 from jsmc.fitting.coordinates import Coordinates, coordinates_for
 from jsmc.fitting.panel import Panel, Stacked, stack
+from jsmc.likelihoods.gaussian import Laplace
 from jsmc.likelihoods.particles import Particles, chosen_likelihood
 from jsmc.likelihoods.protocol import Likelihood, Value
 from jsmc.model import StateSpaceModel, check_model
+from jsmc.planning import laplace
+from jsmc.planning.cost import PathCost
+from jsmc.planning.passes import Solution
+from jsmc.planning.refinement import Mode, most_likely_path
 from jsmc.smc.sharding import map_over
 
 
@@ -38,6 +46,7 @@ class Objective:
     params: PyTree  # the start, which also supplies the fixed leaves
     data: Any
     series_mesh: Mesh | None = static()
+    draft: PyTree = None  # of a filter's plan, for the one evaluation that it was made for
 
     @property
     def has_minibatches(self) -> bool:
@@ -50,6 +59,15 @@ class Objective:
     @property
     def has_no_mesh(self) -> bool:
         return self.series_mesh is None and getattr(self.likelihood, "mesh", None) is None
+
+    @property
+    def has_one_plan(self) -> bool:
+        """Whether the planner can run apart from the likelihood's program, in small ones."""
+        return not isinstance(self.data, Stacked) and is_outermost()
+
+    @property
+    def is_stepwise_laplace(self) -> bool:
+        return self.likelihood == Laplace() and self.has_one_plan
 
     @property
     def num_rows(self) -> int:
@@ -77,7 +95,8 @@ class Objective:
         return self.coordinates.as_tree(free, self.params)
 
     def value(self, key: jax.Array, params: PyTree, data: Any) -> Value:
-        return self.likelihood.evaluate(key, self.model, convert.as_params(params), *data)
+        drafts = () if self.draft is None else (self.draft,)
+        return self.likelihood.evaluate(key, self.model, convert.as_params(params), *data, *drafts)
 
     def _term(self, key: jax.Array, params: PyTree, data: Any, length: Any = None) -> Terms:
         """Of a series that is padded with missing rows beyond `length`, if that is given."""
@@ -152,11 +171,8 @@ def leaf_scales(objective: Objective) -> np.ndarray:
     return np.where(coordinates.is_constrained, first_scales(objective), sizes)
 
 
-_unconstrained = jax.jit(Coordinates.unconstrain)
-
-
 def start_of(objective: Objective) -> np.ndarray:
-    return np.asarray(_unconstrained(objective.coordinates, objective.params), float)
+    return np.asarray(objective.coordinates.unconstrain(objective.params), float)
 
 
 def first_scales(objective: Objective) -> np.ndarray:
@@ -171,7 +187,55 @@ def as_free(point: Any) -> Any:
         return np.asarray(point, jax.dtypes.canonicalize_dtype(float))
 
 
-@jax.jit
+@small_program
+def _model_params(coordinates: Coordinates, template: PyTree, free: jax.Array) -> PyTree:
+    return convert.as_params(coordinates.constrain(free, template))
+
+
+@small_program
+def _pulled_back(coordinates: Coordinates, template: PyTree, free: jax.Array, score: Any) -> Any:
+    params = functools.partial(_model_params, coordinates, template)
+    return jax.vjp(lambda free: float_leaves(params(free)), free)[1](score)[0]
+
+
+def cost_at(objective: Objective, point: np.ndarray) -> PathCost:
+    params = _model_params(objective.coordinates, objective.params, as_free(point))
+    return laplace.continuous_cost(objective.model, params, *objective.data)
+
+
+def mode_at(
+    objective: Objective, point: np.ndarray, start: Solution | None
+) -> tuple[PathCost, Mode]:
+    """The search begins from `start` or, if that leads to no mode, from the path without noise."""
+    cost = cost_at(objective, point)
+    mode = most_likely_path(cost, start)
+    is_lost = start is not None and np.isnan(laplace.value_at(mode))
+    return cost, most_likely_path(cost) if is_lost else mode
+
+
+def by_laplace(
+    objective: Objective, point: np.ndarray, start: Solution | None = None
+) -> tuple[Any, np.ndarray, Solution]:
+    """The log-likelihood, its gradient, and what to `start` from at a point nearby."""
+    cost, mode = mode_at(objective, point, start)
+    if np.isnan(value := laplace.value_at(mode)):
+        return value, np.full(len(point), np.nan), mode.solution
+    score = laplace.score_at(cost, mode)
+    gradient = _pulled_back(objective.coordinates, objective.params, as_free(point), score)
+    return value, np.asarray(gradient, float), mode.solution
+
+
+def _drafted(objective: Objective, key: jax.Array, number: Any, free: jax.Array) -> Objective:
+    """So that one planner serves the value and the gradient, with any number of particles."""
+    settings = objective.likelihood
+    if not (objective.has_one_plan and isinstance(settings, Particles) and settings.proposal):
+        return objective
+    params = _model_params(objective.coordinates, objective.params, free)
+    draft = draft_for(random.fold(key, number), objective.model, params, objective.data, settings)
+    return dataclasses.replace(objective, draft=draft)
+
+
+@program
 def _differentiated(objective: Objective, key: jax.Array, number: Any, free: jax.Array) -> Any:
     def total(free: jax.Array) -> tuple[jax.Array, Terms]:
         terms = objective.terms(random.fold(key, number), free, True)
@@ -186,20 +250,31 @@ def value_and_gradient(
     objective: Objective, key: jax.Array, number: Any, free: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Evaluation `number` of the stream `key`."""
-    (value, _), gradient = _differentiated(objective, key, number, free)
+    if objective.is_stepwise_laplace:
+        return by_laplace(objective, np.asarray(free))[:2]  # type: ignore[return-value]
+    (value, _), gradient = _differentiated(
+        _drafted(objective, key, number, free), key, number, free
+    )
     return value, gradient
 
 
 def terms_beside_gradient(objective: Objective, key: jax.Array, number: Any, free: Any) -> Terms:
     """`all_terms`, by the program that a search has compiled already, where that can serve."""
-    if objective.has_minibatches:
+    if objective.has_minibatches or objective.is_stepwise_laplace:
         return all_terms(objective, key, number, free)
-    return _differentiated(objective, key, number, free)[0][1]
+    return _differentiated(_drafted(objective, key, number, free), key, number, free)[0][1]
 
 
-@jax.jit
-def all_terms(objective: Objective, key: jax.Array, number: Any, free: jax.Array) -> Terms:
+@program
+def _all_terms(objective: Objective, key: jax.Array, number: Any, free: jax.Array) -> Terms:
     return objective.terms(random.fold(key, number), free, False)
+
+
+def all_terms(objective: Objective, key: jax.Array, number: Any, free: Any) -> Terms:
+    if objective.is_stepwise_laplace:
+        value = laplace.value_at(mode_at(objective, free, None)[1])
+        return Terms(as_free([value]), np.zeros(1), np.zeros(1, bool))  # type: ignore[arg-type]
+    return _all_terms(_drafted(objective, key, number, free), key, number, free)  # type: ignore[no-any-return]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -233,10 +308,7 @@ def evaluate(
     run: Any = all_terms,
     is_late: Callable[[], bool] = lambda: False,
 ) -> Evaluation:
-    """The log-likelihood from `count` fresh evaluations of each series, or one if exact.
-
-    Three will do once it `is_late`.
-    """
+    """The log-likelihood from `count` fresh evaluations of each series, or one if exact."""
 
     def one(number: int) -> Terms:
         return jax.device_get(run(objective, key, np.uint32(number), as_free(point)))  # type: ignore[no-any-return]
@@ -244,13 +316,25 @@ def evaluate(
     if not objective.likelihood.is_noisy:
         values, _, is_imprecise = one(0)
         return Evaluation(float(values.sum()), 0.0, 0.0, 0.0, is_imprecise=bool(is_imprecise.any()))
+    return averaged(one, count, objective.has_no_mesh, is_late)
+
+
+@small_program
+def _summarized(values: jax.Array) -> tuple[jax.Array, ...]:
+    return *jax.vmap(log_mean_and_error, 1)(values), can_be_averaged(values.T)
+
+
+def averaged(
+    one: Callable[[int], Terms], count: int, has_no_mesh: bool, is_late: Callable[[], bool]
+) -> Evaluation:
+    """Over `count` numbered filters. Three will do once it `is_late`."""
     runs = []
-    for terms in threads.repeated(one, count, objective.has_no_mesh):
+    for terms in threads.repeated(one, count, has_no_mesh):
         runs.append(terms[:2])
         if len(runs) >= 3 and is_late():
             break
     values, collapsed = np.array(runs).swapaxes(0, 1)
-    means, errors = jax.vmap(log_mean_and_error, 1)(values)
+    means, errors, is_sound = jax.device_get(_summarized(values))
     spread = values.std(axis=0).max() if np.isfinite(values).all() else np.inf
     # The log of each series' mean is low by half its variance, and over a panel that adds up.
     variances = np.asarray(errors, float) ** 2
@@ -262,6 +346,6 @@ def evaluate(
         float(np.sqrt(variances.sum() + shared)),
         float(spread),
         float(collapsed.mean()),
-        bool(can_be_averaged(values.T).all()),
+        bool(is_sound.all()),
         float(total_spread),
     )

@@ -11,6 +11,7 @@ import optax
 from jax import lax
 
 from jsmc._fast import random
+from jsmc._fast.programs import program
 from jsmc._util import checks, convert, results, trees
 from jsmc._util.options import forwarding
 from jsmc._util.results import result
@@ -77,7 +78,7 @@ def _with_moving(state: State, parts: list[jax.Array]) -> State:
     return dataclasses.replace(state, particles=particles, relative_log_weights=log_weights)
 
 
-@jax.jit
+@program
 def _start(objective: Objective, settings: Settings, key: jax.Array) -> RecursiveState:
     """A state that has no optimizer yet."""
     free = objective.coordinates.unconstrain(objective.params)
@@ -141,7 +142,7 @@ def _in_coordinates_of(earlier: RecursiveResult, objective: Objective) -> Object
     )
 
 
-@functools.partial(jax.jit, static_argnames="optimizer")
+@functools.partial(program, static_argnames="optimizer")
 def _run(
     objective: Objective, settings: Settings, state: RecursiveState, optimizer: Any
 ) -> RecursiveResult:

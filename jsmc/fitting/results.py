@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jsmc import constraints
+from jsmc._fast.programs import small_program
 from jsmc._util import checks, convert, results
 from jsmc._util.results import result, static, untraced
 from jsmc._util.trees import PyTree, flatten
@@ -142,7 +143,7 @@ class FitResult:
         return "\n".join([*lines, self.message])
 
 
-@jax.jit
+@small_program
 def _shifted(coordinates: Coordinates, params: PyTree, errors: PyTree, count: float) -> PyTree:
     """`params` plus `count` of their `errors`, on the unconstrained scale of bounded values."""
 
@@ -159,19 +160,19 @@ def _shifted(coordinates: Coordinates, params: PyTree, errors: PyTree, count: fl
     return structure.unflatten(map(shift, values, jax.tree.leaves(errors), *rules))
 
 
-@jax.jit
+@small_program
 def _natural(coordinates: Coordinates, template: PyTree, point: jax.Array) -> PyTree:
     return coordinates.constrain(point, template)
 
 
-@jax.jit
+@small_program
 def _natural_slope(coordinates: Coordinates, template: PyTree, point: jax.Array) -> jax.Array:
     return jax.jacfwd(
         lambda free: flatten(coordinates.free_part(coordinates.constrain(free, template)))
     )(point)
 
 
-@jax.jit
+@small_program
 def _natural_rows(coordinates: Coordinates, template: PyTree, points: jax.Array) -> PyTree:
     return jax.vmap(lambda free: coordinates.free_part(coordinates.constrain(free, template)))(
         points

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +12,23 @@ import optax
 from jax.sharding import Mesh
 
 from jsmc._fast import random, threads, thresholds
+from jsmc._fast.programs import program
 from jsmc._util.trees import PyTree, flatten
 from jsmc.fitting import objective as objectives
 from jsmc.fitting import optimizers, quasi_newton, resuming, scoring, traits
 from jsmc.fitting.budget import Budget
 from jsmc.fitting.curvature import Survey
+from jsmc.fitting.nearby import NearbyFilters
 from jsmc.fitting.objective import Objective, as_free
 from jsmc.fitting.peak import Peak
 from jsmc.fitting.search import Search, Steps, StuckError, Update
+from jsmc.planning.passes import Solution
 from jsmc.smc import sharding
 
 _DEFAULT_OPTIMIZER = optax.adam(0.02)
 
 
-@functools.partial(jax.jit, static_argnames="optimizer")
+@functools.partial(program, static_argnames="optimizer")
 def optimizer_step(
     optimizer: optax.GradientTransformation,
     state: Any,
@@ -71,6 +74,18 @@ def _updater(chosen: Any, objective: Objective, key: jax.Array, search: Search) 
     return update
 
 
+class Correction(NamedTuple):
+    """The filters that moved a search from the peak of Laplace's approximation to the exact one.
+
+    Attributes:
+        filters: Those at the estimate.
+        relative_error: That of the standard errors.
+    """
+
+    filters: NearbyFilters
+    relative_error: float
+
+
 @dataclasses.dataclass(eq=False)
 class Run:
     """One start's search, and the point at which it waits for a gradient.
@@ -81,6 +96,8 @@ class Run:
         no_gradient: Why the gradient is not used, if it is not.
         loose: The coordinates along ridges, if scoring ended with no curvature measured.
         is_guarded: Whether an end that is clearly lower than an earlier point gives way to it.
+        is_rough: Whether it is finding a start for the search of another likelihood.
+        anchor: The mode of the states at the highest point of a rough fit by Laplace's method.
     """
 
     objective: Objective
@@ -93,10 +110,14 @@ class Run:
     no_gradient: str = ""
     loose: np.ndarray | None = None
     is_guarded: bool = True
+    is_rough: bool = False
+    anchor: Solution | None = None
+    correction: Correction | None = None
 
     def __post_init__(self) -> None:
         self.start, self.first_step = self.search.best, len(self.search.path)
         self._coming: Iterator[Any] = iter(())
+        self._highest = -np.inf
 
     def begin(self, optimizer: Any, standard_errors: bool | None) -> None:
         objective, search = self.objective, self.search
@@ -112,7 +133,8 @@ class Run:
         search.queued, self._coming = (), iter(())
         if is_exact:
             search.forget_optimizer()
-            self.steps = quasi_newton.climb(search, standard_errors)
+            is_needed = self.is_rough and len(search.point) <= thresholds.MOST_PARAMS_FOR_CURVATURE
+            self.steps = quasi_newton.climb(search, standard_errors or is_needed)
         elif optimizer is None and (axes := self.scoring_axes(search.best)) is not None:
             search.forget_optimizer()
             is_cheap = traits.num_draws(objective) <= thresholds.MOST_DRAWS_FOR_CURVATURE
@@ -154,8 +176,17 @@ class Run:
         else:
             self.loose = np.linalg.norm(axes, axis=1) > objectives.leaf_scales(self.objective)
 
+    def laplace_reply(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """From the `anchor`, Newton's method needs only a step or two."""
+        value, gradient, solution = objectives.by_laplace(self.objective, point, self.anchor)
+        if value > self._highest:
+            self._highest, self.anchor = value, solution
+        return value, gradient
+
     def reply(self) -> Any:
         """The value and the gradient that it waits for. Those that will follow are begun too."""
+        if self.is_rough and self.objective.is_stepwise_laplace:
+            return self.laplace_reply(cast(np.ndarray, self.request))
         if (reply := next(self._coming, None)) is not None:
             return reply
         objective, search = self.objective, self.search
@@ -187,7 +218,7 @@ class Run:
         return self.objective.params, self.key, np.uint32(self.search.num_gradients), as_free(point)
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
+@functools.partial(program, static_argnames="mesh")
 def _gradients_of_starts(objective: Objective, rows: Any, mesh: Mesh | None) -> Any:
     def of_start(row: Any) -> Any:
         return objectives.value_and_gradient(

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jsmc._fast import random, threads
+from jsmc._fast.programs import program
 from jsmc.fitting.objective import Objective, as_free
 from jsmc.fitting.panel import Stacked
 from jsmc.fitting.search import Search, Steps, StuckError
@@ -29,7 +30,7 @@ _LONGEST_STEP, _LONGEST_CONSTRAINED_STEP = 3.0, 0.5
 _MOST_SETBACKS_IN_A_ROW = 10
 
 
-@jax.jit
+@program
 def _scores(objective: Objective, key: jax.Array, number: Any, free: jax.Array) -> jax.Array:
     """The gradient of each row's log-likelihood, given the earlier rows."""
 

@@ -17,6 +17,7 @@ from jsmc import resampling
 from jsmc._fast import random
 from jsmc._fast.columns import by_columns
 from jsmc._fast.linalg import matvec
+from jsmc._fast.programs import program
 from jsmc._tracing.jaxprs import read_inputs
 from jsmc._util import convert, trees
 from jsmc._util.trees import PyTree, cast_like
@@ -137,7 +138,7 @@ def _filter_all(
     return swarm, values.sum()
 
 
-@jax.jit
+@program
 def _one_pass(
     objective: Objective, settings: Settings, key: jax.Array, number: Any, swarm: Cloud, sizes: Any
 ) -> tuple[Cloud, jax.Array, jax.Array]:

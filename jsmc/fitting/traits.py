@@ -1,7 +1,8 @@
 """What tracing shows of a fitting problem, before anything is run."""
 
+import contextlib
 import dataclasses
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -11,10 +12,9 @@ from jsmc._util import convert, trees
 from jsmc._util.convert import Static
 from jsmc.filtering.run import jumping_params
 from jsmc.fitting.objective import Objective
-from jsmc.gaussian.paths import Landscape
 from jsmc.gradients import StopGradient
-from jsmc.likelihoods import Particles
-from jsmc.model import conform_observations, state_template
+from jsmc.likelihoods import EXACT, Particles
+from jsmc.planning.cost import Form, path_cost
 from jsmc.proposals import Twisted
 
 # What a method raises of a model that it cannot serve. A fault in the model itself is raised again
@@ -26,16 +26,8 @@ _MOST_SURVEYED, _FEWEST_ROWS_FOR_EACH = 8, 5
 _SHORT_MEMORY = StopGradient(0.9)
 
 
-class Shape(NamedTuple):
-    """The sizes of a model whose draws are functions of normals."""
-
-    side: int
-    num_normals: int
-    is_linear: bool
-    has_discrete_draws: bool
-
-    def plan_size(self, num_rows: int) -> int:
-        return num_rows * (self.side**3 + (self.side + self.num_normals) ** 2)
+def plan_size(form: Form, num_rows: int) -> int:
+    return num_rows * (form.side**3 + (form.side + form.noise_size) ** 2)
 
 
 def _first_series(objective: Objective) -> tuple[Any, Any]:
@@ -44,41 +36,51 @@ def _first_series(objective: Objective) -> tuple[Any, Any]:
 
 
 @jax.jit
-def _shape(model: Any, params: Any, data: Any) -> Static:
-    u = trees.row(data[1], 0)
-    template = state_template(model, params, u)
-    observations = conform_observations(model, params, template, data[0], u)
-    paths = Landscape(model, template, params, observations, data[1], "fit")
+def _exact_name(model: Any, params: Any, data: Any) -> Static:
+    for name, exact in EXACT.items():
+        with contextlib.suppress(*REFUSALS):
+            exact.evaluate(jax.random.key(0), model, params, *data)
+            return Static(name)
+    return Static(None)
+
+
+def exact_name_for(model: Any, params: Any, data: Any) -> str | None:
+    """That of the first exact likelihood that serves, if one does."""
+    return cast(str | None, _exact_name.eval_shape(model, params, data).value)
+
+
+def exact_name_of(objective: Objective) -> str | None:
+    return exact_name_for(objective.model, *_first_series(objective))
+
+
+def form_for(model: Any, params: Any, data: Any) -> Form | None:
+    """None unless the model's draws are functions of normals."""
     try:
-        return Static(Shape(*paths.sizes[1:], paths.is_linear, paths.has_discrete_draws))
+        return cast(Form, jax.eval_shape(path_cost, model, params, *data).form)
     except REFUSALS:
-        return Static(None)
+        return None
 
 
-def shape_for(model: Any, params: Any, data: Any) -> Shape | None:
-    return cast(Shape | None, _shape.eval_shape(model, params, data).value)
-
-
-def shape_of(objective: Objective) -> Shape | None:
-    return shape_for(objective.model, *_first_series(objective))
+def form_of(objective: Objective) -> Form | None:
+    return form_for(objective.model, *_first_series(objective))
 
 
 def can_plan(objective: Objective) -> bool:
-    shape = shape_of(objective)
-    return bool(shape and shape.plan_size(objective.num_rows) <= thresholds.LARGEST_DEFAULT_PLAN)
+    form = form_of(objective)
+    return bool(form and plan_size(form, objective.num_rows) <= thresholds.LARGEST_DEFAULT_PLAN)
 
 
 def suits_laplace(objective: Objective) -> bool:
-    if (shape := shape_of(objective)) is None or shape.has_discrete_draws:
+    if (form := form_of(objective)) is None or not form.is_continuous:
         return False
-    bending = objective.num_rows * (shape.side + shape.num_normals) ** 2 * (not shape.is_linear)
+    bending = objective.num_rows * (form.side + form.noise_size) ** 2 * (not form.is_linear)
     return can_plan(objective) and bending <= thresholds.LARGEST_DEFAULT_BENDING
 
 
 def num_draws(objective: Objective) -> int:
     """About how many one evaluation by particles makes."""
-    shape, count = shape_of(objective), cast(Particles, objective.likelihood).num_particles
-    return count * objective.num_rows * (1 if shape is None else shape.num_normals)
+    form, count = form_of(objective), cast(Particles, objective.likelihood).num_particles
+    return count * objective.num_rows * (1 if form is None else form.noise_size)
 
 
 def jumping_names(objective: Objective) -> list[str]:

@@ -1,5 +1,6 @@
 """What to report of a search that has ended."""
 
+import copy
 from collections.abc import Callable
 
 import jax
@@ -11,6 +12,7 @@ from jsmc.fitting import shortfall
 from jsmc.fitting.budget import Budget
 from jsmc.fitting.curvature import Quadratic, inflations
 from jsmc.fitting.objective import Evaluation, Objective, as_free
+from jsmc.fitting.peak import Peak
 from jsmc.fitting.results import FitResult, assemble, names_moved_by
 from jsmc.fitting.runs import Run
 from jsmc.fitting.search import ROUGH_FIT
@@ -69,16 +71,22 @@ def _why_stuck(run: Run) -> str:
     return f"Did not converge. {cause} {place}. Check constraints, start elsewhere, or use {other}."
 
 
-def _converged(shape: Quadratic, when: str = "") -> str:
+def _errors_note(relative_error: float, when: str) -> str:
     return (
         f"Converged{when}; the standard errors have a Monte Carlo error of "
-        f"{max(shape.relative_error, 0.01):.0%}."
-    ) + (_BENT_RIDGE if shape.is_bent else _ROUGH_ERRORS * shape.may_be_too_narrow)
+        f"{max(relative_error, 0.01):.0%}."
+    )
 
 
-def ridge_note(objective: Objective, point: np.ndarray, shape: Quadratic) -> str:
+def _converged(shape: Quadratic, when: str = "") -> str:
+    doubt = _BENT_RIDGE if shape.is_bent else _ROUGH_ERRORS * shape.may_be_too_narrow
+    return _errors_note(shape.relative_error, when) + doubt
+
+
+def ridge_note(objective: Objective, point: np.ndarray, shape: Quadratic | Peak) -> str:
     covariance = shape.covariance()
-    if shape.is_bent or not shape.is_peak or np.isnan(covariance).any():
+    is_plain_peak = isinstance(shape, Peak) or (shape.is_peak and not shape.is_bent)
+    if not is_plain_peak or np.isnan(covariance).any():
         return ""
     names = ", ".join(names_moved_by(objective, point, inflations(covariance) > _RIDGE_INFLATION))
     return bool(names) * (
@@ -126,7 +134,9 @@ def _verdict(run: Run, budget: Budget) -> tuple[bool, str]:
     if run.no_gradient:
         shape, message = verdict_by_values(shape)
         return shape is not None, message
-    if run.peak is not None:
+    if run.peak is not None and run.correction is not None:
+        return True, _errors_note(run.correction.relative_error, f" after {count} steps")
+    if run.peak is not None or run.correction is not None:
         return True, f"Converged after {count} steps."
     if search.found_bias if shape is None else shape.is_false:
         return False, _FALSE_PEAK
@@ -165,7 +175,7 @@ def _higher_point(
 ) -> tuple[np.ndarray, Evaluation] | None:
     """The start or the best step of this call, if fresh filters put it clearly above the end."""
     steps = [step for step in run.search.path[run.first_step :] if np.isfinite(step[1])]
-    if not steps or not run.is_guarded or not run.objective.is_noisy:
+    if not steps or not run.is_guarded or not run.objective.is_noisy or run.correction:
         return None
     noise = 3 * min(end.total_spread, 5) if np.isfinite(end.log_likelihood) else np.inf
     level = np.nan_to_num(end.log_likelihood, nan=-np.inf, neginf=-1e300)
@@ -192,10 +202,14 @@ def finish(run: Run, budget: Budget, label: str) -> FitResult:
     evaluation = Evaluation(search.path[-1][1] if is_known else np.nan, np.nan, 0.0, 0.0)
 
     def evaluated(point: np.ndarray, repeat: int = 0) -> Evaluation:
-        is_compiled = search.witness is not None or search.chosen[0] == "twisted"
-        terms = objectives.terms_beside_gradient if is_compiled else objectives.all_terms
         is_keyed = objective.likelihood.is_noisy
         key = random.fold(run.key, _FINAL_STREAMS[repeat]) if is_keyed else run.key
+        if run.correction is not None:
+            filters = copy.copy(run.correction.filters)
+            filters.key = key
+            return objectives.averaged(filters.terms, _NUM_FINAL_FILTERS, True, budget.is_late)
+        is_compiled = search.witness is not None
+        terms = objectives.terms_beside_gradient if is_compiled else objectives.all_terms
         return objectives.evaluate(objective, key, point, _NUM_FINAL_FILTERS, terms, budget.is_late)
 
     if (middle := _middle_of_a_wander(run)) is not None:
@@ -215,24 +229,24 @@ def finish(run: Run, budget: Budget, label: str) -> FitResult:
         errors = np.sqrt(np.diagonal(search.shape.covariance()))[search.is_constrained]
         if shortfall.may_make_a_peak(errors, evaluation.total_spread):
             is_maximum, message = False, _FALSE_PEAK
-    if search.shape is not None and objective.is_noisy:
-        message += ridge_note(objective, search.best, search.shape)
+    curvature = run.peak if run.peak is not None and is_maximum else search.shape
+    if curvature is not None and objective.is_noisy:
+        message += ridge_note(objective, search.best, curvature)
     stages = ", ".join(search.stages[:-1]), *search.stages[-1:]
     prelude = f", after {' and '.join(filter(None, stages))}" * bool(search.stages)
     if run.no_gradient:
         prelude += f", with no gradient, as {run.no_gradient}"
         if np.isnan(evaluation.log_likelihood) and run.ending != "interrupted":
             message = f"{failure_at(objective, run.key, search.best)}. Check constraints."
-    curvature = (search.shape if run.peak is None else run.peak) if is_maximum else None
     return assemble(
         objective,
         search.best,
-        None if curvature is None else curvature.covariance(),
+        curvature.covariance() if curvature is not None and is_maximum else None,
         evaluation,
         search.path,
         is_maximum=is_maximum,
         message=message,
-        is_cornered=run.peak is not None and not run.peak.is_flat,
+        is_cornered=run.peak is not None and not run.peak.is_flat and run.correction is None,
         prelude=prelude,
         label=label,
         num_evaluations=search.num_gradients,

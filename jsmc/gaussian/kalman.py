@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from jsmc._fast.programs import program
 from jsmc._util import checks, convert, results
 from jsmc._util.angles import capped_variances, component_mask, wrapped_where
 from jsmc._util.options import entry_point
@@ -72,7 +73,7 @@ def _standardized(scores: Scores, values: jax.Array) -> jax.Array:
     return jnp.where(is_defined, scores.innovation / scales, jnp.nan)
 
 
-@functools.partial(jax.jit, static_argnames=("unscented", "exact", "smooth", "form"))
+@functools.partial(program, static_argnames=("unscented", "exact", "smooth", "form"))
 def _kalman(
     model: StateSpaceModel,
     params: PyTree,

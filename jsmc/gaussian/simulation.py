@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jsmc._fast import random
+from jsmc._fast.programs import program
 from jsmc._util import checks, convert, trees
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
@@ -52,7 +53,7 @@ def draw_smoothed_path(
     )
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@functools.partial(program, static_argnames="count")
 def _draw_paths(key: jax.Array, model: StateSpaceModel, arrays: Any, count: int) -> PyTree:
     keys = jax.vmap(random.fold, (None, 0))(key, jnp.arange(count))
     return jax.lax.map(

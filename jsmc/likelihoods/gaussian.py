@@ -6,9 +6,10 @@ import jax
 
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
-from jsmc.gaussian import kalman, laplace
+from jsmc.gaussian import kalman
 from jsmc.likelihoods.protocol import Value
 from jsmc.model import StateSpaceModel
+from jsmc.planning import laplace
 
 
 @entry_point
@@ -66,4 +67,6 @@ class Laplace:
         observations: PyTree,
         inputs: PyTree,
     ) -> Value:
-        return Value(laplace.approximate(model, params, observations, inputs).log_likelihood)
+        return Value(
+            laplace.log_likelihood(laplace.continuous_cost(model, params, observations, inputs))
+        )

@@ -55,8 +55,10 @@ class Particles(Settings):
         params: PyTree,
         observations: PyTree,
         inputs: PyTree,
+        draft: PyTree = None,
     ) -> Value:
-        found = run_filter(key, model, params, observations, inputs, self, Outputs(moments=False))
+        outputs = Outputs(moments=False)
+        found = run_filter(key, model, params, observations, inputs, self, outputs, draft)
         return Value(
             found.log_likelihood,
             jnp.where(found.uncovered_step >= 0, jnp.nan, found.log_likelihood_increments),

@@ -88,13 +88,18 @@ class Step(NamedTuple):
 
 
 class Series(NamedTuple):
-    """A model and its data, with time first. For an online filter, that is the coming piece."""
+    """A model and its data, with time first. For an online filter, that is the coming piece.
+
+    Attributes:
+        draft: What the proposal's own `draft` method gave, if it has one and that was called.
+    """
 
     model: StateSpaceModel
     template: PyTree
     params: PyTree
     observations: PyTree
     inputs: PyTree
+    draft: PyTree = None
 
     def inspect(self, question: Callable[[Step], Any], is_first: bool = False) -> Any:
         """The answer to a question about a step's structure, which needs no values."""

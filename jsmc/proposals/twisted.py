@@ -5,64 +5,26 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 
-from jsmc._fast import random
-from jsmc._util import trees
+from jsmc._tracing.marks import opaque
 from jsmc._util.options import entry_point
-from jsmc._util.trees import PyTree
-from jsmc.gaussian.averaging import at_the_mode, refined
-from jsmc.gaussian.control import Plan, unsteered
-from jsmc.gaussian.paths import Landscape
-from jsmc.model import StateSpaceModel, state_template
-from jsmc.proposals import steered
-from jsmc.proposals.pilot import UNSTEERED_SHARE, beats_the_bootstrap, is_clearly_below, run_pilot
-from jsmc.proposals.protocol import Guide, Series
-from jsmc.proposals.refitting import steering_by_pilots
-from jsmc.proposals.steered import Steering, steering_by
-
-_NUM_PASSES, _CALLER = 6, "proposal=Twisted()"
+from jsmc._util.trees import PyTree, cast_like
+from jsmc.distributions.steering import exact_draw
+from jsmc.model import StateSpaceModel
+from jsmc.planning.cost import path_cost
+from jsmc.planning.drafts import Draft, drafted, steering_of
+from jsmc.planning.steering import log_twist, steered_noise
+from jsmc.proposals.protocol import Draw, Guide, Series, Step
 
 
-def _tried(key: jax.Array, plan: Plan, landscape: Landscape) -> tuple[jax.Array, jax.Array]:
-    """Whether to use the plan at all, and what share of the draws to leave unsteered."""
-    options = [
-        steering_by(unsteered(*landscape.sizes), 0),
-        steering_by(plan, 0),
-        steering_by(plan, UNSTEERED_SHARE),
-    ]
-
-    def try_one(entry: Any) -> tuple[jax.Array, jax.Array]:
-        pilot = run_pilot(random.fold(key, entry[0]), landscape, entry[1])
-        return pilot.merit, pilot.has_strays(options[1], landscape.angles)
-
-    entries = jnp.arange(3), jax.tree.map(lambda *leaves: jnp.stack(leaves), *options)
-    (blind, plain, mixed), (blind_strays, _, mixed_strays) = lax.map(try_one, entries)
-    is_useful = beats_the_bootstrap(jnp.maximum(plain, mixed), blind, blind_strays)
-    is_heavy = mixed_strays | is_clearly_below(plain, mixed)
-    return is_useful, jnp.where(is_useful & is_heavy, UNSTEERED_SHARE, 0.0)
-
-
-def _steering_by_averages(key: jax.Array, landscape: Landscape) -> Steering:
-    plan, is_convex = refined(landscape, landscape.held(at_the_mode), _NUM_PASSES)
-    # A convex cost of linear dynamics has one mode, and tails no heavier than the model's own.
-    is_useful, share = landscape.held(
-        lambda held: lax.cond(
-            is_convex, lambda: (jnp.asarray(True), jnp.zeros(())), lambda: _tried(key, plan, held)
-        )
-    )
-    return steering_by(trees.select(is_useful, plan, unsteered(*landscape.sizes)), share)
-
-
-@functools.partial(jax.jit, static_argnames="is_linear")
-def _steering(
-    key: jax.Array, model: StateSpaceModel, params: PyTree, data: Any, is_linear: bool
-) -> Steering:
-    """Under `jit`, so that filters, gradients and smoothers share one slow trace of it."""
-    template = state_template(model, params, trees.row(data[1], 0))
-    landscape = Landscape(model, template, params, data[0], data[1], _CALLER)
-    return (_steering_by_averages if is_linear else steering_by_pilots)(key, landscape)
+def _draw(source: jax.Array, step: Step, holds_noise: bool, angles: Any) -> Draw:
+    """With `holds_noise`, derivatives come from the model alone, as discrete draws need."""
+    noise, log_weight = steered_noise(source, step.plan, step.parent, angles)
+    if holds_noise:
+        noise, log_weight = opaque((noise, log_weight))
+    x, correction = exact_draw(step.law(), noise, step.is_scored)
+    return cast_like(x, step.template), log_weight + correction
 
 
 @entry_point
@@ -92,16 +54,19 @@ class Twisted:
 
     needs_whole_series = True
 
+    def draft(self, key: jax.Array, model: StateSpaceModel, params: PyTree, *data: PyTree) -> Draft:
+        """The work that a filter can have done beforehand, outside its own program."""
+        return drafted(key, lax.stop_gradient(path_cost(model, params, *data)))
+
     def guide(self, key: jax.Array | None, series: Series) -> Guide:
         assert key is not None
-        landscape, data = Landscape(*series, _CALLER), (series.observations, series.inputs)
-        is_linear = landscape.is_linear and not landscape.has_discrete_draws
+        problem = series.model, series.params, series.observations, series.inputs
+        cost, draft = path_cost(*problem), series.draft or self.draft(key, *problem)
+        form = cost.form
         return Guide(
-            functools.partial(
-                steered.draw, holds_noise=landscape.has_discrete_draws, angles=landscape.angles
-            ),
-            lambda step, is_required: landscape.noise_size + 1,
-            plan=_steering(key, series.model, series.params, data, is_linear),
-            log_twist=functools.partial(steered.log_twist, angles=landscape.angles),
-            twists_closely=is_linear,
+            functools.partial(_draw, holds_noise=form.has_discrete_draws, angles=form.angles),
+            lambda step, is_required: form.noise_size + 1,
+            plan=steering_of(draft, cost),
+            log_twist=functools.partial(log_twist, angles=form.angles),
+            twists_closely=form.is_linear and not form.has_discrete_draws,
         )

@@ -13,6 +13,7 @@ from jax import lax
 
 from jsmc import resampling
 from jsmc._fast import random
+from jsmc._fast.programs import program
 from jsmc._tracing.derivatives import refuse_derivatives
 from jsmc._util import checks, results, trees
 from jsmc._util.results import result
@@ -180,7 +181,7 @@ class _Causes(NamedTuple):
     num_lineages: jax.Array
 
 
-@functools.partial(jax.jit, static_argnames=("law", "function"))
+@functools.partial(program, static_argnames=("law", "function"))
 def _sample(
     key: jax.Array,
     law: Distribution,

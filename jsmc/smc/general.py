@@ -10,6 +10,7 @@ from jax import lax
 
 from jsmc import resampling
 from jsmc._fast import random
+from jsmc._fast.programs import program
 from jsmc._tracing.derivatives import refuse_derivatives
 from jsmc._util import checks, convert, trees
 from jsmc._util.options import entry_point
@@ -95,7 +96,7 @@ def _template(model: FeynmanKac, params: PyTree, u: PyTree) -> PyTree:
 
 
 @functools.partial(
-    jax.jit, static_argnames=("num_particles", "num_steps", "resampler", "summary", "history")
+    program, static_argnames=("num_particles", "num_steps", "resampler", "summary", "history")
 )
 def run_until_dead(
     key: jax.Array,

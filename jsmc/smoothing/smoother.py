@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 
 from jsmc._fast.columns import by_columns
+from jsmc._fast.programs import program
 from jsmc._tracing.derivatives import refuse_derivatives
 from jsmc._util import checks, results, trees
 from jsmc._util.options import forwarding
@@ -167,7 +168,7 @@ def _smooth(
     return outcome, _Doubts(ess, is_fallback and built.engine.twist is None, found.is_stuck)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@functools.partial(program, static_argnums=(1, 2, 3))
 def _compiled(settings: Settings, method: Any, num_paths: int, levels: Any, *arguments: Any) -> Any:
     run = functools.partial(_smooth, settings, method, num_paths, levels)
     return refuse_derivatives(by_columns(run, settings.num_particles)(*arguments), "smooth")

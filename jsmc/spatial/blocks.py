@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jsmc._fast import random
+from jsmc._fast.programs import program
 from jsmc._tracing.derivatives import without_derivative
 from jsmc._util import checks, convert, results, trees
 from jsmc._util.options import entry_point
@@ -34,7 +35,7 @@ def _num_units(particle: PyTree, y: PyTree) -> int:
     return int(lengths.pop()[0])
 
 
-@functools.partial(jax.jit, static_argnames=("count", "blocks", "levels"))
+@functools.partial(program, static_argnames=("count", "blocks", "levels"))
 def _filter(
     key: jax.Array,
     model: StateSpaceModel,

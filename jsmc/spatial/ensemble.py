@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jsmc._fast import linalg, random, thresholds
+from jsmc._fast.programs import program
 from jsmc._util import checks, convert, results, trees
 from jsmc._util.angles import component_mask, nearest, wrapped_where
 from jsmc._util.options import entry_point
@@ -95,7 +96,7 @@ def _mixed(key: jax.Array, states: jax.Array) -> jax.Array:
     return states - 2 * linalg.matmul(basis, linalg.matmul(basis.T, states - states.mean(axis=0)))
 
 
-@functools.partial(jax.jit, static_argnames=("count", "perturbed", "levels"))
+@functools.partial(program, static_argnames=("count", "perturbed", "levels"))
 def _filter(
     key: jax.Array,
     model: StateSpaceModel,

@@ -1,3 +1,4 @@
+import math
 import threading
 
 import jax
@@ -41,3 +42,24 @@ def test_work_on_a_mesh_stays_on_this_thread(monkeypatch):
     with pytest.warns(jsmc.InferenceWarning, match="not mixed"):
         jsmc.pmmh(key, model, prior, data, likelihood=particles, num_warmup=0, num_samples=5)
     assert jsmc.choose_num_particles(key, model, 1.0, data, mesh=mesh) > 0
+
+
+@pytest.mark.parametrize(
+    ("group", "files", "quota"),
+    [
+        ("0::/", {"cpu.max": "max 100000"}, math.inf),
+        ("0::/", {"cpu.max": "150000 100000"}, 1.5),
+        ("0::/job/step", {"job/cpu.max": "200000 100000", "job/step/cpu.max": "max 100000"}, 2),
+        ("4:memory:/a", {"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 0.5),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, math.inf),
+    ],
+)
+def test_a_containers_quota_limits_the_cores(group, files, quota, tmp_path, monkeypatch):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": group}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert threads.cpu_quota(tmp_path) == quota
+    monkeypatch.setattr(threads, "cpu_quota", lambda: quota)
+    monkeypatch.setattr(threads.os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert threads.num_cores() == {math.inf: 64, 1.5: 2, 2: 2, 0.5: 1}[quota]

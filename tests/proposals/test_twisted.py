@@ -7,8 +7,7 @@ from scipy import stats
 import jsmc
 from jsmc import distributions as dist
 from jsmc import models
-from jsmc.gaussian import control
-from jsmc.gaussian.paths import Expansion
+from jsmc.planning.passes import Expansion, convex
 from tests import truth
 from tests.support import (
     DATA,
@@ -279,6 +278,6 @@ def test_the_gradient_through_chaotic_dynamics():
 def test_only_rounding_is_forgiven_when_a_curvature_is_judged_convex():
     def is_clipped(least):
         curvatures = jnp.array([0.5, least, 2.0]).reshape(3, 1, 1)
-        return control.convex(Expansion(*[None] * 4, curvatures))[1]
+        return convex(Expansion(*[None] * 4, curvatures))[1]
 
     assert not is_clipped(-6e-8) and is_clipped(-1e-4)

@@ -1,22 +1,42 @@
-"""The Gaussian law of a path's noises given all the observations, under an expansion.
+"""The Gaussian law of a path given all the observations, under an expansion.
 
 One backward pass, as in iterative linear-quadratic control, gives each noise's law given the state
-before it. Repeating that with step halving finds the most likely path.
+before it, and a forward pass gives the marginals. Nothing here knows the model, so each program
+compiles once for all the models of its shapes.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jsmc._fast import linalg, thresholds
 from jsmc._fast.linalg import matmul, matvec, sandwich
-from jsmc._util import trees
-from jsmc._util.angles import wrapped_where
-from jsmc.gaussian.paths import Expansion, Landscape, Path
+from jsmc._fast.programs import filled, small_program
+from jsmc.planning.cost import Path
 
-_MOST_HALVINGS = 20
+
+class Expansion(NamedTuple):
+    """The model about a path, to first order in the dynamics and second in the observations.
+
+    A state lies ``gap + A dx + B de`` from the path's, where its parent and its noise lie `dx` and
+    `de` from the path's.
+
+    Attributes:
+        slope: The gradient of the observation's negative log-density.
+        curvature: Its Hessian.
+        bending: For Newton's method: the Hessian in ``(dx, de)`` of the dynamics, times the
+            gradient of the cost in the state.
+    """
+
+    gap: jax.Array
+    A: jax.Array
+    B: jax.Array
+    slope: jax.Array
+    curvature: jax.Array
+    bending: jax.Array | None = None
 
 
 class Plan(NamedTuple):
@@ -41,12 +61,43 @@ class Plan(NamedTuple):
         return jnp.log(jnp.diagonal(self.factor, axis1=-2, axis2=-1)).sum(axis=-1)
 
 
+class Marginals(NamedTuple):
+    """A mean path, and each state's covariance."""
+
+    path: Path
+    covariances: jax.Array
+
+
+class Solution(NamedTuple):
+    """What the two passes give.
+
+    Attributes:
+        costates: At each state of the mean path, the gradient of the cost from there on.
+        gain: How far the step to that path would lower the expansion's cost. It is NaN if that
+            has no minimum.
+        log_volumes: The plan's log-determinants.
+    """
+
+    plan: Plan
+    marginals: Marginals
+    costates: jax.Array
+    gain: jax.Array
+    log_volumes: jax.Array
+
+
 def unsteered(num_steps: int, side: int, noise_size: int) -> Plan:
     """The plan of the bootstrap filter."""
-    identity = jnp.broadcast_to(jnp.eye(noise_size), (num_steps, noise_size, noise_size))
-    state, noise = jnp.zeros((num_steps, side)), jnp.zeros((num_steps, noise_size))
-    gain, curvature = (jnp.zeros((num_steps, size, side)) for size in (noise_size, side))
+    state, noise = filled(0, num_steps, side), filled(0, num_steps, noise_size)
+    identity = filled(np.eye(noise_size), num_steps, noise_size, noise_size)
+    gain, curvature = (filled(0, num_steps, size, side) for size in (noise_size, side))
     return Plan(state, state, noise, gain, identity, identity, state, curvature)
+
+
+def unsolved(num_steps: int, side: int, noise_size: int) -> Solution:
+    """A stand-in, whose plan leads to the path without noise."""
+    plan = unsteered(num_steps, side, noise_size)
+    marginals = Marginals(Path(plan.center, plan.mean), plan.curvature)
+    return Solution(plan, marginals, plan.slope, filled(np.inf), filled(0, num_steps))
 
 
 def _roots(precision: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -60,6 +111,7 @@ def _roots(precision: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.scipy.linalg.solve_triangular(upper, jnp.eye(len(upper))), upper
 
 
+@small_program
 def convex(expansion: Expansion) -> tuple[Expansion, jax.Array]:
     """The expansion without its curvatures' negative parts, and whether there were any."""
     held = lax.stop_gradient(expansion.curvature)
@@ -106,9 +158,7 @@ def backward_pass(path: Path, expansion: Expansion) -> Plan:
     return Plan(path.states, path.parents, *rows)
 
 
-def marginals(path: Path, expansion: Expansion, plan: Plan) -> tuple[Path, jax.Array]:
-    """The mean path under the plan and the expansion, and the states' covariances."""
-
+def _forward_pass(path: Path, expansion: Expansion, plan: Plan) -> Marginals:
     def advance(before: Any, entry: Any) -> tuple[Any, Any]:
         (offset, covariance), (noise, gap, A, B, step) = before, entry
         mean = step.mean + matvec(step.gain, offset)
@@ -122,56 +172,17 @@ def marginals(path: Path, expansion: Expansion, plan: Plan) -> tuple[Path, jax.A
     _, (offsets, noises, covariances) = lax.scan(
         advance, start, (path.noises, *expansion[:3], plan)
     )
-    return Path(path.states + offsets, noises), covariances
+    return Marginals(Path(path.states + offsets, noises), covariances)
 
 
-def rolled_out(landscape: Landscape, noises: jax.Array, plan: Plan | None = None) -> Path:
-    """The path that `noises` make, each corrected by the plan's gain if there is one."""
-
-    def advance(parent: jax.Array, entry: Any) -> tuple[jax.Array, Path]:
-        noise, u, row = entry
-        if row is not None:
-            noise += matvec(row.gain, wrapped_where(landscape.angles, parent - row.parent_center))
-        state = landscape.move(parent, noise, u)
-        return state, Path(state, noise)
-
-    first = Path(landscape.move(None, noises[0], trees.row(landscape.inputs, 0)), noises[0])
-    later = trees.row((noises, landscape.inputs, plan), slice(1, None))
-    return trees.prepend(first, lax.scan(advance, first.states, later)[1])
-
-
-def expected_gain(path: Path, plan: Plan) -> jax.Array:
-    """How far the expansion says that a full step would lower the cost."""
-    return jnp.sum(jax.vmap(matvec)(plan.whitening, plan.mean - path.noises) ** 2) / 2
-
-
-def most_likely_path(
-    landscape: Landscape, start: Path, tolerance: float, most_iterations: int = 100
-) -> Path:
-    """Gauss-Newton steps from `start`, each halved until the cost falls. Run it `held`."""
-
-    def improve(now: Any) -> Any:
-        path, costs, count, _ = now
-        plan = backward_pass(path, convex(landscape.expanded(path))[0])
-        is_close = expected_gain(path, plan) < tolerance
-
-        def is_worse(trial: Any) -> jax.Array:
-            # Close to the mode, rounding hides the gain.
-            slack = jnp.where(is_close, 1.0, 0.0)
-            return ~(jnp.sum(trial[1] - costs) < slack)
-
-        def halve(trial: Any) -> Any:
-            noises = path.noises + 0.5 ** trial[2] * (plan.mean - path.noises)
-            moved = rolled_out(landscape, noises, plan)
-            return moved, landscape.costs(moved), trial[2] + 1
-
-        trial = lax.while_loop(
-            lambda trial: is_worse(trial) & (trial[2] < _MOST_HALVINGS),
-            halve,
-            (path, jnp.full_like(costs, jnp.inf), jnp.zeros(())),
-        )
-        is_stuck = is_worse(trial)
-        return *trees.select(is_stuck, (path, costs), trial[:2]), count + 1, is_stuck | is_close
-
-    begin = start, landscape.costs(start), jnp.int32(0), jnp.asarray(False)
-    return lax.while_loop(lambda now: ~now[3] & (now[2] < most_iterations), improve, begin)[0]
+@small_program
+def solve(path: Path, expansion: Expansion) -> Solution:
+    plan = backward_pass(path, expansion)
+    marginals = _forward_pass(path, expansion, plan)
+    offsets = marginals.path.states - path.states
+    change = jax.vmap(matvec)(plan.curvature + expansion.curvature, offsets)
+    whitened = jax.vmap(matvec)(plan.whitening, plan.mean - path.noises)
+    is_finite = jnp.isfinite(jnp.sum(change) + jnp.sum(marginals.covariances))
+    gain = jnp.where(is_finite, jnp.sum(whitened**2) / 2, jnp.nan)
+    costates = plan.slope + expansion.slope + change
+    return Solution(plan, marginals, costates, gain, plan.log_determinant)

@@ -9,12 +9,11 @@ from jax.scipy.special import ndtr
 
 from jsmc._fast import random
 from jsmc._fast.linalg import matvec, total
+from jsmc._fast.programs import filled
 from jsmc._tracing.marks import opaque, smooth
-from jsmc._util.trees import PyTree, cast_like, flatten, is_float
-from jsmc.distributions import steering
+from jsmc._util.trees import PyTree, flatten, is_float
 from jsmc.distributions.circular import wrapped
-from jsmc.gaussian.control import Plan
-from jsmc.proposals.protocol import Draw, Step
+from jsmc.planning.passes import Plan
 
 # Limits on an approximate plan: in the log of its twist, and in standard deviations of a noise.
 _LARGEST_TWIST, _LARGEST_FEEDBACK = 100.0, 8.0
@@ -25,43 +24,43 @@ class Steering(NamedTuple):
 
     Attributes:
         unsteered_share: The share of the draws that ignore the plan, which bounds the weights.
-        knees: Those of the coordinates that the plan is in, if they are not the state's own.
+        scales: If the plan is in ``asinh(x / scale)``, each component's; 0 leaves one as it is.
     """
 
     plan: Plan
     unsteered_share: jax.Array
-    knees: jax.Array | None = None
+    scales: jax.Array | None = None
 
 
-def steering_by(plan: Plan, share: Any, knees: jax.Array | None = None) -> Steering:
+def steering_by(plan: Plan, share: Any, scales: jax.Array | None = None) -> Steering:
     """With a row for each step."""
-    rows = None if knees is None else jnp.broadcast_to(knees, plan.center.shape)
-    return Steering(plan, jnp.full(len(plan.mean), share, float), rows)
+    rows = None if scales is None else jnp.broadcast_to(scales, plan.center.shape)
+    return Steering(plan, filled(share, len(plan.mean)), rows)
 
 
-def compressed(x: jax.Array, knees: jax.Array | None) -> jax.Array:
-    """Each component on a scale that is logarithmic beyond its knee, or unchanged if that is 0."""
-    if knees is None:
+def compressed(x: jax.Array, scales: jax.Array | None) -> jax.Array:
+    """Each component made logarithmic beyond its scale, or unchanged if that is 0."""
+    if scales is None:
         return x
-    is_bent = opaque(knees > 0)
-    return jnp.where(is_bent, jnp.arcsinh(x / jnp.where(is_bent, knees, 1)), x)
+    is_bent = opaque(scales > 0)
+    return jnp.where(is_bent, jnp.arcsinh(x / jnp.where(is_bent, scales, 1)), x)
 
 
-def stretched(z: jax.Array, knees: jax.Array) -> jax.Array:
+def stretched(z: jax.Array, scales: jax.Array) -> jax.Array:
     """The inverse of `compressed`."""
-    return jnp.where(knees > 0, knees * jnp.sinh(jnp.where(knees > 0, z, 0)), z)
+    return jnp.where(scales > 0, scales * jnp.sinh(jnp.where(scales > 0, z, 0)), z)
 
 
-def _offset(x: PyTree, center: jax.Array, knees: jax.Array | None, angles: Any) -> jax.Array:
-    offset = compressed(flatten(x), knees) - center
+def _offset(x: PyTree, center: jax.Array, scales: jax.Array | None, angles: Any) -> jax.Array:
+    offset = compressed(flatten(x), scales) - center
     return offset if angles is None else jnp.where(angles, wrapped(offset), offset)
 
 
 def log_twist(x: PyTree, row: Steering, angles: Any) -> jax.Array:
     """`angles` marks those of the state's components, as in the functions below."""
-    offset = _offset(x, row.plan.center, row.knees, angles)
+    offset = _offset(x, row.plan.center, row.scales, angles)
     value = -total(offset * (row.plan.slope + matvec(row.plan.curvature, offset) / 2))
-    is_exact = row.knees is None and opaque(row.unsteered_share == 0)
+    is_exact = row.scales is None and opaque(row.unsteered_share == 0)
     return _bounded(value, jnp.where(is_exact, jnp.inf, _LARGEST_TWIST))
 
 
@@ -74,8 +73,8 @@ def _bounded(value: jax.Array, bound: jax.Array) -> jax.Array:
 def planned_mean(row: Steering, parent: PyTree, angles: Any) -> jax.Array:
     if parent is None:
         return row.plan.mean
-    feedback = matvec(row.plan.gain, _offset(parent, row.plan.parent_center, row.knees, angles))
-    if row.knees is not None:
+    feedback = matvec(row.plan.gain, _offset(parent, row.plan.parent_center, row.scales, angles))
+    if row.scales is not None:
         feedback = jnp.clip(feedback, -_LARGEST_FEEDBACK, _LARGEST_FEEDBACK)
     return row.plan.mean + feedback
 
@@ -103,12 +102,3 @@ def steered_noise(
         return noise, -jnp.logaddexp(jnp.log(safe), jnp.log1p(-safe) - log_ratio(noise, whitened))
 
     return lax.cond(opaque(share > 0), mixed, lambda: (steered, log_ratio(steered, standard)))
-
-
-def draw(source: jax.Array, step: Step, holds_noise: bool, angles: Any) -> Draw:
-    """With `holds_noise`, derivatives come from the model alone, as discrete draws need."""
-    noise, log_weight = steered_noise(source, step.plan, step.parent, angles)
-    if holds_noise:
-        noise, log_weight = opaque((noise, log_weight))
-    x, correction = steering.exact_draw(step.law(), noise, step.is_scored)
-    return cast_like(x, step.template), log_weight + correction

@@ -13,13 +13,14 @@ from jax import lax
 
 from jsmc._fast import random
 from jsmc._fast.linalg import matvec
+from jsmc._fast.programs import program
 from jsmc._util import trees
 from jsmc._util.angles import nearest, wrapped_where
 from jsmc._util.trees import PyTree
-from jsmc.gaussian import control
-from jsmc.gaussian.control import Plan, unsteered
-from jsmc.gaussian.paths import Expansion, Landscape, Path, slope_and_curvature
-from jsmc.proposals.pilot import (
+from jsmc.planning.cost import Path, PathCost
+from jsmc.planning.expansion import linearized, slope_and_curvature
+from jsmc.planning.passes import Expansion, Plan, backward_pass, convex, unsolved, unsteered
+from jsmc.planning.pilots import (
     NUM_PARTICLES,
     UNSTEERED_SHARE,
     Pilot,
@@ -29,7 +30,8 @@ from jsmc.proposals.pilot import (
     is_clearly_below,
     run_pilot,
 )
-from jsmc.proposals.steered import Steering, compressed, steering_by, stretched
+from jsmc.planning.refinement import most_likely_path
+from jsmc.planning.steering import Steering, compressed, steering_by, stretched
 
 # A logarithm must fit the clouds better by this much log-density, for each particle and step.
 _LEAST_GAIN = 0.005
@@ -41,47 +43,47 @@ _SAMPLES_AT_ONCE = 8
 _BLIND, _REFITTED, _BLIND_AGAIN, _NO_SHARE, _NOTHING = range(5)
 
 
-def _knees(clouds: jax.Array, angles: Any) -> jax.Array:
-    """For each component, where its scale should turn logarithmic; 0 if it should not."""
+def _log_scales(clouds: jax.Array, angles: Any) -> jax.Array:
+    """For each component, the size at which it should turn logarithmic; 0 if it should not."""
     clouds = jnp.where(jnp.isfinite(clouds), clouds, 0)
     is_count = (clouds == jnp.round(clouds)).all(axis=(0, 1))
     lowest, mean = jnp.median(clouds[:, ::8], axis=1).min(axis=0), clouds.mean(axis=(0, 1))
-    knees = jnp.where(lowest > 0, jnp.maximum(0.03 * lowest, 1e-15 * mean), 1e-4 * mean)
-    knees = jnp.where(is_count, 1, knees)
-    spread, bent = clouds.std(axis=1), compressed(clouds, knees).std(axis=1)
+    scales = jnp.where(lowest > 0, jnp.maximum(0.03 * lowest, 1e-15 * mean), 1e-4 * mean)
+    scales = jnp.where(is_count, 1, scales)
+    spread, bent = clouds.std(axis=1), compressed(clouds, scales).std(axis=1)
     # Box and Cox's criterion, with a variance for each step.
-    gains = jnp.log(spread / bent) - jnp.log(jnp.hypot(clouds, knees)).mean(axis=1)
+    gains = jnp.log(spread / bent) - jnp.log(jnp.hypot(clouds, scales)).mean(axis=1)
     gain = jnp.where(bent > 1e-3, gains, 0).mean(axis=0)
     is_bent = (clouds >= 0).all(axis=(0, 1)) & (gain > _LEAST_GAIN)
-    return jnp.where(is_bent if angles is None else is_bent & ~angles, knees, 0)
+    return jnp.where(is_bent if angles is None else is_bent & ~angles, scales, 0)
 
 
-def refitted(landscape: Landscape, samples: Samples, knees: jax.Array) -> Plan:
+def refitted(cost: PathCost, samples: Samples, scales: jax.Array) -> Plan:
     """The plan from the mean expansion about `samples`. Its derivatives hold them fixed."""
 
     def stretch(x: jax.Array) -> jax.Array:
-        return jnp.where(knees > 0, jnp.hypot(x, knees), 1)
+        return jnp.where(scales > 0, jnp.hypot(x, scales), 1)
 
     def observation_terms(z: jax.Array, y: PyTree, u: PyTree) -> tuple[jax.Array, jax.Array]:
-        return slope_and_curvature(lambda z: landscape.misfit(stretched(z, knees), y, u), z)
+        return slope_and_curvature(lambda z: cost.misfit(stretched(z, scales), y, u), z)[1:]
 
     def about(sample: Samples) -> Expansion:
-        moved, A, B = landscape.linearized(sample.parents, sample.noises)
+        moved, A, B = linearized(cost, sample.parents, sample.noises)
         # A drawn count differs from the relaxed one, and is the better guide.
         shift, rows = moved - lax.stop_gradient(moved), stretch(sample.states)
         A = A * stretch(sample.parents)[:, None] / rows[..., None]
-        z = compressed(sample.states, knees)
-        terms = jax.vmap(observation_terms)(z, landscape.observations, landscape.inputs)
+        z = compressed(sample.states, scales)
+        terms = jax.vmap(observation_terms)(z, cost.observations, cost.covariates)
         return Expansion(shift / rows, A, B / rows[..., None], *terms)
 
     def mean(leaf: jax.Array) -> jax.Array:
         return jnp.where(jnp.isfinite(leaf), leaf, 0).mean(axis=1)
 
     def center(states: jax.Array) -> jax.Array:
-        if landscape.angles is not None:
+        if cost.form.angles is not None:
             direction = jnp.arctan2(mean(jnp.sin(states)), mean(jnp.cos(states)))
-            states = nearest(landscape.angles, states, direction[:, None])
-        return mean(compressed(states, knees))
+            states = nearest(cost.form.angles, states, direction[:, None])
+        return mean(compressed(states, scales))
 
     @jax.checkpoint
     def over_batch(batch: Samples) -> Expansion:
@@ -93,20 +95,21 @@ def refitted(landscape: Landscape, samples: Samples, knees: jax.Array) -> Plan:
     expansions = lax.map(over_batch, jax.tree.map(batched, samples))
     expansion = jax.tree.map(lambda leaf: leaf.mean(axis=0), expansions)
     path = Path(center(samples.states), mean(samples.noises))
-    behind = wrapped_where(landscape.angles, path.parents - center(samples.parents))
+    behind = wrapped_where(cost.form.angles, path.parents - center(samples.parents))
     lag = jax.vmap(matvec)(expansion.A, behind)
-    expansion = control.convex(expansion._replace(gap=expansion.gap + lag))[0]
-    return control.backward_pass(path, expansion)
+    expansion = convex(expansion._replace(gap=expansion.gap + lag))[0]
+    return backward_pass(path, expansion)
 
 
-def _about_the_mode(landscape: Landscape, pilot: Pilot) -> Samples:
+def _about_the_mode(cost: PathCost, pilot: Pilot) -> Samples:
     """The likelier of the modes reached from the path without noise and from the pilot's."""
     likeliest = pilot.paths.noises[:, pilot.weights.argmax()]
 
     def descend(noises: jax.Array) -> tuple[Path, jax.Array]:
-        start = control.rolled_out(landscape, noises)
-        path = control.most_likely_path(landscape, start, _MODE_TOLERANCE, _MOST_ITERATIONS)
-        return path, jnp.nan_to_num(landscape.costs(path).sum(), nan=jnp.inf)
+        start = unsolved(*cost.sizes)
+        start = start._replace(plan=start.plan._replace(mean=noises))
+        mode = most_likely_path(cost, start, _MODE_TOLERANCE, _MOST_ITERATIONS)
+        return mode.path, jnp.nan_to_num(mode.costs.sum(), nan=jnp.inf)
 
     paths, costs = lax.map(descend, jnp.stack([jnp.zeros_like(likeliest), likeliest]))
     return Samples.along(trees.row(paths, costs.argmin()))
@@ -133,67 +136,76 @@ class _Progress(NamedTuple):
     upcoming: jax.Array
 
 
-def _searched(key: jax.Array, landscape: Landscape) -> _Progress:
+def _searched(key: jax.Array, cost: PathCost) -> _Progress:
     """A blind pilot, then two whose plans come from the one before, and perhaps a last check."""
-    nothing = unsteered(*landscape.sizes)
+    nothing = unsteered(*cost.sizes)
     # A share can add this much to a pilot's variance. Only if little else does is it dispensable.
-    cost_of_share = landscape.sizes[0] * UNSTEERED_SHARE / (1 - UNSTEERED_SHARE) / NUM_PARTICLES
+    cost_of_share = cost.sizes[0] * UNSTEERED_SHARE / (1 - UNSTEERED_SHARE) / NUM_PARTICLES
 
     def started(now: _Progress, pilot: Pilot, *_: Any) -> _Progress:
-        is_lost = ~(pilot.collapsed_share <= _MOST_COLLAPSED_SHARE) | jnp.isinf(pilot.merit)
-        untried = lax.cond(
-            is_lost, lambda: _about_the_mode(landscape, pilot), lambda: pilot.samples
+        is_lost = ~(pilot.estimate.collapsed_share <= _MOST_COLLAPSED_SHARE) | jnp.isinf(
+            pilot.estimate.merit
         )
-        steering = steering_by(nothing, 0, _knees(pilot.clouds, landscape.angles))
+        untried = lax.cond(is_lost, lambda: _about_the_mode(cost, pilot), lambda: pilot.samples)
+        steering = steering_by(nothing, 0, _log_scales(pilot.clouds, cost.form.angles))
         return now._replace(
             blind=pilot, steering=steering, untried=untried, upcoming=jnp.int32(_REFITTED)
         )
 
     def improved(now: _Progress, pilot: Pilot, rows: Steering, number: jax.Array) -> _Progress:
         better = now._replace(
-            steering=rows, samples=now.untried, merit=pilot.merit, variance=pilot.variance
+            steering=rows,
+            samples=now.untried,
+            merit=pilot.estimate.merit,
+            variance=pilot.estimate.variance,
         )
-        now = trees.select(is_clearly_below(pilot.merit, now.merit), now, better)
+        now = trees.select(is_clearly_below(pilot.estimate.merit, now.merit), now, better)
         is_useful = beats_the_bootstrap(
-            now.merit, now.blind.merit, now.blind.has_strays(now.steering, landscape.angles)
+            now.merit,
+            now.blind.estimate.merit,
+            now.blind.has_strays(now.steering, cost.form.angles),
         )
         may_drop_share = (now.variance < 1.5 * cost_of_share) & ~pilot.has_strays(
-            now.steering, landscape.angles
+            now.steering, cost.form.angles
         )
         upcoming = jnp.select(
-            [number == 1, ~is_useful, may_drop_share & (not landscape.has_discrete_draws)],
+            [number == 1, ~is_useful, may_drop_share & (not cost.form.has_discrete_draws)],
             [_REFITTED, _BLIND_AGAIN, _NO_SHARE],
             _NOTHING,
         )
-        untried = trees.select(pilot.merit > now.blind.merit, pilot.samples, now.blind.samples)
+        untried = trees.select(
+            pilot.estimate.merit > now.blind.estimate.merit, pilot.samples, now.blind.samples
+        )
         return now._replace(untried=untried, is_useful=is_useful, upcoming=jnp.int32(upcoming))
 
     def retried(now: _Progress, pilot: Pilot, *_: Any) -> _Progress:
         """A blind pilot is now and then far too high."""
         is_useful = beats_the_bootstrap(
-            now.merit, pilot.merit, pilot.has_strays(now.steering, landscape.angles)
+            now.merit, pilot.estimate.merit, pilot.has_strays(now.steering, cost.form.angles)
         )
         return now._replace(is_useful=is_useful, upcoming=jnp.int32(_NOTHING))
 
-    def purified(now: _Progress, pilot: Pilot, rows: Steering, _: Any) -> _Progress:
-        is_better = (pilot.variance < now.variance / 2) & ~is_clearly_below(pilot.merit, now.merit)
+    def without_share(now: _Progress, pilot: Pilot, rows: Steering, _: Any) -> _Progress:
+        is_better = (pilot.estimate.variance < now.variance / 2) & ~is_clearly_below(
+            pilot.estimate.merit, now.merit
+        )
         steering = trees.select(is_better, rows, now.steering)
         return now._replace(steering=steering, upcoming=jnp.int32(_NOTHING))
 
     def try_next(carry: tuple[_Progress, jax.Array]) -> tuple[_Progress, jax.Array]:
-        (now, number), knees = carry, trees.row(carry[0].steering.knees, 0)
+        (now, number), scales = carry, trees.row(carry[0].steering.scales, 0)
         plan = lax.cond(
             now.upcoming == _REFITTED,
-            lambda: refitted(landscape, now.untried, knees),
+            lambda: refitted(cost, now.untried, scales),
             lambda: trees.select(now.upcoming == _NO_SHARE, now.steering.plan, nothing),
         )
-        rows = steering_by(plan, UNSTEERED_SHARE * (now.upcoming == _REFITTED), knees)
-        pilot = run_pilot(random.fold(key, number), landscape, rows)
-        stages: list[Callable[..., _Progress]] = [started, improved, retried, purified]
+        rows = steering_by(plan, UNSTEERED_SHARE * (now.upcoming == _REFITTED), scales)
+        pilot = run_pilot(random.fold(key, number), cost, rows)
+        stages: list[Callable[..., _Progress]] = [started, improved, retried, without_share]
         return lax.switch(now.upcoming, stages, now, pilot, rows, number), number + 1
 
-    rows = steering_by(nothing, 0, jnp.zeros(landscape.sizes[1]))
-    blank = blank_pilot(landscape)
+    rows = steering_by(nothing, 0, jnp.zeros(cost.sizes[1]))
+    blank = blank_pilot(cost)
     lowest, no = jnp.full((), -jnp.inf, float), jnp.asarray(False)
     start = _Progress(
         blank, rows, blank.samples, lowest, -lowest, blank.samples, no, jnp.int32(_BLIND)
@@ -203,9 +215,9 @@ def _searched(key: jax.Array, landscape: Landscape) -> _Progress:
     )[0]
 
 
-def steering_by_pilots(key: jax.Array, landscape: Landscape) -> Steering:
-    found = landscape.held(lambda held: _searched(key, held))
-    rows, knees = found.steering, trees.row(found.steering.knees, 0)
-    if not landscape.has_discrete_draws:
-        rows = rows._replace(plan=refitted(landscape, found.samples, knees))
-    return trees.select(found.is_useful, rows, steering_by(unsteered(*landscape.sizes), 0, knees))
+@program
+def steering_by_pilots(key: jax.Array, cost: PathCost) -> tuple[Steering, Samples, jax.Array]:
+    """The best steering, the samples that its plan came from, and whether it is of any use."""
+    found = _searched(key, cost)
+    blind = steering_by(unsteered(*cost.sizes), 0, trees.row(found.steering.scales, 0))
+    return trees.select(found.is_useful, found.steering, blind), found.samples, found.is_useful

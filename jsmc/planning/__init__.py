@@ -1,0 +1,1 @@
+"""A Gaussian approximation of a whole path, for Laplace's method and for steering particles."""

@@ -1,0 +1,76 @@
+"""The twisted filter's plan: a draft that takes all the loops, and then its derivative.
+
+A draft does not depend on the number of particles, and is never differentiated.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jsmc._fast.programs import branch, driven, filled, small_program
+from jsmc._tracing.derivatives import implicit
+from jsmc._util import trees
+from jsmc.planning.cost import PathCost
+from jsmc.planning.passes import Marginals, Plan, unsteered
+from jsmc.planning.pilots import Samples, trial, unsteered_share
+from jsmc.planning.refinement import best_gaussian, following, most_likely_path
+from jsmc.planning.refitting import refitted, steering_by_pilots
+from jsmc.planning.steering import Steering, steering_by
+
+# The averaging moves the path anyway, so the mode need not be precise.
+MODE_TOLERANCE = 0.01
+
+
+class Draft(NamedTuple):
+    """Steering, and what its plan was expanded `about`. If that is of no use, it steers nothing."""
+
+    steering: Steering
+    about: Marginals | Samples
+    is_useful: jax.Array
+
+
+def _is_averaged(cost: PathCost) -> bool:
+    return cost.form.is_linear and not cost.form.has_discrete_draws
+
+
+@small_program
+def _unless_blind(plan: Plan, share: jax.Array) -> tuple[Steering, jax.Array]:
+    blind = steering_by(unsteered(*plan.center.shape, plan.mean.shape[1]), 0)
+    return trees.select(share < 1, steering_by(plan, share), blind), share < 1
+
+
+@driven
+def drafted(key: jax.Array, cost: PathCost) -> Draft:
+    """`cost` must have no derivative."""
+    if not _is_averaged(cost):
+        return Draft(*steering_by_pilots(key, cost))
+    start = most_likely_path(cost, tolerance=MODE_TOLERANCE).solution
+    found = best_gaussian(cost, start)
+    plan = found.solution.plan
+    run = functools.partial(trial, key, cost, plan)
+    # A convex cost of linear dynamics has one mode, and tails no heavier than the model's own.
+    share = branch(found.was_convex, lambda: filled(0), lambda: unsteered_share(run))
+    steering, is_useful = _unless_blind(plan, share)
+    return Draft(steering, found.about, is_useful)
+
+
+@implicit
+def _following_samples(value: Any, cost_at: Any, point: Any, direction: Any) -> Any:
+    (samples, scales), _ = lax.stop_gradient(value)
+    moved = jax.jvp(lambda x: refitted(cost_at(x), samples, scales), (point,), (direction,))[1]
+    return jax.tree.map(jnp.zeros_like, value[0]), moved
+
+
+def steering_of(draft: Draft, cost: PathCost) -> Steering:
+    """With the derivative that keeps the weights nearly constant as the model changes."""
+    rows = draft.steering
+    if cost.form.has_discrete_draws:
+        return rows
+    if _is_averaged(cost):
+        plan = following(cost, (draft.about, rows.plan))[1]
+    else:
+        plan = _following_samples(cost, ((draft.about, trees.row(rows.scales, 0)), rows.plan))[1]
+    return rows._replace(plan=trees.select(draft.is_useful, plan, rows.plan))
