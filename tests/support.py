@@ -134,21 +134,40 @@ def volatility_returns(count):
     return np.array(returns)
 
 
+def latent(observation):
+    """A stationary autoregression, seen through `observation`."""
+    return jsmc.StateSpaceModel(
+        lambda p, u: dist.Normal(0.0, p["sigma"] / jnp.sqrt(1 - p["rho"] ** 2)),
+        lambda p, x, u: dist.Normal(p["rho"] * x, p["sigma"]),
+        observation,
+    )
+
+
+STATIONARY = {"rho": jsmc.constraints.interval(-1, 1), "sigma": jsmc.constraints.positive}
+COUNTING = latent(lambda p, x, u: dist.Poisson(jnp.exp(p["mu"] + x)))
+COUNTING_START = {"mu": 0.0, "rho": 0.3, "sigma": 0.5}
+
+
 def variant(model, **changes):
     functions = {name: getattr(model, name) for name in ("initial", "transition", "observation")}
     return jsmc.StateSpaceModel(**functions | changes)
 
 
 class Compilations:
-    """Counts the programs that JAX compiles inside a `with` block."""
+    """Lists the programs that JAX compiles inside a `with` block."""
+
+    @property
+    def count(self):
+        return len(self.names)
 
     def __enter__(self):
-        self.count = 0
+        self.names = []
         jax.monitoring.register_event_duration_secs_listener(self._hear)
         return self
 
-    def _hear(self, event, duration, **_):
-        self.count += event.endswith("backend_compile_duration")
+    def _hear(self, event, duration, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            self.names.append(fun_name.removeprefix("jit(").removesuffix(")"))
 
     def __exit__(self, *_):
         jax.monitoring.unregister_event_duration_listener(self._hear)

@@ -15,7 +15,16 @@ import jsmc
 from jsmc import constraints
 from jsmc import distributions as dist
 from tests import truth
-from tests.support import KEY, WALK, WALK_DATA, WALK_PARAMS, approx
+from tests.support import (
+    COUNTING,
+    COUNTING_START,
+    KEY,
+    STATIONARY,
+    WALK,
+    WALK_DATA,
+    WALK_PARAMS,
+    approx,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsmc.InferenceWarning")
 PRIOR = {"step": dist.Exponential(1.0), "noise": dist.Exponential(1.0)}
@@ -131,3 +140,21 @@ def test_exact_fits_searches_and_posteriors_go_on(newer):
     earlier = newer["posterior"][0]
     chains = jsmc.sample_posterior(KEY, WALK, PRIOR, WALK_DATA, num_samples=2, resume=earlier)
     assert (chains.samples["step"][:, :-2] == earlier.samples["step"]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
+def test_twisted_fits_and_chains_by_paths_go_on():
+    stored, counts = load("format-2-planned"), jsmc.datasets.polio()
+    for name in ("converged", "unfinished"):
+        options = {"constraints": STATIONARY, "resume": stored[name]}
+        fitted = jsmc.fit(KEY, COUNTING, COUNTING_START, counts, **options)
+        assert fitted.converged and fitted.num_evaluations > stored[name].num_evaluations
+        table, earlier = fitted.to_dataframe(), stored["converged"].to_dataframe()
+        assert (abs(table["estimate"] - earlier["estimate"]) < 0.2 * table["std_error"]).all()
+    prior = {"mu": dist.Normal(0, 1), "rho": dist.Uniform(0, 1), "sigma": dist.Uniform(0, 1)}
+    earlier = stored["posterior"]
+    chains = jsmc.sample_posterior(KEY, COUNTING, prior, counts, num_samples=2, resume=earlier)
+    assert (
+        "paths" in chains.method and (chains.samples["mu"][:, :-2] == earlier.samples["mu"]).all()
+    )

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,9 @@ class _Trace:
     outputs: Any
 
 
-class Traced(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Traced:
     """A function that replays its trace. Traced values that it closed over are leaves of it."""
 
     trace: _Trace

@@ -93,7 +93,7 @@ def cost_at(problem: Problem, free: jax.Array) -> PathCost:
     return path_cost(problem.model, problem.prior.model_params(free), *problem.data)
 
 
-def first_reference(problem: Problem, free: np.ndarray) -> Reference:
+def first_reference(problem: Problem, free: Any) -> Reference:
     """At the mode, with no spread."""
     mode = most_likely_path(cost_at(problem, free), tolerance=MODE_TOLERANCE)
     path, covariances = jax.device_get(mode.solution.marginals)

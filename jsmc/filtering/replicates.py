@@ -124,8 +124,12 @@ def _numbered_runs(
     arguments: Any, settings: Settings, outputs: Outputs, mesh: Mesh | None, numbers: jax.Array
 ) -> FilterResult:
     def run(number: jax.Array) -> FilterResult:
-        key = random.fold(arguments[0], number)
-        return dataclasses.replace(run_filter(key, *arguments[1:], settings, outputs), state=None)  # type: ignore[arg-type]
+        key, (model, params, observations, inputs) = (
+            random.fold(arguments[0], number),
+            arguments[1:],
+        )
+        found = run_filter(key, model, params, observations, inputs, settings, outputs)
+        return dataclasses.replace(found, state=None)  # type: ignore[arg-type]
 
     return map_over(run, numbers, mesh)  # type: ignore[no-any-return]
 

@@ -14,8 +14,9 @@ from jsmc.fitting import ridges, shortfall
 from jsmc.fitting.adaptive_swarm import AdaptiveSwarm
 from jsmc.fitting.budget import Budget, SpentError
 from jsmc.fitting.curvature import Quadratic, Survey
+from jsmc.fitting.evaluation import Evaluation, evaluate
 from jsmc.fitting.evolution import evolve
-from jsmc.fitting.objective import Evaluation, Objective, as_free
+from jsmc.fitting.objective import Objective, as_free
 from jsmc.fitting.runs import Run
 from jsmc.fitting.search import Search, StuckError
 from jsmc.fitting.swarm import Swarm, step_sizes
@@ -111,7 +112,7 @@ def polish(
                 request = steps.send((np.mean(above + below) / 2, gradient))
     if not search.path:
         return point, here, None, count
-    there = objectives.evaluate(
+    there = evaluate(
         objective, random.fold(key, 2**31), search.best, _NUM_FILTERS, is_late=budget.is_late
     )
     if there.is_clearly_below(here, 0.0 if search.shape is None else _TOLERANCE):
@@ -150,9 +151,7 @@ def explore(run: Run, budget: Budget, is_final: bool) -> tuple[Evaluation, np.nd
 
     def evaluated(point: np.ndarray, key: jax.Array) -> Evaluation:
         is_late = Budget(seconds=_SHARE_TO_EVALUATE * budget.seconds_left).is_late
-        return objectives.evaluate(
-            objective, random.fold(key, 0), point, _NUM_FILTERS, is_late=is_late
-        )
+        return evaluate(objective, random.fold(key, 0), point, _NUM_FILTERS, is_late=is_late)
 
     kind = AdaptiveSwarm if AdaptiveSwarm.suits(objective) else Swarm
     swarm: Swarm = kind(objective, settings, _key_for(run), search.best)
@@ -201,9 +200,7 @@ def _follow_ridges(run: Run, here: Evaluation, budget: Budget) -> Evaluation:
     seed, has_moved = int(np.asarray(jax.random.key_data(key))[-1]), False
     spread = _FIRST_SPREAD * objectives.leaf_scales(objective)
     for point in evolve(values_at, search.best, spread, seed, patience=2):
-        there = objectives.evaluate(
-            objective, _key_for(run), point, _NUM_FILTERS, is_late=budget.is_late
-        )
+        there = evaluate(objective, _key_for(run), point, _NUM_FILTERS, is_late=budget.is_late)
         if here.is_clearly_below(there) or (has_moved and not there.is_clearly_below(here)):
             search.add_stage("an evolution strategy")
             search.path.append((point, there.log_likelihood))

@@ -35,7 +35,7 @@ _WIDTH, _LAST_STEP = 0.2, 0.03
 _LARGEST_BEND, _LARGEST_MISFIT = 0.6, 0.03
 # The Monte Carlo errors to reach: the expected loss as a share of the tolerance, and the standard
 # errors' own. They are judged from at least so many numbers.
-_LOSS_SHARE, _RELATIVE_ERROR, _FEWEST_NUMBERS = 0.1, 0.025, 12
+_LOSS_SHARE, _RELATIVE_ERROR, _FEWEST_NUMBERS = 0.1, 0.025, 8
 # Beyond this many filters at each point, a gradient is the cheaper way.
 _MOST_FILTERS = 200
 

@@ -12,6 +12,7 @@ from jsmc._util.results import result, static
 from jsmc._util.trees import PyTree
 from jsmc.filtering.settings import FILTER_OPTIONS
 from jsmc.fitting import objective as objectives
+from jsmc.fitting.evaluation import evaluate
 from jsmc.fitting.objective import Objective, as_free
 from jsmc.likelihoods.particles import Particles
 from jsmc.model import StateSpaceModel
@@ -92,7 +93,7 @@ def _difference(
 
     def heights(offsets: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
         found = [
-            objectives.evaluate(objective, random.fold(key, index), point + offset * step, count)
+            evaluate(objective, random.fold(key, index), point + offset * step, count)
             for index, offset in enumerate(offsets)
         ]
         return np.array([[entry.log_likelihood, entry.standard_error] for entry in found]).T  # type: ignore[return-value]

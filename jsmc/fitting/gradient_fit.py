@@ -10,7 +10,7 @@ import optax
 from jax.sharding import Mesh
 
 from jsmc import resampling
-from jsmc._fast import random
+from jsmc._fast import random, threads, thresholds
 from jsmc._util import checks
 from jsmc._util.options import entry_point, forwarding
 from jsmc._util.progress import progress_bar
@@ -22,7 +22,7 @@ from jsmc.fitting.budget import Budget, SpentError
 from jsmc.fitting.by_values import maximize_by_values
 from jsmc.fitting.choice import Choice
 from jsmc.fitting.objective import Objective
-from jsmc.fitting.results import FitResult
+from jsmc.fitting.results import FitResult, compile_results
 from jsmc.fitting.runs import Run, drive
 from jsmc.fitting.search import Search
 from jsmc.fitting.verdict import finish
@@ -75,6 +75,10 @@ def _maximize(
             run.begin(optimizer, standard_errors)
         drive(unfinished(), budget, mesh, most_steps)
 
+    start = threads.starter(
+        compile_results, len(runs[0].start) <= thresholds.MOST_PARAMS_FOR_CURVATURE
+    )
+    compiled = start and start(runs[0].objective, runs[0].start)
     try:
         with progress_bar(progress, int(budget.steps), "fit", "step") as budget.bar:
             if choice is not None:
@@ -94,6 +98,8 @@ def _maximize(
     except KeyboardInterrupt:
         for run in runs:
             run.ending = "interrupted" if run.ending == "limit" else run.ending
+    if compiled:
+        compiled()
     for run in runs if standard_errors is False else ():
         run.peak = None  # which only a rough fit measured
     return [finish(run, budget, f"Start {k}: " * (len(runs) > 1)) for k, run in enumerate(runs)]

@@ -14,7 +14,8 @@ from jsmc.fitting import objective as objectives
 from jsmc.fitting.budget import Budget, SpentError
 from jsmc.fitting.by_values import cool, polish
 from jsmc.fitting.coordinates import assign
-from jsmc.fitting.objective import Evaluation, Objective
+from jsmc.fitting.evaluation import Evaluation, evaluate
+from jsmc.fitting.objective import Objective
 from jsmc.fitting.results import FitResult, assemble
 from jsmc.fitting.swarm import Swarm, step_sizes
 from jsmc.fitting.verdict import UNTESTED, failure_at, ridge_note, verdict_by_values
@@ -105,9 +106,7 @@ def iterated_filtering(
         ):
             cool(swarm, sizes, num_iterations, cooling, budget)
         budget.bar, point, message = None, swarm.estimate, UNTESTED
-        evaluation = objectives.evaluate(
-            objective, random.fold(key, 0), point, 10, is_late=budget.is_late
-        )
+        evaluation = evaluate(objective, random.fold(key, 0), point, 10, is_late=budget.is_late)
         if np.isnan(evaluation.log_likelihood):
             message = f"{failure_at(objective, key, point)}. Check constraints."
         elif standard_errors and evaluation.is_reliable:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jsmc._fast import differentiation, random, threads
+from jsmc._fast import differentiation, random
 from jsmc._fast.programs import is_outermost, program, small_program
 from jsmc._util import convert
 from jsmc._util.results import result, static
 from jsmc._util.trees import PyTree, float_leaves, num_rows, row
 from jsmc.filtering.assembly import draft_for
-from jsmc.filtering.replicates import can_be_averaged, log_mean_and_error
 from jsmc.fitting.coordinates import Coordinates, coordinates_for
 from jsmc.fitting.panel import Panel, Stacked, stack
 from jsmc.likelihoods.gaussian import Laplace
@@ -235,15 +233,23 @@ def _drafted(objective: Objective, key: jax.Array, number: Any, free: jax.Array)
     return dataclasses.replace(objective, draft=draft)
 
 
-@program
-def _differentiated(objective: Objective, key: jax.Array, number: Any, free: jax.Array) -> Any:
-    def total(free: jax.Array) -> tuple[jax.Array, Terms]:
-        terms = objective.terms(random.fold(key, number), free, True)
-        return terms.log_likelihood.sum(), terms
+def _total(objective: Objective, key: jax.Array, number: Any, free: jax.Array) -> Any:
+    terms = objective.terms(random.fold(key, number), free, True)
+    return terms.log_likelihood.sum(), terms
 
+
+_differentiated_filter = program(jax.value_and_grad(_total, 3, has_aux=True))
+
+
+@small_program
+def _differentiated_exactly(objective: Objective, key: jax.Array, number: Any, free: Any) -> Any:
+    return differentiation.value_and_grad(functools.partial(_total, objective, key, number), free)
+
+
+def _differentiated(objective: Objective, key: jax.Array, number: Any, free: jax.Array) -> Any:
     if not objective.likelihood.is_noisy:
-        return differentiation.value_and_grad(total, free)
-    return jax.value_and_grad(total, has_aux=True)(free)
+        return _differentiated_exactly(objective, key, number, free)
+    return _differentiated_filter(_drafted(objective, key, number, free), key, number, free)
 
 
 def value_and_gradient(
@@ -252,9 +258,7 @@ def value_and_gradient(
     """Evaluation `number` of the stream `key`."""
     if objective.is_stepwise_laplace:
         return by_laplace(objective, np.asarray(free))[:2]  # type: ignore[return-value]
-    (value, _), gradient = _differentiated(
-        _drafted(objective, key, number, free), key, number, free
-    )
+    (value, _), gradient = _differentiated(objective, key, number, free)
     return value, gradient
 
 
@@ -262,7 +266,7 @@ def terms_beside_gradient(objective: Objective, key: jax.Array, number: Any, fre
     """`all_terms`, by the program that a search has compiled already, where that can serve."""
     if objective.has_minibatches or objective.is_stepwise_laplace:
         return all_terms(objective, key, number, free)
-    return _differentiated(_drafted(objective, key, number, free), key, number, free)[0][1]
+    return _differentiated(objective, key, number, free)[0][1]
 
 
 @program
@@ -275,77 +279,3 @@ def all_terms(objective: Objective, key: jax.Array, number: Any, free: Any) -> T
         value = laplace.value_at(mode_at(objective, free, None)[1])
         return Terms(as_free([value]), np.zeros(1), np.zeros(1, bool))  # type: ignore[arg-type]
     return _all_terms(_drafted(objective, key, number, free), key, number, free)  # type: ignore[no-any-return]
-
-
-@dataclasses.dataclass(frozen=True)
-class Evaluation:
-    log_likelihood: float
-    standard_error: float
-    spread: float  # of one filter's log-likelihood, in the worst series
-    collapsed_share: float
-    has_sound_error: bool = True
-    total_spread: float = 0.0  # of the sum over the series
-    is_imprecise: bool = False
-
-    def is_clearly_below(self, other: "Evaluation", margin: float = 0.0) -> bool:
-        """By more than `margin` and twice the errors. NaN is below any number."""
-        if not np.isfinite([self.log_likelihood, other.log_likelihood]).all():
-            return bool(np.isfinite(other.log_likelihood))
-        # An error that is unknown is as large as the gap to the next run, and seldom above this.
-        error = np.hypot(*np.fmin([self.standard_error, other.standard_error], 5))
-        return bool(self.log_likelihood < other.log_likelihood - 2 * error - margin)
-
-    @property
-    def is_reliable(self) -> bool:
-        return self.spread <= 5 and self.collapsed_share <= 0.05 and not self.is_imprecise
-
-
-def evaluate(
-    objective: Objective,
-    key: jax.Array,
-    point: np.ndarray,
-    count: int,
-    run: Any = all_terms,
-    is_late: Callable[[], bool] = lambda: False,
-) -> Evaluation:
-    """The log-likelihood from `count` fresh evaluations of each series, or one if exact."""
-
-    def one(number: int) -> Terms:
-        return jax.device_get(run(objective, key, np.uint32(number), as_free(point)))  # type: ignore[no-any-return]
-
-    if not objective.likelihood.is_noisy:
-        values, _, is_imprecise = one(0)
-        return Evaluation(float(values.sum()), 0.0, 0.0, 0.0, is_imprecise=bool(is_imprecise.any()))
-    return averaged(one, count, objective.has_no_mesh, is_late)
-
-
-@small_program
-def _summarized(values: jax.Array) -> tuple[jax.Array, ...]:
-    return *jax.vmap(log_mean_and_error, 1)(values), can_be_averaged(values.T)
-
-
-def averaged(
-    one: Callable[[int], Terms], count: int, has_no_mesh: bool, is_late: Callable[[], bool]
-) -> Evaluation:
-    """Over `count` numbered filters. Three will do once it `is_late`."""
-    runs = []
-    for terms in threads.repeated(one, count, has_no_mesh):
-        runs.append(terms[:2])
-        if len(runs) >= 3 and is_late():
-            break
-    values, collapsed = np.array(runs).swapaxes(0, 1)
-    means, errors, is_sound = jax.device_get(_summarized(values))
-    spread = values.std(axis=0).max() if np.isfinite(values).all() else np.inf
-    # The log of each series' mean is low by half its variance, and over a panel that adds up.
-    variances = np.asarray(errors, float) ** 2
-    with np.errstate(invalid="ignore"):
-        shared = np.nan_to_num(variances @ (variances.sum() - variances) / 4)
-        total_spread = np.sqrt(values.var(axis=0, ddof=1).sum())
-    return Evaluation(
-        float(means.sum()),
-        float(np.sqrt(variances.sum() + shared)),
-        float(spread),
-        float(collapsed.mean()),
-        bool(is_sound.all()),
-        float(total_spread),
-    )

@@ -1,7 +1,6 @@
 """The search for the maximum of a log-likelihood that has no noise."""
 
 import numpy as np
-import scipy
 
 from jsmc.fitting.peak import Point, Probes, probe
 from jsmc.fitting.search import Search, Steps, StuckError
@@ -39,6 +38,18 @@ def _along(search: Search, here: Point, direction: np.ndarray) -> Steps:
     return best
 
 
+def _heading(slope: np.ndarray, steps: list[np.ndarray], changes: list[np.ndarray]) -> np.ndarray:
+    """Nocedal's two loops. SciPy has them too, but its import would outlast a small fit."""
+    pairs, shares = list(zip(steps, changes, strict=True)), []
+    for step, change in reversed(pairs):
+        shares.append(step @ slope / (step @ change))
+        slope = slope - shares[-1] * change
+    heading = slope * (steps[-1] @ changes[-1]) / (changes[-1] @ changes[-1])
+    for step, change in pairs:
+        heading = heading + step * (shares.pop() - change @ heading / (step @ change))
+    return np.asarray(heading)
+
+
 def _ascend(search: Search, here: Point, axes: np.ndarray) -> Steps:
     """Limited-memory BFGS within the span of `axes`, whose lengths guess the standard errors.
 
@@ -51,9 +62,7 @@ def _ascend(search: Search, here: Point, axes: np.ndarray) -> Steps:
     while True:
         slope = here.gradient @ axes
         if steps:
-            root = np.sqrt(steps[-1] @ changes[-1] / (changes[-1] @ changes[-1]))
-            memory = np.array(steps[-_MEMORY:]) / root, np.array(changes[-_MEMORY:]) * root
-            heading = root**2 * scipy.optimize.LbfgsInvHessProduct(*memory).matvec(slope)
+            heading = _heading(slope, steps[-_MEMORY:], changes[-_MEMORY:])
         else:
             heading = slope / max(float(np.linalg.norm(slope)), 1.0)
         gain = slope @ heading / 2

@@ -149,12 +149,14 @@ def _run(
     coordinates = objective.coordinates
 
     def advance(state: RecursiveState, data: PyTree) -> tuple[RecursiveState, Trace]:
+        rows: tuple[PyTree, PyTree] = jax.tree.map(lambda leaf: leaf[None], data)
+
         def assimilate(free: jax.Array, moving: list[jax.Array]) -> Any:
             outcome = run_filter(
                 _with_moving(state.filter, moving),
                 objective.model,
                 convert.as_params(objective.constrain(free)),
-                *jax.tree.map(lambda leaf: leaf[None], data),
+                *rows,
                 settings,
                 Outputs(moments=False),
             )

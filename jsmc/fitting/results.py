@@ -15,7 +15,8 @@ from jsmc._util import checks, convert, results
 from jsmc._util.results import result, static, untraced
 from jsmc._util.trees import PyTree, flatten
 from jsmc.fitting.coordinates import Coordinates
-from jsmc.fitting.objective import Evaluation, Objective, as_free
+from jsmc.fitting.evaluation import Evaluation
+from jsmc.fitting.objective import Objective, as_free
 from jsmc.likelihoods.protocol import IMPRECISE
 
 _IS_QUIET = contextvars.ContextVar("is_quiet", default=False)
@@ -181,8 +182,9 @@ def _natural_rows(coordinates: Coordinates, template: PyTree, points: jax.Array)
 
 def _natural_covariance(objective: Objective, point: np.ndarray, free: np.ndarray) -> np.ndarray:
     """The delta method; a component that depends on an unknown coordinate is unknown."""
-    slope = _natural_slope(objective.coordinates, objective.params, as_free(point))
-    slope = np.asarray(slope, float)
+    slope = np.asarray(
+        _natural_slope(objective.coordinates, objective.params, as_free(point)), float
+    )
     covariance = slope @ np.nan_to_num(free) @ slope.T
     is_unknown = np.isnan(np.diagonal(free))
     unknown = (slope[:, is_unknown] != 0).any(axis=1) | (np.diagonal(covariance) == 0)
@@ -198,13 +200,20 @@ def names_moved_by(objective: Objective, point: np.ndarray, flags: np.ndarray) -
 
 
 def _trace(objective: Objective, path: list[tuple[np.ndarray, float]]) -> Trace:
-    # Padding lets paths of many lengths share one compiled program.
-    padded = np.zeros((-(-len(path) // 64) * 64, sum(objective.coordinates.sizes)))
-    for row, (point, _) in zip(padded, path, strict=False):
+    # Pieces of one length let all paths share a compiled program.
+    padded = np.zeros((len(path) // 64 + 1, 64, sum(objective.coordinates.sizes)))
+    for row, (point, _) in zip(padded.reshape(-1, padded.shape[2]), path, strict=False):
         row[:] = point
-    rows = _natural_rows(objective.coordinates, objective.params, as_free(padded))
-    params = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(path)], rows)
+    pieces = [_natural_rows(objective.coordinates, objective.params, x) for x in as_free(padded)]
+    params = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(path)], *pieces)
     return jax.device_put(Trace(params=params, log_likelihood=as_free([v for _, v in path])))
+
+
+def compile_results(objective: Objective, point: np.ndarray) -> None:
+    """Run the programs that make a result, as another core may do during the search."""
+    _natural(objective.coordinates, objective.params, as_free(point))
+    names_moved_by(objective, point, np.ones(len(point), bool))
+    _trace(objective, [])
 
 
 def assemble(

@@ -14,6 +14,7 @@ from jsmc._util.results import result, static
 from jsmc._util.trees import PyTree
 from jsmc.filtering.settings import FILTER_OPTIONS
 from jsmc.fitting import objective as objectives
+from jsmc.fitting.evaluation import evaluate
 from jsmc.fitting.profile import position_of
 from jsmc.likelihoods.particles import Particles
 from jsmc.likelihoods.protocol import Likelihood
@@ -99,7 +100,7 @@ def likelihood_slice(
         likelihood,
     )
     found = [
-        objectives.evaluate(objective, random.fold(key, number), point, count)
+        evaluate(objective, random.fold(key, number), point, count)
         for number, point in enumerate(points[:, None])
     ]
     is_sound = [

@@ -11,7 +11,8 @@ from jsmc.fitting import objective as objectives
 from jsmc.fitting import shortfall
 from jsmc.fitting.budget import Budget
 from jsmc.fitting.curvature import Quadratic, inflations
-from jsmc.fitting.objective import Evaluation, Objective, as_free
+from jsmc.fitting.evaluation import Evaluation, averaged, evaluate
+from jsmc.fitting.objective import Objective, as_free
 from jsmc.fitting.peak import Peak
 from jsmc.fitting.results import FitResult, assemble, names_moved_by
 from jsmc.fitting.runs import Run
@@ -207,10 +208,10 @@ def finish(run: Run, budget: Budget, label: str) -> FitResult:
         if run.correction is not None:
             filters = copy.copy(run.correction.filters)
             filters.key = key
-            return objectives.averaged(filters.terms, _NUM_FINAL_FILTERS, True, budget.is_late)
+            return averaged(filters.terms, _NUM_FINAL_FILTERS, True, budget.is_late)
         is_compiled = search.witness is not None
         terms = objectives.terms_beside_gradient if is_compiled else objectives.all_terms
-        return objectives.evaluate(objective, key, point, _NUM_FINAL_FILTERS, terms, budget.is_late)
+        return evaluate(objective, key, point, _NUM_FINAL_FILTERS, terms, budget.is_late)
 
     if (middle := _middle_of_a_wander(run)) is not None:
         search.estimate = middle

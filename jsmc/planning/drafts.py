@@ -38,7 +38,7 @@ def _is_averaged(cost: PathCost) -> bool:
 
 @small_program
 def _unless_blind(plan: Plan, share: jax.Array) -> tuple[Steering, jax.Array]:
-    blind = steering_by(unsteered(*plan.center.shape, plan.mean.shape[1]), 0)
+    blind = steering_by(unsteered(len(plan.mean), plan.center.shape[1], plan.mean.shape[1]), 0)
     return trees.select(share < 1, steering_by(plan, share), blind), share < 1
 
 

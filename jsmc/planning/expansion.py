@@ -77,12 +77,13 @@ def _bending(cost: PathCost, path: Path, costates: jax.Array) -> jax.Array:
 
 def _dynamics(cost: PathCost, path: Path, costates: jax.Array | None) -> dict[str, Any]:
     moved, A, B = linearized(cost, path.parents, path.noises)
-    is_bent = costates is not None and not cost.form.is_linear
     return {
         "gap": wrapped_where(cost.form.angles, moved - path.states),
         "A": A,
         "B": B,
-        "bending": _bending(cost, path, costates) if is_bent else None,
+        "bending": None
+        if costates is None or cost.form.is_linear
+        else _bending(cost, path, costates),
     }
 
 

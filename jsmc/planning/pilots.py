@@ -241,7 +241,7 @@ def trial(
         # The bootstrap filter has no twist either.
         slope, curvature = (jnp.where(share < 1, leaf, 0) for leaf in (plan.slope, plan.curvature))
         rows = steering_by(plan._replace(slope=slope, curvature=curvature), share)
-        shapes = [()] if other is None else [(), (cost.form.side,), ()]
+        shapes: Any = [()] if other is None else [(), (cost.form.side,), ()]
         other_rows = None if other is None else steering_by(other[1], share)
         found, final, _ = _filter(
             random.hashed(key, number), cost, rows, count, move, shapes, other_rows

@@ -11,10 +11,9 @@ from jsmc import constraints, likelihoods, models
 from jsmc import distributions as dist
 from tests import truth
 from tests.fitting.test_fit import BEST, FLOWS, NILE, SMALL, exact_covariance, nile, shortfall
-from tests.support import KEY, WALK, WALK_DATA, WALK_PARAMS, approx, variant
+from tests.support import KEY, STATIONARY, WALK, WALK_DATA, WALK_PARAMS, approx, latent, variant
 
 POSITIVE = {"constraints": constraints.positive}
-STATIONARY = {"rho": constraints.interval(-1, 1), "sigma": constraints.positive}
 
 
 def test_the_nile_gets_the_kalman_filter(precision):
@@ -77,11 +76,7 @@ def test_the_trend_of_us_output_peaks_at_zero_noise():
 def test_polio_has_admbs_laplace_fit_and_by_default_the_exact_likelihood():
     month = np.arange(1, 169)
     waves = [wave(2 * np.pi * month / period) for period in (12, 6) for wave in (np.cos, np.sin)]
-    model = jsmc.StateSpaceModel(
-        lambda p, u: dist.Normal(0.0, p["sigma"] / jnp.sqrt(1 - p["rho"] ** 2)),
-        lambda p, x, u: dist.Normal(p["rho"] * x, p["sigma"]),
-        lambda p, x, u: dist.Poisson(jnp.exp(u @ p["b"] + x)),
-    )
+    model = latent(lambda p, x, u: dist.Poisson(jnp.exp(u @ p["b"] + x)))
     arguments = KEY, model, {"b": np.zeros(6), "rho": 0.3, "sigma": 0.5}, jsmc.datasets.polio()
     options = {
         "inputs": np.column_stack([np.ones(168), month / 1000, *waves]),

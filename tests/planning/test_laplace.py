@@ -5,6 +5,7 @@ import pytest
 
 import jsmc
 from jsmc import distributions as dist
+from jsmc.fitting.objective import by_laplace, objective_for
 from tests import truth
 from tests.support import (
     DATA,
@@ -92,3 +93,58 @@ def test_discrete_states_are_refused():
     )
     with pytest.raises(TypeError, match=r"continuous states.*Twisted"):
         jsmc.laplace_approximation(model, WALK_PARAMS, COUNTS)
+
+
+def closing_over(p):
+    model = variant(BENT, transition=lambda _, x, u: dist.Normal(p[0] * jnp.sin(x), p[1]))
+    return jsmc.laplace_approximation(model, None, COUNTS)
+
+
+@pytest.mark.slow
+def test_reverse_mode_follows_closed_over_values_in_a_batch():
+    def total(points):
+        found = jax.vmap(closing_over)(points)
+        return found.log_likelihood[0] + found.mean[1, 2] + found.variance[1, 4]
+
+    def exact(points):
+        _, mode, variance = dense_laplace(points[2:])
+        return dense_laplace(points[:2])[0] + mode[2] + variance[4]
+
+    points = np.array([BENT_PARAMS, [0.3, 1.1]])
+    gradient = jax.jit(jax.grad(total))(points)
+    np.testing.assert_allclose(gradient.ravel(), truth.gradient(exact, points.ravel()), atol=1e-3)
+
+
+def _square_root(value):
+    """By a loop, which reverse mode cannot differentiate."""
+    improve, is_far = (lambda r: (r + value / r) / 2), (lambda r: abs(r**2 - value) > 1e-14)
+    return jax.lax.while_loop(is_far, improve, value + 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("root", [jnp.sqrt, _square_root], ids=["plain", "with a loop"])
+def test_a_fits_adjoint_is_the_slope_of_the_value(root):
+    """Two states that bend each other, one noise, and gaps in the data and in an input."""
+
+    def transition(p, x, u):
+        kick = dist.Normal(0.0, root(p[1]))
+        return dist.Pushforward(
+            kick, lambda e: jnp.stack([p[0] * jnp.tanh(x[1]) + e, x[0] / 2 + e * jnp.cos(x[1]) / 3])
+        )
+
+    model = jsmc.StateSpaceModel(
+        lambda p, u: dist.Normal(jnp.zeros(2), p[2]),
+        transition,
+        lambda p, x, u: dist.Poisson(jnp.exp(x + p[0] * u)),
+    )
+    counts, point = np.abs(np.round(2 * DATA)), np.array([0.7, 0.4, 0.9])
+    inputs = np.where(np.isnan(counts), np.nan, INPUTS[:, None])
+
+    def value(p):
+        return float(jsmc.laplace_approximation(model, p, counts, inputs=inputs).log_likelihood)
+
+    with jax.enable_x64():
+        problem = objective_for(model, point, counts, inputs, None, jsmc.likelihoods.Particles())
+        found, gradient, _ = by_laplace(problem, point)
+        assert found == approx(value(point), abs=1e-9)
+        np.testing.assert_allclose(gradient, truth.gradient(value, point, 1e-3), atol=1e-4)
