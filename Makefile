@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = MPLBACKEND=Agg $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-heavy test-jax lint docs pages bench
+.PHONY: demo test test-slow test-heavy test-published test-jax lint docs pages bench
 
 demo: $(VENV)/.with-demo
 	$(BIN)/python examples/sp500.py
@@ -12,15 +12,18 @@ test: $(VENV)/.with-test
 	$(PYTEST) -m "not slow" --ignore tests/manual
 
 test-slow: $(VENV)/.with-test
-	$(PYTEST) -m "slow and not mostly_runs"
+	$(PYTEST) -m "slow and not mostly_runs and not published"
 
 test-heavy: $(VENV)/.with-test
 	XLA_FLAGS= $(PYTEST) -m mostly_runs
 
+test-published: $(VENV)/.with-test
+	XLA_FLAGS= $(PYTEST) -m published
+
 # What can differ between versions of JAX and of the libraries beside it: tracing, XLA's habits,
 # sharding, adapters and pickles. The statistics above those are the same Python on every version.
-VERSION_SENSITIVE = tests/_fast tests/_tracing tests/_util tests/gaussian tests/*/test_protocol.py \
-	tests/distributions/test_foreign.py tests/filtering/test_tracing.py \
+VERSION_SENSITIVE = tests/_fast tests/_tracing tests/_util tests/gaussian tests/planning \
+	tests/*/test_protocol.py tests/distributions/test_foreign.py tests/filtering/test_tracing.py \
 	tests/gradients/test_discrete.py tests/gradients/test_jumps.py tests/bayes/test_chain_results.py \
 	tests/gradients/test_transformations.py tests/smc tests/test_stored.py tests/test_structure.py
 
