@@ -14,10 +14,10 @@ from jsmc._fast.programs import branch, driven, filled, small_program
 from jsmc._tracing.derivatives import implicit
 from jsmc._util import trees
 from jsmc.planning.cost import PathCost
-from jsmc.planning.passes import Marginals, Plan, unsteered
+from jsmc.planning.passes import Marginals, Plan, backward_pass, unsteered
 from jsmc.planning.pilots import Samples, trial, unsteered_share
 from jsmc.planning.refinement import best_gaussian, following, most_likely_path
-from jsmc.planning.refitting import refitted, steering_by_pilots
+from jsmc.planning.refitting import mean_expansion, steering_by_pilots
 from jsmc.planning.steering import Steering, steering_by
 
 # The averaging moves the path anyway, so the mode need not be precise.
@@ -60,8 +60,11 @@ def drafted(key: jax.Array, cost: PathCost) -> Draft:
 @implicit
 def _following_samples(value: Any, cost_at: Any, point: Any, direction: Any) -> Any:
     (samples, scales), _ = lax.stop_gradient(value)
-    moved = jax.jvp(lambda x: refitted(cost_at(x), samples, scales), (point,), (direction,))[1]
-    return jax.tree.map(jnp.zeros_like, value[0]), moved
+
+    def plan(point: Any) -> Plan:
+        return backward_pass(*mean_expansion(cost_at(point), samples, scales))
+
+    return jax.tree.map(jnp.zeros_like, value[0]), jax.jvp(plan, (point,), (direction,))[1]
 
 
 def steering_of(draft: Draft, cost: PathCost) -> Steering:

@@ -1,10 +1,12 @@
 """Refining a plan: expand the model, solve, and go again from the answer.
 
-Expansions at a point lead to the most likely path, and averaged ones to the best Gaussian law.
-Neither is ever differentiated: `laplace.py` and `following` give their ends' derivatives.
+`refine` is the loop. Expansions at a point lead it to the most likely path, and averaged ones to
+the best Gaussian law; `refitting.py` gives it those about a pilot's particles. It is never
+differentiated: `laplace.py` and `following` give the derivatives of its ends.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +28,38 @@ _SHORTEST_STEP = 2.0**-20
 _LEAST_MISMATCH = 1e-4
 # Each pass of averages leaves a tenth or less of the error in the plan's derivative.
 _NUM_DERIVATIVE_PASSES = 4
+
+
+class _Refinement(Protocol):
+    @property
+    def is_done(self) -> Any: ...
+
+
+State = TypeVar("State", bound=_Refinement)
+
+
+class Round(NamedTuple):
+    """What to make of a refinement's present state.
+
+    Attributes:
+        needs_plan: Whether to solve the expansion that `expand` gives, with its path.
+        judge: Gives the next state from the solution. Without one it gets the bootstrap filter's
+            plan, with a gain of NaN, as after a failure.
+    """
+
+    needs_plan: Any
+    expand: Callable[[], tuple[Path, Expansion]]
+    judge: Callable[[Solution], Any]
+
+
+def refine(cost: PathCost, next_round: Callable[[State], Round], first: State) -> State:
+    nothing = unsolved(*cost.sizes)._replace(gain=filled(np.nan))
+
+    def step(now: State) -> State:
+        needs_plan, expand, judge = next_round(now)
+        return judge(branch(needs_plan, lambda: solve(*expand()), lambda: nothing))  # type: ignore[no-any-return]
+
+    return repeat(step, first, lambda now: now.is_done)
 
 
 class Mode(NamedTuple):
@@ -69,7 +103,7 @@ def most_likely_path(
     """
     is_bent = not tolerance and not cost.form.is_linear
 
-    def step(now: _Descent) -> _Descent:
+    def next_round(now: _Descent) -> Round:
         best, is_first = now.best, now.num_steps == 0
         is_exact = np.False_ if tolerance else now.is_exact
         path = rolled_out(cost, best.path.noises, best.solution.plan, now.rate)
@@ -78,13 +112,12 @@ def most_likely_path(
         expected = on_host(best.solution.gain)
         with np.errstate(invalid="ignore", over="ignore"):
             rise = (on_host(costs) - on_host(best.costs)).sum()
+        is_lower = is_first | (rise < (expected < _LOST_IN_ROUNDING))
 
-        def halved() -> _Descent:
-            return now._replace(rate=now.rate / 2, is_done=now.rate < _SHORTEST_STEP)
+        def expand() -> tuple[Path, Expansion]:
+            return path, branch(is_exact, lambda: expansion, lambda: convex(expansion)[0])
 
-        def solved() -> _Descent:
-            safe = branch(is_exact, lambda: expansion, lambda: convex(expansion)[0])
-            solution = solve(path, safe)
+        def judge(solution: Solution) -> _Descent:
             gain = on_host(solution.gain)
             if tolerance:
                 is_done = gain < tolerance
@@ -101,15 +134,17 @@ def most_likely_path(
             )
             # Where Newton's method sees no minimum the other goes on, unless this is a saddle.
             refused = now._replace(is_exact=np.False_, is_done=~is_first & (expected < _LAST_GAIN))
-            return branch(is_exact & ~(gain >= 0), lambda: refused, lambda: taken)
+            halved = now._replace(rate=now.rate / 2, is_done=now.rate < _SHORTEST_STEP)
+            kept = branch(is_lower, lambda: refused, lambda: halved)
+            return branch(is_lower & (~is_exact | (gain >= 0)), lambda: taken, lambda: kept)
 
-        return branch(is_first | (rise < (expected < _LOST_IN_ROUNDING)), solved, halved)
+        return Round(is_lower, expand, judge)
 
     first = unsolved(*cost.sizes) if start is None else start._replace(gain=filled(np.inf))
     blank = _blank_expansion(cost, is_bent)
     best = Mode(first.marginals.path, filled(0, cost.sizes[0]), blank, first, np.False_)
     begin = _Descent(best, filled(1), np.bool_(start is not None), np.int32(0), np.False_)
-    return repeat(step, begin, lambda now: now.is_done).best
+    return refine(cost, next_round, begin).best
 
 
 class Averages(NamedTuple):
@@ -130,17 +165,19 @@ class Averages(NamedTuple):
     mismatch: Any
     is_convex: Any
     was_convex: Any
+    num_passes: Any
+    is_done: Any
 
 
 @small_program
-def _compared(now: Averages, found: Expansion, is_first: Any) -> tuple[Expansion, Any, Any]:
+def _compared(now: Averages, found: Expansion) -> tuple[Expansion, Any, Any]:
     """The terms to plan from next, the present plan's mismatch, and whether they are convex."""
     found, is_clipped = convex(found)
     path, covariances = now.solution.marginals
     slope = now.slope + jax.vmap(matvec)(now.curvature, path.states - now.about.path.states)
     pull, stretch = found.slope - slope, matmul(found.curvature - now.curvature, covariances)
     mismatch = jnp.sum(pull * jax.vmap(matvec)(covariances, pull))
-    mismatch = jnp.where(is_first, jnp.inf, mismatch + jnp.sum(stretch * stretch.mT) / 2)
+    mismatch = jnp.where(now.num_passes == 0, jnp.inf, mismatch + jnp.sum(stretch * stretch.mT) / 2)
     # Half steps stop the passes from swinging, as they do where the states are vague.
     rate = jnp.where(mismatch > now.mismatch / 4, 0.5, 1)
     blended = found._replace(
@@ -158,32 +195,26 @@ def best_gaussian(
     It ends at a mismatch within `tolerance`. If that is 0, all of a batch take the same passes.
     """
 
-    def step(carry: tuple[Averages, Any, Any]) -> tuple[Averages, Any, Any]:
-        now, count, _ = carry
+    def next_round(now: Averages) -> Round:
         about = now.solution.marginals
         terms = averaged(cost, about, now.solution.costates)
-        terms, mismatch, is_convex = _compared(now, terms, count == 0)
-        is_convex = on_host(is_convex)
-        now = now._replace(
-            mismatch=mismatch, is_convex=is_convex, was_convex=now.was_convex & is_convex
-        )
-        is_done = count >= most_passes
+        terms, mismatch, is_convex = _compared(now, terms)
+        is_convex, is_done = on_host(is_convex), now.num_passes >= most_passes
         if tolerance:
             is_done |= on_host(mismatch) < tolerance
+        measures = mismatch, is_convex, now.was_convex & is_convex, now.num_passes + 1, is_done
 
-        def replanned() -> Averages:
-            solution = solve(about.path, terms)
-            found = Averages(about, solution, terms.slope, terms.curvature, *now[4:])
-            failed = now._replace(was_convex=np.False_)
-            return branch(on_host(solution.gain) >= 0, lambda: found, lambda: failed)
+        def judge(solution: Solution) -> Averages:
+            found = Averages(about, solution, terms.slope, terms.curvature, *measures)
+            kept = Averages(*now[:4], *measures)._replace(was_convex=found.was_convex & is_done)
+            return branch(on_host(solution.gain) >= 0, lambda: found, lambda: kept)
 
-        return branch(is_done, lambda: now, replanned), count + 1, is_done
+        return Round(~is_done, lambda: (about.path, terms), judge)
 
     blank = _blank_expansion(cost, False)
-    first = Averages(
-        start.marginals, start, blank.slope, blank.curvature, filled(np.inf), np.True_, np.True_
-    )
-    return repeat(step, (first, np.int32(0), np.False_), lambda carry: carry[2])[0]
+    measures = filled(np.inf), np.True_, np.True_, np.int32(0), np.False_
+    first = Averages(start.marginals, start, blank.slope, blank.curvature, *measures)
+    return refine(cost, next_round, first)
 
 
 @implicit

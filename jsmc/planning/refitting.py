@@ -4,7 +4,6 @@ The most likely path can lie far from the typical ones there, and a cloud of pos
 nearer to a Gaussian in their logarithms.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from jsmc._util.angles import nearest, wrapped_where
 from jsmc._util.trees import PyTree
 from jsmc.planning.cost import Path, PathCost
 from jsmc.planning.expansion import linearized, slope_and_curvature
-from jsmc.planning.passes import Expansion, Plan, backward_pass, convex, unsolved, unsteered
+from jsmc.planning.passes import Expansion, Solution, convex, unsolved, unsteered
 from jsmc.planning.pilots import (
     NUM_PARTICLES,
     UNSTEERED_SHARE,
@@ -30,7 +29,7 @@ from jsmc.planning.pilots import (
     is_clearly_below,
     run_pilot,
 )
-from jsmc.planning.refinement import most_likely_path
+from jsmc.planning.refinement import Round, most_likely_path, refine
 from jsmc.planning.steering import Steering, compressed, steering_by, stretched
 
 # A logarithm must fit the clouds better by this much log-density, for each particle and step.
@@ -58,8 +57,8 @@ def _log_scales(clouds: jax.Array, angles: Any) -> jax.Array:
     return jnp.where(is_bent if angles is None else is_bent & ~angles, scales, 0)
 
 
-def refitted(cost: PathCost, samples: Samples, scales: jax.Array) -> Plan:
-    """The plan from the mean expansion about `samples`. Its derivatives hold them fixed."""
+def mean_expansion(cost: PathCost, samples: Samples, scales: jax.Array) -> tuple[Path, Expansion]:
+    """The mean of the expansions about `samples`, and its path. Derivatives hold them fixed."""
 
     def stretch(x: jax.Array) -> jax.Array:
         return jnp.where(scales > 0, jnp.hypot(x, scales), 1)
@@ -97,8 +96,7 @@ def refitted(cost: PathCost, samples: Samples, scales: jax.Array) -> Plan:
     path = Path(center(samples.states), mean(samples.noises))
     behind = wrapped_where(cost.form.angles, path.parents - center(samples.parents))
     lag = jax.vmap(matvec)(expansion.A, behind)
-    expansion = convex(expansion._replace(gap=expansion.gap + lag))[0]
-    return backward_pass(path, expansion)
+    return path, convex(expansion._replace(gap=expansion.gap + lag))[0]
 
 
 def _about_the_mode(cost: PathCost, pilot: Pilot) -> Samples:
@@ -123,7 +121,7 @@ class _Progress(NamedTuple):
         steering: The best plan, which came from `samples`, and whose pilot had this `merit`.
         untried: The samples to make the next plan from.
         is_useful: Whether the best plan beats the bootstrap filter.
-        upcoming: What the next pilot tries.
+        upcoming: What the next pilot tries, and `number` is its number.
     """
 
     blind: Pilot
@@ -134,6 +132,11 @@ class _Progress(NamedTuple):
     untried: Samples
     is_useful: jax.Array
     upcoming: jax.Array
+    number: jax.Array
+
+    @property
+    def is_done(self) -> jax.Array:
+        return self.upcoming == _NOTHING
 
 
 def _searched(key: jax.Array, cost: PathCost) -> _Progress:
@@ -142,7 +145,7 @@ def _searched(key: jax.Array, cost: PathCost) -> _Progress:
     # A share can add this much to a pilot's variance. Only if little else does is it dispensable.
     cost_of_share = cost.sizes[0] * UNSTEERED_SHARE / (1 - UNSTEERED_SHARE) / NUM_PARTICLES
 
-    def started(now: _Progress, pilot: Pilot, *_: Any) -> _Progress:
+    def started(now: _Progress, pilot: Pilot, _: Steering) -> _Progress:
         is_lost = ~(pilot.estimate.collapsed_share <= _MOST_COLLAPSED_SHARE) | jnp.isinf(
             pilot.estimate.merit
         )
@@ -152,7 +155,7 @@ def _searched(key: jax.Array, cost: PathCost) -> _Progress:
             blind=pilot, steering=steering, untried=untried, upcoming=jnp.int32(_REFITTED)
         )
 
-    def improved(now: _Progress, pilot: Pilot, rows: Steering, number: jax.Array) -> _Progress:
+    def improved(now: _Progress, pilot: Pilot, rows: Steering) -> _Progress:
         better = now._replace(
             steering=rows,
             samples=now.untried,
@@ -169,7 +172,7 @@ def _searched(key: jax.Array, cost: PathCost) -> _Progress:
             now.steering, cost.form.angles
         )
         upcoming = jnp.select(
-            [number == 1, ~is_useful, may_drop_share & (not cost.form.has_discrete_draws)],
+            [now.number == 1, ~is_useful, may_drop_share & (not cost.form.has_discrete_draws)],
             [_REFITTED, _BLIND_AGAIN, _NO_SHARE],
             _NOTHING,
         )
@@ -178,41 +181,40 @@ def _searched(key: jax.Array, cost: PathCost) -> _Progress:
         )
         return now._replace(untried=untried, is_useful=is_useful, upcoming=jnp.int32(upcoming))
 
-    def retried(now: _Progress, pilot: Pilot, *_: Any) -> _Progress:
+    def retried(now: _Progress, pilot: Pilot, _: Steering) -> _Progress:
         """A blind pilot is now and then far too high."""
         is_useful = beats_the_bootstrap(
             now.merit, pilot.estimate.merit, pilot.has_strays(now.steering, cost.form.angles)
         )
         return now._replace(is_useful=is_useful, upcoming=jnp.int32(_NOTHING))
 
-    def without_share(now: _Progress, pilot: Pilot, rows: Steering, _: Any) -> _Progress:
+    def without_share(now: _Progress, pilot: Pilot, rows: Steering) -> _Progress:
         is_better = (pilot.estimate.variance < now.variance / 2) & ~is_clearly_below(
             pilot.estimate.merit, now.merit
         )
         steering = trees.select(is_better, rows, now.steering)
         return now._replace(steering=steering, upcoming=jnp.int32(_NOTHING))
 
-    def try_next(carry: tuple[_Progress, jax.Array]) -> tuple[_Progress, jax.Array]:
-        (now, number), scales = carry, trees.row(carry[0].steering.scales, 0)
-        plan = lax.cond(
-            now.upcoming == _REFITTED,
-            lambda: refitted(cost, now.untried, scales),
-            lambda: trees.select(now.upcoming == _NO_SHARE, now.steering.plan, nothing),
-        )
-        rows = steering_by(plan, UNSTEERED_SHARE * (now.upcoming == _REFITTED), scales)
-        pilot = run_pilot(random.fold(key, number), cost, rows)
-        stages: list[Callable[..., _Progress]] = [started, improved, retried, without_share]
-        return lax.switch(now.upcoming, stages, now, pilot, rows, number), number + 1
+    def next_round(now: _Progress) -> Round:
+        scales, is_refitted = trees.row(now.steering.scales, 0), now.upcoming == _REFITTED
+
+        def judge(solution: Solution) -> _Progress:
+            plan = trees.select(now.upcoming == _NO_SHARE, now.steering.plan, solution.plan)
+            rows = steering_by(plan, UNSTEERED_SHARE * is_refitted, scales)
+            pilot = run_pilot(random.fold(key, now.number), cost, rows)
+            stages = [started, improved, retried, without_share]
+            found: _Progress = lax.switch(now.upcoming, stages, now, pilot, rows)
+            return found._replace(number=now.number + 1)
+
+        return Round(is_refitted, lambda: mean_expansion(cost, now.untried, scales), judge)
 
     rows = steering_by(nothing, 0, jnp.zeros(cost.sizes[1]))
     blank = blank_pilot(cost)
     lowest, no = jnp.full((), -jnp.inf, float), jnp.asarray(False)
     start = _Progress(
-        blank, rows, blank.samples, lowest, -lowest, blank.samples, no, jnp.int32(_BLIND)
+        blank, rows, blank.samples, lowest, -lowest, blank.samples, no, *jnp.int32([_BLIND, 0])
     )
-    return lax.while_loop(
-        lambda carry: carry[0].upcoming != _NOTHING, try_next, (start, jnp.int32(0))
-    )[0]
+    return refine(cost, next_round, start)
 
 
 @program
