@@ -36,7 +36,7 @@ lint: $(VENV)/.with-lint
 	$(BIN)/mypy
 
 docs: $(VENV)/.with-docs $(VENV)/.with-test
-	$(PYTEST) tests/manual -m "not mostly_runs"
+	$(PYTEST) tests/manual -m "not published"
 	$(BIN)/mkdocs build --strict
 
 pages: $(VENV)/.with-test

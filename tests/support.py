@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jsmc
 from jsmc import distributions as dist
@@ -146,6 +147,30 @@ def latent(observation):
 STATIONARY = {"rho": jsmc.constraints.interval(-1, 1), "sigma": jsmc.constraints.positive}
 COUNTING = latent(lambda p, x, u: dist.Poisson(jnp.exp(p["mu"] + x)))
 COUNTING_START = {"mu": 0.0, "rho": 0.3, "sigma": 0.5}
+
+
+OUTLYING = latent(lambda p, x, u: dist.StudentT(3.0, x, p["tau"]))
+# The noise is so small here that each outlier gives its state two modes.
+OUTLYING_PARAMS = {"rho": 0.83, "sigma": 0.73, "tau": 0.29}
+
+
+def outlying_series():
+    """Data for `OUTLYING`, and their log-likelihood as a function of its parameters in order."""
+    rng = np.random.default_rng(5)
+    states = [rng.normal()]
+    for _ in range(79):
+        states.append(0.8 * states[-1] + 0.6 * rng.normal())
+    data = np.array(states) + 0.5 * rng.standard_t(3, 80)
+    grid, width = np.linspace(-9, 9, 400, retstep=True)
+
+    def exact(p):
+        rho, sigma, tau = p
+        start = width * stats.norm.pdf(grid, 0, sigma / np.sqrt(1 - rho**2))
+        kernel = width * stats.norm.pdf(grid, rho * grid[:, None], sigma)
+        seen = stats.t.pdf(data[:, None], 3, grid, tau)
+        return truth.forward_backward(start, lambda t: kernel, seen)[0]
+
+    return data, exact
 
 
 def variant(model, **changes):

@@ -40,7 +40,7 @@ def note_compilation() -> None:
 
 
 @contextlib.contextmanager
-def progress_bar(progress: bool | None, total: int, title: str, unit: str) -> Iterator[Bar]:
+def progress_bar(progress: bool | None, total: int | None, title: str, unit: str) -> Iterator[Bar]:
     """With `progress` None, the bar shows only on a terminal or in a notebook."""
     if progress is None and "ipykernel" in sys.modules:
         progress = True

@@ -56,7 +56,8 @@ class _Quadratic(NamedTuple):
 def _tune(filters: NearbyFilters, most: int) -> None:
     """Set the number of particles, and the share of their draws to leave unsteered."""
     while True:
-        filters.share = 0 if filters.is_safe else unsteered_share(filters.trial)
+        if not filters.is_safe:
+            filters.share = max(filters.share, unsteered_share(filters.trial))
         found = list(threads.spread(filters.terms, range(_NUM_PILOTS, 2 * _NUM_PILOTS)))
         values, collapsed, _ = np.array(found, float)[..., 0].T
         spread = values.std(ddof=1) if np.isfinite(values).all() else np.inf

@@ -80,7 +80,7 @@ def _maximize(
     )
     compiled = start and start(runs[0].objective, runs[0].start)
     try:
-        with progress_bar(progress, int(budget.steps), "fit", "step") as budget.bar:
+        with progress_bar(progress, None, "fit", " steps") as budget.bar:
             if choice is not None:
                 # An optimizer is all that moves the parameters, and minibatches hide a rough peak.
                 may_move = optimizer is None and not runs[0].objective.has_minibatches
@@ -135,9 +135,10 @@ def fit(
 
     With no method named, a linear-Gaussian model gets the Kalman filter, and one with a finite
     state gets the forward algorithm. Any other model starts from the maximum of Laplace's
-    approximation if it has one, or by iterated filtering if the start is far off. It ends on the
-    twisted filter where a pilot run shows that this pays, and otherwise on the bootstrap filter.
-    Where the gradient is biased or useless, iterated filtering does all the work.
+    approximation if it has one, and twisted filters correct that to the exact maximum. Where they
+    cannot, the fit follows the gradient of the twisted or the bootstrap filter, as pilot runs
+    advise, and takes longer. Iterated filtering brings it in from a start that is far off, and does
+    all the work where the gradient is biased or useless.
 
     Any of the filter's options makes the fit use particles. `proposal`, `lookahead`, `gradient` or
     `quasi_random` makes it use just that filter and its gradient. Ctrl-C returns the progress so

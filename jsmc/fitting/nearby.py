@@ -40,10 +40,12 @@ class NearbyFilters:
         count: int,
         share: Any = 0,
     ) -> None:
-        self.objective, self.key, self.count, self.share = objective, key, count, share
+        self.objective, self.key, self.count = objective, key, count
         self._cost, self._mode = mode_at(objective, point, start)
         found = best_gaussian(self._cost, self._mode.solution)
         self.is_safe = bool(self._cost.form.is_linear and found.was_convex)
+        # An outlier gives its state a second mode, which a few pilots seldom find.
+        self.share = share if found.was_convex else max(share, pilots.UNSTEERED_SHARE)
         own, states, found = jax.device_get((self._mode.expansion, self._mode.path.states, found))
         shift = np.einsum("tij,tj->ti", found.curvature, states - found.about.path.states)
         self._averaging = found.slope + shift - own.slope, found.curvature - own.curvature

@@ -246,15 +246,15 @@ def assemble(
     if unknown and is_cornered:
         message += (
             f" To one side the likelihood is flat in {unknown}, or peaks on the boundary, so no "
-            "standard error is given. The others take that value as known. Such a maximum is "
+            "standard error is given for that. The others take it as known. Such a maximum is "
             "often only local, so try other starts too."
         )
     elif unknown:
         is_maximum = False
         message = (
             f"No single interior maximum: the likelihood is flat in {unknown}, or peaks on the "
-            "boundary, so no standard error is given. Fix or remove what the data cannot tell, or "
-            "start elsewhere."
+            "boundary, so no standard error is given for that. Fix or remove what the data cannot "
+            "tell, or start elsewhere."
         )
     if evaluation.is_imprecise:
         message = ("Not shown to be a maximum." if is_maximum else message) + f" {IMPRECISE}"

@@ -235,6 +235,8 @@ def finish(run: Run, budget: Budget, label: str) -> FitResult:
         message += ridge_note(objective, search.best, curvature)
     stages = ", ".join(search.stages[:-1]), *search.stages[-1:]
     prelude = f", after {' and '.join(filter(None, stages))}" * bool(search.stages)
+    if run.correction is not None:
+        prelude += ", which it corrects"
     if run.no_gradient:
         prelude += f", with no gradient, as {run.no_gradient}"
         if np.isnan(evaluation.log_likelihood) and run.ending != "interrupted":

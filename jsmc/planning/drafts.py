@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jsmc._fast.programs import branch, driven, filled, small_program
+from jsmc._fast.programs import branch, driven, filled, on_host, small_program
 from jsmc._tracing.derivatives import implicit
 from jsmc._util import trees
 from jsmc.planning.cost import PathCost
@@ -25,11 +25,16 @@ MODE_TOLERANCE = 0.01
 
 
 class Draft(NamedTuple):
-    """Steering, and what its plan was expanded `about`. If that is of no use, it steers nothing."""
+    """Steering, and what its plan was expanded `about`. If that is of no use, it steers nothing.
+
+    Attributes:
+        rate: That of the passes which find an averaged plan's derivative.
+    """
 
     steering: Steering
     about: Marginals | Samples
     is_useful: jax.Array
+    rate: jax.Array | None = None
 
 
 def _is_averaged(cost: PathCost) -> bool:
@@ -54,7 +59,9 @@ def drafted(key: jax.Array, cost: PathCost) -> Draft:
     # A convex cost of linear dynamics has one mode, and tails no heavier than the model's own.
     share = branch(found.was_convex, lambda: filled(0), lambda: unsteered_share(run))
     steering, is_useful = _unless_blind(plan, share)
-    return Draft(steering, found.about, is_useful)
+    # Passes that are slow to settle where the cost is not convex lie near an unstable point.
+    rate = on_host(found.rate)
+    return Draft(steering, found.about, is_useful, rate * (found.was_convex | (rate == 1)))
 
 
 @implicit
@@ -73,7 +80,7 @@ def steering_of(draft: Draft, cost: PathCost) -> Steering:
     if cost.form.has_discrete_draws:
         return rows
     if _is_averaged(cost):
-        plan = following(cost, (draft.about, rows.plan))[1]
+        plan = following(cost, (draft.about, rows.plan, draft.rate))[1]
     else:
         plan = _following_samples(cost, ((draft.about, trees.row(rows.scales, 0)), rows.plan))[1]
     return rows._replace(plan=trees.select(draft.is_useful, plan, rows.plan))

@@ -154,6 +154,7 @@ class Averages(NamedTuple):
         slope: The terms that the plan stands on, at the path of `about`.
         mismatch: About the variance that the log-weights gain, as those differ from the terms that
             the plan's own marginals give.
+        rate: The shortest step of any pass, as a share of the way to its averages.
         is_convex: Whether these last terms were convex.
         was_convex: Whether those of every pass were, and gave a plan.
     """
@@ -163,6 +164,7 @@ class Averages(NamedTuple):
     slope: jax.Array
     curvature: jax.Array
     mismatch: Any
+    rate: Any
     is_convex: Any
     was_convex: Any
     num_passes: Any
@@ -170,8 +172,8 @@ class Averages(NamedTuple):
 
 
 @small_program
-def _compared(now: Averages, found: Expansion) -> tuple[Expansion, Any, Any]:
-    """The terms to plan from next, the present plan's mismatch, and whether they are convex."""
+def _compared(now: Averages, found: Expansion) -> tuple[Expansion, Any, Any, Any]:
+    """The terms to plan from next, with the `mismatch`, `rate` and `is_convex` of `Averages`."""
     found, is_clipped = convex(found)
     path, covariances = now.solution.marginals
     slope = now.slope + jax.vmap(matvec)(now.curvature, path.states - now.about.path.states)
@@ -184,7 +186,7 @@ def _compared(now: Averages, found: Expansion) -> tuple[Expansion, Any, Any]:
         slope=rate * found.slope + (1 - rate) * slope,
         curvature=rate * found.curvature + (1 - rate) * now.curvature,
     )
-    return blended, mismatch, ~is_clipped
+    return blended, mismatch, jnp.minimum(now.rate, rate), ~is_clipped
 
 
 def best_gaussian(
@@ -198,39 +200,45 @@ def best_gaussian(
     def next_round(now: Averages) -> Round:
         about = now.solution.marginals
         terms = averaged(cost, about, now.solution.costates)
-        terms, mismatch, is_convex = _compared(now, terms)
+        terms, mismatch, rate, is_convex = _compared(now, terms)
         is_convex, is_done = on_host(is_convex), now.num_passes >= most_passes
         if tolerance:
             is_done |= on_host(mismatch) < tolerance
-        measures = mismatch, is_convex, now.was_convex & is_convex, now.num_passes + 1, is_done
+        was_convex = now.was_convex & is_convex
+        measures = mismatch, rate, is_convex, was_convex, now.num_passes + 1, is_done
 
         def judge(solution: Solution) -> Averages:
             found = Averages(about, solution, terms.slope, terms.curvature, *measures)
-            kept = Averages(*now[:4], *measures)._replace(was_convex=found.was_convex & is_done)
+            kept = Averages(*now[:4], *measures)._replace(was_convex=was_convex & is_done)
             return branch(on_host(solution.gain) >= 0, lambda: found, lambda: kept)
 
         return Round(~is_done, lambda: (about.path, terms), judge)
 
     blank = _blank_expansion(cost, False)
-    measures = filled(np.inf), np.True_, np.True_, np.int32(0), np.False_
+    measures = filled(np.inf), filled(1), np.True_, np.True_, np.int32(0), np.False_
     first = Averages(start.marginals, start, blank.slope, blank.curvature, *measures)
     return refine(cost, next_round, first)
 
 
 @implicit
-def following(value: tuple[Marginals, Plan], cost_at: Any, point: Any, direction: Any) -> Any:
-    """``following(cost, (about, plan))``: they move as the fixed point of the averages does.
+def following(value: tuple[Marginals, Plan, Any], cost_at: Any, point: Any, direction: Any) -> Any:
+    """``following(cost, (about, plan, rate))``: the first two move as the averages' fixed point.
 
-    Its tangent solves a linear equation, by passes at the one point. Their transposes solve the
-    adjoint equation.
+    Its tangent solves a linear equation, by passes at the one point. All but the first go the
+    share `rate` of the way. Their transposes solve the adjoint equation.
     """
+    about, _, rate = lax.stop_gradient(value)
 
     def one_pass(point: Any, about: Marginals) -> tuple[Marginals, Plan]:
         solution = solve(about.path, convex(averaged(cost_at(point), about, None))[0])
         return solution.marginals, solution.plan
 
-    linear = jax.linearize(one_pass, point, value[0])[1]
-    still = jax.tree.map(jnp.zeros_like, value)
-    return lax.scan(
-        lambda moved, _: (linear(direction, moved[0]), None), still, length=_NUM_DERIVATIVE_PASSES
-    )[0]
+    linear = jax.linearize(one_pass, point, about)[1]
+
+    def step(moved: Any, rate: jax.Array) -> tuple[Any, None]:
+        ahead = linear(direction, moved[0])
+        return jax.tree.map(lambda old, new: old + rate * (new - old), moved, ahead), None
+
+    rates = jnp.where(np.arange(_NUM_DERIVATIVE_PASSES) == 0, 1, rate)
+    *still, no_change = jax.tree.map(jnp.zeros_like, value)
+    return *lax.scan(step, tuple(still), rates)[0], no_change

@@ -52,7 +52,7 @@ def test_an_unbiased_gradient_is_not_taken_for_a_biased_one():
         (jsmc.iterated_filtering, "Not shown to be a maximum", 0.85),
     ],
 )
-@pytest.mark.mostly_runs
+@pytest.mark.published
 def test_influenza_from_far_away_by_the_bootstrap_filter(method, message, least_rho):
     in_bed = jsmc.datasets.influenza()
     with pytest.warns(jsmc.InferenceWarning, match=message):

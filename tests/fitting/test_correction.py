@@ -13,8 +13,21 @@ import jsmc
 from jsmc import constraints
 from jsmc import distributions as dist
 from jsmc._util.progress import progress_bar
+from jsmc.fitting import objective
+from jsmc.fitting.nearby import NearbyFilters
 from tests import truth
-from tests.support import COUNTING, COUNTING_START, KEY, STATIONARY, Compilations, latent
+from tests.support import (
+    COUNTING,
+    COUNTING_START,
+    KEY,
+    OUTLYING,
+    OUTLYING_PARAMS,
+    STATIONARY,
+    Compilations,
+    assert_unbiased,
+    latent,
+    outlying_series,
+)
 
 GRID, WIDTH = np.linspace(-12, 12, 300, retstep=True)
 POLIO = jsmc.datasets.polio()
@@ -99,6 +112,18 @@ def test_a_path_with_many_modes_gets_the_longer_work():
     assert (
         compiled.names.count("_total") == 1
     )  # only the filter that wins has its gradient compiled
+
+
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
+def test_the_correcting_filters_find_the_second_modes_of_outliers():
+    data, exact = outlying_series()
+    problem = objective.objective_for(
+        OUTLYING, OUTLYING_PARAMS, data, None, None, jsmc.likelihoods.Particles(), None
+    )
+    filters = NearbyFilters(problem, KEY, objective.start_of(problem), None, 250)
+    values = [filters.terms(number).log_likelihood[0] for number in range(1500)]
+    assert_unbiased(np.array(values), exact(list(OUTLYING_PARAMS.values())), within=0.05)
 
 
 def test_the_bars_clock_runs_while_no_step_ends(capsys):

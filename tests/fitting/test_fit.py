@@ -62,7 +62,7 @@ def test_large_parameters_need_no_constraint_to_be_found():
 
 
 @pytest.mark.slow
-@pytest.mark.mostly_runs
+@pytest.mark.published
 def test_pound_dollar_from_far_away(pound_dollar):
     chosen, good = {"rho": constraints.interval(-1, 1), "sigma": constraints.positive}, 0
     errors = np.array([0.217, 0.239 * (1 - 0.97413**2), 0.215 * 0.17148])

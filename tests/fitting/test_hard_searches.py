@@ -27,7 +27,7 @@ quiet = pytest.mark.filterwarnings("ignore::jsmc.InferenceWarning")
 
 @quiet
 @pytest.mark.slow
-@pytest.mark.mostly_runs
+@pytest.mark.published
 @pytest.mark.parametrize("start", [(15, 0.5, 0.06), (40, 0.9, 0.02)], ids=["course", "far"])
 def test_consett_from_poor_starts(start):
     data, start = jsmc.datasets.consett(), dict(zip(("beta", "rho", "eta"), start, strict=True))

@@ -24,7 +24,7 @@ LONG_FIT = "docs/gallery/epidemics.md"
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.mostly_runs] * (name == LONG_FIT))
+        pytest.param(name, marks=[pytest.mark.published] * (name == LONG_FIT))
         for name, blocks in CODE.items()
         if blocks
     ],

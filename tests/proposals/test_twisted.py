@@ -12,6 +12,8 @@ from tests import truth
 from tests.support import (
     DATA,
     KEY,
+    OUTLYING,
+    OUTLYING_PARAMS,
     VOLATILITY,
     WALK,
     WALK_DATA,
@@ -19,6 +21,7 @@ from tests.support import (
     approx,
     assert_mean,
     assert_unbiased,
+    outlying_series,
     over_keys,
     skewed_filter,
     skewed_filtered,
@@ -44,7 +47,8 @@ def scores(model, point, data, count, **options):
     def run(key, point):
         return jsmc.log_likelihood(key, model, point, data, proposal=TWISTED, **options)
 
-    return over_keys(lambda key: jax.value_and_grad(run, 1)(key, jnp.asarray(point)), count)
+    point = point if isinstance(point, dict) else jnp.asarray(point)
+    return over_keys(lambda key: jax.value_and_grad(run, 1)(key, point), count)
 
 
 @pytest.mark.slow
@@ -98,6 +102,16 @@ def test_counts_near_zero():
     values, gradients = scores(model, [0.7, 0.5], data, 150, num_particles=1000)
     assert_unbiased(values, exact([0.7, 0.5]), within=0.03)
     assert_mean(gradients, truth.gradient(exact, [0.7, 0.5]), within=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
+def test_a_plan_that_does_not_settle_leaves_the_gradient_quiet():
+    (data, exact), point = outlying_series(), list(OUTLYING_PARAMS.values())
+    found = scores(OUTLYING, OUTLYING_PARAMS, data, 200, num_particles=250)[1]
+    scale = np.sqrt(np.abs(np.diag(truth.hessian(exact, point))))
+    gradients = np.column_stack(jax.tree.leaves(found))
+    assert_mean(gradients / scale, truth.gradient(exact, point) / scale, within=0.8)
 
 
 @pytest.mark.slow
