@@ -18,6 +18,8 @@ DRIFTING = jsmc.euler_model(
 )
 
 
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
 @pytest.mark.parametrize("start", [1.0, 2.0])
 def test_brownian_motion_at_irregular_times(start):
     inputs = jsmc.euler_inputs(

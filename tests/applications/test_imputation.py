@@ -29,6 +29,7 @@ def evidence(rows):
 
 
 @pytest.mark.slow
+@pytest.mark.mostly_compiles
 def test_a_table_without_gaps_has_the_closed_form():
     assert impute(KEY, FULL, prior=PRIOR).log_evidence == approx(evidence(FULL), abs=1e-4)
     found = impute(KEY, FULL)
@@ -65,6 +66,7 @@ def test_monotone_gaps_have_the_closed_form(conditional, order):
 
 
 @pytest.mark.slow
+@pytest.mark.mostly_compiles
 def test_taking_complete_rows_first_evens_the_weights():
     table = np.where(np.random.default_rng(1).random(FULL.shape) < 0.25, np.nan, FULL)
     worst = np.argsort(-np.isnan(table).sum(axis=1))
@@ -95,6 +97,7 @@ def test_wild_early_draws_do_not_end_the_run():
 
 
 @pytest.mark.slow
+@pytest.mark.mostly_compiles
 def test_a_dataframe_keeps_its_labels_and_observed_values():
     frame = pd.DataFrame(
         MONOTONE * 1e6 + 1e12, columns=list("abc"), index=range(100, 124)

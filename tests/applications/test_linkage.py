@@ -97,6 +97,7 @@ def test_likelihood_and_lod_match_enumeration_with_honest_errors(options):
 
 
 @pytest.mark.slow
+@pytest.mark.mostly_compiles
 def test_peeling_in_batches_changes_nothing(monkeypatch):
     whole = linkage(KEY, PEOPLE, MARKERS, resample_when=resampling.never)
     monkeypatch.setattr(thresholds, "MOST_PEELED_ENTRIES", 150_000)
@@ -132,6 +133,8 @@ def test_heavy_tailed_weights_need_more_lines_of_descent(monkeypatch):
         assert not linkage(KEY, PEOPLE, MARKERS[:1], num_particles=1000).reliable
 
 
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
 def test_haplotypes_fit_the_data_and_the_meioses():
     found = linkage(KEY, PEOPLE, MARKERS, num_particles=1000)
     kid, dad = (found.people.index(name) for name in ("kid", "dad"))

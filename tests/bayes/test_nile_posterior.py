@@ -83,6 +83,7 @@ def test_liu_west_matches_the_grid_as_its_blur_vanishes(precision):
     assert len(np.unique(runs.particles["step"][0])) > 45_000
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")
 def test_an_interrupted_chain_goes_on_as_if_it_never_was(monkeypatch):
     def run(**options):

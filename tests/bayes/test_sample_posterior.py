@@ -43,6 +43,8 @@ def walk_posterior():
     return {"step": step, "noise": noise}, special.softmax(values), np.log(np.exp(values).mean())
 
 
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
 def test_a_linear_model_with_scales_near_zero(precision):
     chains = jsmc.sample_posterior(KEY, WALK, PRIOR, WALK_DATA, num_samples=5000)
     grids, masses, evidence = walk_posterior()

@@ -40,6 +40,8 @@ def test_both_tails_are_scipys(kind, precision):
         np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance)
 
 
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
 @pytest.mark.parametrize(
     ("kind", "case", "values"),
     [
@@ -59,6 +61,8 @@ def test_a_censored_values_gradient(kind, case, values):
         np.testing.assert_allclose(found, expected, rtol=2e-3, atol=2e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
 @pytest.mark.parametrize(
     ("kind", "case", "low", "high"),
     [
@@ -139,6 +143,8 @@ def test_an_atom_beside_a_density_has_its_probability_alone():
     assert jax.grad(log_prob)(0.0, 1.0) == approx(-1)
 
 
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
 @pytest.mark.parametrize("per_component", [False, True])
 def test_a_mixtures_draws_have_its_moments(per_component):
     laws = [dist.Deterministic(0.0), dist.Poisson(jnp.array([2.0, 6.0]))]

@@ -107,10 +107,10 @@ METHODS = {
 @pytest.mark.parametrize(
     "name",
     [
-        *list(METHODS)[:3],
+        *list(METHODS)[:1],
         *(
             pytest.param(x, marks=[pytest.mark.slow, pytest.mark.mostly_compiles])
-            for x in list(METHODS)[3:]
+            for x in list(METHODS)[1:]
         ),
     ],
 )

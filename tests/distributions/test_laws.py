@@ -58,6 +58,7 @@ def sampler(law, count=COUNT):
     return lambda *args: np.asarray(batch(keys, [np.asarray(a, float) for a in args]), float)
 
 
+@pytest.mark.slow
 @each_law
 def test_draws_follow_the_law_into_its_tails(law, reference, settings, precision):
     sample = sampler(law)
@@ -167,6 +168,8 @@ def test_invalid_arguments_give_nan(law, settings):
         assert np.isnan(sample(*arguments).reshape(8, -1)).any(axis=1).all(), arguments
 
 
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
 def test_multinomial_and_euler_multinomial(precision):
     rates = np.array([0.5, 0.0, 2.0])
     leaving = rates / 2.5 * -np.expm1(-2.5 * 0.3)

@@ -24,6 +24,8 @@ LAWS = {
 }
 
 
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
 @pytest.mark.parametrize("name", LAWS)
 def test_the_weighted_draws_have_the_right_cdf(name, precision):
     make, exact = LAWS[name]

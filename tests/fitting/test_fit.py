@@ -115,6 +115,7 @@ def test_what_a_fit_reports(precision):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [optax.adam(0.05), optax.chain(optax.clip(1.0), optax.sgd(0.05))],
@@ -266,6 +267,7 @@ def test_the_progress_bar_shows_on_request(capsys):
     assert "step" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_many_starts_reach_the_same_maximum():
     fits = jsmc.fit_starts(
         KEY,
@@ -372,6 +374,7 @@ def test_recursive_estimates_approach_the_exact_maximum_and_resume():
 
 
 @pytest.mark.slow
+@pytest.mark.mostly_compiles
 def test_the_gradient_check_tells_right_from_wrong():
     right = jsmc.check_gradient(KEY, WALK, WALK_PARAMS, WALK_DATA)
     exact = truth.gradient(

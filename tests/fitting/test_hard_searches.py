@@ -242,6 +242,7 @@ def test_the_negative_binomial_baseline():
 
 
 @pytest.mark.slow
+@pytest.mark.mostly_compiles
 def test_the_arma_baseline_is_that_of_statsmodels():
     spots = sm.datasets.sunspots.load_pandas().data["SUNACTIVITY"].to_numpy().copy()
     spots[[5, 100]] = np.nan

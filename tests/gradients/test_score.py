@@ -43,6 +43,7 @@ def scores(count=300, **options):
     return over_keys(lambda key: jax.grad(walk, 1)(key, POINT, **options), count)
 
 
+@pytest.mark.slow
 def test_the_default_gradient_matches_the_score(precision):
     assert_mean(over_keys(skewed_gradient, 450), skewed_score(), within=0.05, bias=0.01)
 
@@ -388,7 +389,10 @@ def test_the_default_depends_on_the_states_size_and_matches_the_score(size, chos
 
 @pytest.mark.parametrize(
     "size, gradient",
-    [(2, None), (12, None), pytest.param(12, gradients.StopGradient(), marks=pytest.mark.slow)],
+    [
+        (2, None),
+        *(pytest.param(12, x, marks=pytest.mark.slow) for x in (None, gradients.StopGradient())),
+    ],
     ids=str,
 )
 def test_an_input_that_is_missing_with_one_component_stays_out_of_the_gradient(size, gradient):

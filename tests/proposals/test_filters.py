@@ -97,6 +97,8 @@ def test_the_optimal_proposal_beats_the_bootstrap_with_noise_of_low_rank():
     assert plain.var() / guided.var() > stats.f.isf(1e-4, 1499, 1499)
 
 
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
 @pytest.mark.parametrize("proposal", [proposals.Taylor(2), proposals.Unscented()], ids=str)
 def test_approximate_proposals_match_a_grid_and_cut_the_variance(proposal):
     model = variant(
@@ -189,6 +191,8 @@ def test_a_proposal_that_misses_the_support_is_reported():
     assert found.uncovered_step == 1 and np.isnan(found.log_likelihood)
 
 
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
 @pytest.mark.parametrize("entry", [jsmc.particle_filter, jsmc.log_likelihood, jsmc.smooth])
 def test_a_collapse_that_a_look_ahead_hides_from_the_weights_is_reported(entry):
     """Only the parent nearest the outlier is chosen, and its offspring all weigh the same."""

@@ -140,6 +140,8 @@ def test_a_path_with_several_modes():
     assert_unbiased(estimates(models.growth, params, data, 300, inputs=steps), exact, within=0.1)
 
 
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
 def test_summaries_that_no_particle_can_give_get_a_warning():
     leap = np.array([0.0, 0.0, 40.0, 80.0])
     with pytest.warns(UserWarning, match="untwisted_ess is low"):

@@ -63,6 +63,7 @@ def test_no_dead_particle_is_picked(scheme, weights, alive, seed):
         assert ancestors.min() >= 0 and (log_weights[ancestors] > -np.inf).all()
 
 
+@pytest.mark.slow
 @each_scheme
 def test_four_million_weights_in_float32(scheme):
     rng = np.random.default_rng(0)
@@ -110,6 +111,8 @@ def test_ranks_match_a_plain_search(seed, share_empty):
     np.testing.assert_array_equal(found, np.searchsorted(edges, points, side="right"))
 
 
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
 @pytest.mark.parametrize("sizes", [(264, 264), (259, 301), (303, 256)], ids=str)
 @pytest.mark.parametrize("scheme", [resampling.systematic, resampling.stratified])
 def test_the_interleaved_order_only_relabels_the_particles(scheme, sizes, precision):
@@ -126,6 +129,7 @@ def test_the_interleaved_order_only_relabels_the_particles(scheme, sizes, precis
     np.testing.assert_array_equal(found[way(sizes[1])], np.repeat(through, offspring[through]))
 
 
+@pytest.mark.slow
 @each_scheme
 def test_a_large_clouds_offspring_are_unbiased(scheme, precision):
     expected = np.resize([0.0, 0.3, 1.0, 2.45, 1.25], 265)

@@ -72,9 +72,8 @@ LAWS = {
 }
 
 
-@pytest.mark.parametrize(
-    "group", [pytest.param(name, marks=[pytest.mark.slow] * (name != "jsmc")) for name in LAWS]
-)
+@pytest.mark.parametrize("group", LAWS)
+@pytest.mark.slow
 @pytest.mark.mostly_compiles
 def test_the_free_density_is_that_of_the_free_draws(group):
     """Stein's identities: under its own draws, a density's score s has E s = 0 and E s x = -1."""

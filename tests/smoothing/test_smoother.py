@@ -58,6 +58,8 @@ def test_paths_have_the_exact_joint_law(options):
     assert_mean((centered**2).mean(axis=1), variances(covariance), within=0.04, bias=3 / 500)
 
 
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
 def test_fixed_lag_conditions_on_exactly_that_many_later_rows(precision):
     found = over_keys(lambda key: smooth(key, method=smoothing.FixedLag(2)), 300)
     expected = [skewed_truth(data=DATA[: t + 3])[1][t] for t in range(8)]
