@@ -45,7 +45,7 @@ class NearbyFilters:
         found = best_gaussian(self._cost, self._mode.solution)
         self.is_safe = bool(self._cost.form.is_linear and found.was_convex)
         # An outlier gives its state a second mode, which a few pilots seldom find.
-        self.share = share if found.was_convex else max(share, pilots.UNSTEERED_SHARE)
+        self.share = share if found.is_stable else max(share, pilots.UNSTEERED_SHARE)
         own, states, found = jax.device_get((self._mode.expansion, self._mode.path.states, found))
         shift = np.einsum("tij,tj->ti", found.curvature, states - found.about.path.states)
         self._averaging = found.slope + shift - own.slope, found.curvature - own.curvature

@@ -59,9 +59,7 @@ def drafted(key: jax.Array, cost: PathCost) -> Draft:
     # A convex cost of linear dynamics has one mode, and tails no heavier than the model's own.
     share = branch(found.was_convex, lambda: filled(0), lambda: unsteered_share(run))
     steering, is_useful = _unless_blind(plan, share)
-    # Passes that are slow to settle where the cost is not convex lie near an unstable point.
-    rate = on_host(found.rate)
-    return Draft(steering, found.about, is_useful, rate * (found.was_convex | (rate == 1)))
+    return Draft(steering, found.about, is_useful, on_host(found.rate) * found.is_stable)
 
 
 @implicit

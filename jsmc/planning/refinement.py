@@ -170,6 +170,11 @@ class Averages(NamedTuple):
     num_passes: Any
     is_done: Any
 
+    @property
+    def is_stable(self) -> Any:
+        """Passes that are slow to settle, where the cost is not convex, lie between two modes."""
+        return self.was_convex | (on_host(self.rate) == 1)
+
 
 @small_program
 def _compared(now: Averages, found: Expansion) -> tuple[Expansion, Any, Any, Any]:
