@@ -29,6 +29,9 @@ _PRECISE, _NOISY, _MOST_PARTICLES = 0.25, 0.5, 4000
 # How far the filters reach from their center, how far from it the estimate may end, and how far
 # from Laplace's. None reaches beyond one unit of a constrained coordinate.
 _REACH, _NEAR, _FARTHEST, _MOST_MOVES = 0.8, 0.5, 3.0, 5
+# Over a shorter reach, a bend is lost in the filters' noise. A standard error along such an axis is
+# over ten units of a constrained coordinate, and Laplace's will do.
+_LEAST_REACH = 0.1
 # The width of the differences of Laplace's gradient, and a step too short to change what they show.
 _WIDTH, _LAST_STEP = 0.2, 0.03
 # The correction may change the curvature by this share, and miss its quadratic by this much.
@@ -162,9 +165,12 @@ class _Survey:
     def quadratic(self, center: np.ndarray) -> _Quadratic:
         """The curvature needs points between each two axes too, but fewer filters at each."""
         size, allowed_loss = len(center), _LOSS_SHARE * self.run.search.tolerance
-        between = [(a + b) / np.sqrt(2) for a, b in itertools.combinations(np.eye(size), 2)]
+        pairs = itertools.combinations(np.eye(size)[is_long := self._reaches > _LEAST_REACH], 2)
+        between = [(a + b) / np.sqrt(2) for a, b in pairs]
         half = np.vstack([np.eye(size), *between]) * self._reaches
         features = _features(offsets := np.vstack([np.zeros(size), half, -half]))
+        rows, columns = np.triu_indices(size)
+        features[:, 1 + size :] *= is_long[rows] & is_long[columns]
         fitting = np.linalg.pinv(features).T
         # A standard error changes by half the curvature along its coordinate's profile.
         profiles = self.peak.axes[self.peak.axes.any(axis=1)]
@@ -177,7 +183,7 @@ class _Survey:
         measure = functools.partial(self._measured, self.point(center + offsets))
         values = measure(max(2, -(-_FEWEST_NUMBERS // size)))
         values = _until_precise(values, measure, lambda x: square_error(x) / _RELATIVE_ERROR**2)
-        curvature, (rows, columns) = np.zeros((size, size)), np.triu_indices(size)
+        curvature = np.zeros((size, size))
         curvature[rows, columns] = values.mean(axis=0) @ fitting[:, 1 + size :]
         curvature[columns, rows] = curvature[rows, columns]
         misses = values - values @ fitting @ features.T

@@ -51,3 +51,7 @@ def test_deaths_from_alcohol_have_kfass_variances_on_a_boundary():
     for name, variances in case.params.items():
         # Half the smallest standard error that the boundary leaves, which is 0.0014.
         np.testing.assert_allclose(np.diag(fitted.params[name]), np.diag(variances), atol=7e-4)
+    # The noise along its nearly flat axes must not pass for a poor approximation.
+    with pytest.warns(jsmc.InferenceWarning, match="peaks on the boundary"):
+        others = [case.fit(jax.random.key(seed)) for seed in (13, 15, 16)]
+    assert all(one.method.endswith("which it corrects") for one in (fitted, *others))
