@@ -165,7 +165,8 @@ class _Survey:
     def quadratic(self, center: np.ndarray) -> _Quadratic:
         """The curvature needs points between each two axes too, but fewer filters at each."""
         size, allowed_loss = len(center), _LOSS_SHARE * self.run.search.tolerance
-        pairs = itertools.combinations(np.eye(size)[is_long := self._reaches > _LEAST_REACH], 2)
+        is_long = self._reaches > _LEAST_REACH
+        pairs = itertools.combinations(np.eye(size)[is_long], 2)
         between = [(a + b) / np.sqrt(2) for a, b in pairs]
         half = np.vstack([np.eye(size), *between]) * self._reaches
         features = _features(offsets := np.vstack([np.zeros(size), half, -half]))
