@@ -22,7 +22,7 @@ test-published: $(VENV)/.with-test
 
 # What can differ between versions of JAX and of the libraries beside it: tracing, XLA's habits,
 # sharding, adapters and pickles. The statistics above those are the same Python on every version.
-VERSION_SENSITIVE = tests/_fast tests/_tracing tests/_util tests/gaussian tests/planning \
+VERSION_SENSITIVE = tests/_fast tests/_tracing tests/_util tests/_data tests/gaussian tests/planning \
 	tests/*/test_protocol.py tests/distributions/test_foreign.py tests/filtering/test_tracing.py \
 	tests/gradients/test_discrete.py tests/gradients/test_jumps.py tests/bayes/test_chain_results.py \
 	tests/gradients/test_transformations.py tests/smc tests/test_stored.py tests/test_structure.py

@@ -14,8 +14,8 @@ from benchmarks import cases, harness
 from benchmarks.cases import Case
 from benchmarks.harness import Row
 from jsmc import distributions as dist
+from jsmc._data.results import columns
 from jsmc._fast import threads
-from jsmc._util.results import columns
 from jsmc.bayes import mixing
 
 STATIONARY = {"rho": dist.Uniform(-1.0, 1.0), "sigma": dist.Exponential(1.0)}

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jsmc import distributions as dist
-from jsmc._util import checks, results, trees
+from jsmc._data import results
+from jsmc._util import checks, trees
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
 from jsmc.distributions.foreign import as_distribution

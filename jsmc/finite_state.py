@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jsmc._data import convert, results
+from jsmc._data.results import result, untraced
 from jsmc._fast import random
 from jsmc._fast.programs import program
-from jsmc._util import checks, convert, results, trees
+from jsmc._util import checks, trees
 from jsmc._util.options import entry_point
-from jsmc._util.results import result, untraced
 from jsmc._util.trees import PyTree
 from jsmc.distributions import Categorical
 from jsmc.distributions.base import Distribution

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jsmc._data import columns, convert
 from jsmc._fast import random
 from jsmc._fast.programs import program
 from jsmc._tracing.marks import opaque
-from jsmc._util import angles, checks, convert, trees
+from jsmc._util import angles, checks, trees
 from jsmc._util.angles import Angles
 from jsmc._util.options import entry_point
-from jsmc._util.tables import columns
 from jsmc._util.trees import PyTree, cast_like, named_leaves, row
 from jsmc.distributions.base import Distribution, UnsupportedError
 from jsmc.distributions.foreign import as_distribution

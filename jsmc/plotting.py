@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jsmc._data import alignment, convert, reading, results
+from jsmc._data.results import columns
 from jsmc._fast import random
-from jsmc._util import checks, convert, results
+from jsmc._util import checks
 from jsmc._util.options import entry_point
-from jsmc._util.results import columns
-from jsmc._util.tables import alignment, reading
 from jsmc._util.trees import PyTree, num_rows
 from jsmc.components.decomposition import Decomposition
 from jsmc.distributions.composite import as_prior

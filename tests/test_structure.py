@@ -12,6 +12,7 @@ import jsmc
 PACKAGE = Path(jsmc.__file__).parent
 LAYERS = [
     {"_util"},
+    {"_data"},
     {"_tracing"},
     {"_fast"},
     {"resampling", "distributions", "constraints"},

@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
 import chex
@@ -17,21 +18,22 @@ import numpy as np
 
 from jsmc._util.trees import PyTree, is_traced, named_leaves
 
-_NOT_THE_USERS = (
-    str(Path(__file__).parents[1]) + os.sep,
-    str(Path(jax.__file__).parent) + os.sep,
-    contextlib.__file__,
-)
+_NOT_THE_USERS = ("jsmc", "jax", "contextlib")
 
 
 class InferenceWarning(UserWarning):
     """A result needs attention: it failed somewhere, or is less reliable than it looks."""
 
 
+def package_of(frame: FrameType) -> str:
+    """Known by name, since a file's path can be spelt in many ways."""
+    return str(frame.f_globals.get("__name__")).partition(".")[0]
+
+
 def warn(message: str) -> None:
     """Warn at the user's line: the first outside jsmc, and outside what transforms or wraps it."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_NOT_THE_USERS):
+    while frame.f_back is not None and package_of(frame) in _NOT_THE_USERS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, InferenceWarning, stacklevel=level)
 

@@ -8,7 +8,10 @@ import types
 _MOVED = {
     "jsmc._checks": ["jsmc._util.checks"],
     "jsmc._coordinates": ["jsmc.fitting.coordinates"],
-    "jsmc._data": ["jsmc._util.convert"],
+    "jsmc._data": ["jsmc._data.convert"],
+    "jsmc._util.convert": ["jsmc._data.convert"],
+    "jsmc._util.tables": [],
+    "jsmc._util.tables.columns": ["jsmc._data.columns"],
     "jsmc.filtering.proposals": ["jsmc.proposals"],
     "jsmc.gaussian.averaging": ["jsmc.planning.passes"],
     "jsmc.gaussian.laplace": ["jsmc.planning.laplace"],

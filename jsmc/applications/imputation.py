@@ -12,12 +12,12 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from jsmc import resampling
+from jsmc._data import reading, results
+from jsmc._data.results import result, untraced
 from jsmc._fast import linalg, random
 from jsmc._fast.programs import program
-from jsmc._util import checks, results
+from jsmc._util import checks
 from jsmc._util.options import entry_point
-from jsmc._util.results import result, untraced
-from jsmc._util.tables import reading
 from jsmc.distributions import Gamma
 from jsmc.distributions.densities import student_t_constant
 from jsmc.filtering.results import warn_of_collapse

@@ -11,10 +11,11 @@ import numpy as np
 from jax import lax
 
 from jsmc import resampling
+from jsmc._data import results
+from jsmc._data.results import result, static
 from jsmc._fast import random, thresholds
-from jsmc._util import checks, results
+from jsmc._util import checks
 from jsmc._util.options import entry_point
-from jsmc._util.results import result, static
 from jsmc.applications.pedigree import Pedigree, as_pedigree, draw_locus, peel
 from jsmc.filtering.results import warn_of_collapse
 from jsmc.resampling.rules import Rule, checked_rule

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jsmc._data.results import result
 from jsmc._util import checks
 from jsmc._util.options import entry_point
-from jsmc._util.results import result
 from jsmc.distributions import Categorical
 from jsmc.resampling.rules import Rule
 from jsmc.smc.general import run_smc

@@ -12,11 +12,12 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
+from jsmc._data import convert
+from jsmc._data.results import result, static
 from jsmc._fast import linalg, random, threads, thresholds
 from jsmc._fast.programs import program
-from jsmc._util import checks, convert, trees
+from jsmc._util import checks, trees
 from jsmc._util.progress import progress_bar
-from jsmc._util.results import result, static
 from jsmc._util.trees import PyTree
 from jsmc.bayes import mixing
 from jsmc.bayes.priors import FreePrior

@@ -10,9 +10,10 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jsmc import resampling
+from jsmc._data import convert
 from jsmc._fast import random
 from jsmc._fast.programs import program
-from jsmc._util import checks, convert
+from jsmc._util import checks
 from jsmc._util.options import entry_point, forwarding
 from jsmc._util.trees import PyTree, row, take
 from jsmc.bayes.chains import Chain, Problem, first_chains, metropolis, run_chains

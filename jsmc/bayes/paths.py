@@ -11,13 +11,14 @@ import numpy as np
 from jax import lax
 
 from jsmc import finite_state
+from jsmc._data import convert, results
+from jsmc._data.labels import Kind
+from jsmc._data.results import result, static, untraced
 from jsmc._fast import random, threads
 from jsmc._fast.programs import program
-from jsmc._util import checks, convert, results, trees
+from jsmc._util import checks, trees
 from jsmc._util.angles import Angles
 from jsmc._util.options import entry_point
-from jsmc._util.results import result, static, untraced
-from jsmc._util.tables.labels import Kind
 from jsmc._util.trees import PyTree
 from jsmc.bayes.blocks import Estimator
 from jsmc.bayes.results import ChainResult

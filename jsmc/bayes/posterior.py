@@ -8,12 +8,13 @@ import numpy as np
 import scipy
 from jax.sharding import Mesh
 
+from jsmc._data import convert, results
+from jsmc._data.columns import without_names
 from jsmc._fast import random
 from jsmc._tracing.jaxprs import read_inputs
-from jsmc._util import checks, convert, results, trees
+from jsmc._util import checks, trees
 from jsmc._util.options import entry_point
 from jsmc._util.progress import progress_bar
-from jsmc._util.tables.columns import without_names
 from jsmc._util.trees import PyTree
 from jsmc.bayes import mixing
 from jsmc.bayes.approach import log_weights

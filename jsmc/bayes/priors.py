@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jsmc._data import convert
 from jsmc._fast import random
-from jsmc._util import convert
 from jsmc._util.trees import PyTree, cast_like, flatten, unflattener
 from jsmc.distributions.base import Distribution
 from jsmc.distributions.composite import Joint

@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jsmc._util import results, trees
-from jsmc._util.results import result, static, untraced
+from jsmc._data import results
+from jsmc._data.results import result, static, untraced
+from jsmc._util import trees
 from jsmc._util.trees import PyTree
 from jsmc.bayes import mixing
 

@@ -10,12 +10,13 @@ import numpy as np
 from jax import lax
 
 from jsmc import resampling
+from jsmc._data import results
+from jsmc._data.results import result, untraced
 from jsmc._fast import linalg, random
 from jsmc._fast.programs import program
 from jsmc._tracing.derivatives import refuse_derivatives
-from jsmc._util import checks, results, trees
+from jsmc._util import checks, trees
 from jsmc._util.options import entry_point, forwarding
-from jsmc._util.results import result, untraced
 from jsmc._util.trees import PyTree, is_traced, row, take
 from jsmc.bayes.chains import Problem
 from jsmc.bayes.particle_mcmc import problem_for

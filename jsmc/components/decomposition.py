@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jsmc._data import convert, results
+from jsmc._data.memory import labelled
+from jsmc._data.results import result, static, untraced
 from jsmc._fast import random
 from jsmc._fast.programs import program
-from jsmc._util import convert, results, trees
+from jsmc._util import trees
 from jsmc._util.options import entry_point
-from jsmc._util.results import result, static, untraced
-from jsmc._util.tables.memory import labelled
 from jsmc._util.trees import PyTree
 from jsmc.components.residuals import quantile_residuals, tests_of
 from jsmc.components.structural import StructuralModel

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jsmc import constraints
-from jsmc._util import results, trees
+from jsmc._data import columns as tables
+from jsmc._data import results
+from jsmc._util import trees
 from jsmc._util.options import entry_point
-from jsmc._util.tables import columns as tables
 from jsmc._util.trees import PyTree
 from jsmc.components.base import Component, Laws, Parameters, Sketch
 from jsmc.distributions import Joint, Normal

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsmc._util import checks, convert, trees
+from jsmc._data import convert
+from jsmc._data.columns import without_names
+from jsmc._util import checks, trees
 from jsmc._util.options import entry_point
-from jsmc._util.tables.columns import without_names
 from jsmc._util.trees import PyTree
 from jsmc.components.base import Component, Parameters, Sketch
 from jsmc.components.families import FAMILIES, Family

@@ -8,10 +8,10 @@ import jax
 from jax.sharding import Mesh
 
 from jsmc import resampling
+from jsmc._data import convert, results
+from jsmc._data.memory import labelled
 from jsmc._fast import random
-from jsmc._util import convert, results
 from jsmc._util.options import entry_point
-from jsmc._util.tables.memory import labelled
 from jsmc._util.trees import PyTree
 from jsmc.filtering import untwisting
 from jsmc.filtering.results import FilterResult, warn_of_trouble

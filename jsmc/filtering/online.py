@@ -8,12 +8,12 @@ import jax
 from jax.sharding import Mesh
 
 from jsmc import resampling
+from jsmc._data import convert
+from jsmc._data.convert import Data
+from jsmc._data.memory import index_so_far, labelled, like_earlier
 from jsmc._fast import random
 from jsmc._fast.programs import program
-from jsmc._util import convert
-from jsmc._util.convert import Data
 from jsmc._util.options import entry_point
-from jsmc._util.tables.memory import index_so_far, labelled, like_earlier
 from jsmc._util.trees import PyTree
 from jsmc.filtering.results import FilterResult, warn_of_trouble
 from jsmc.filtering.run import run_filter

@@ -11,15 +11,16 @@ import jax.numpy as jnp
 import scipy
 
 from jsmc import resampling
+from jsmc._data import convert, results
+from jsmc._data.labels import Kind
+from jsmc._data.memory import index_so_far, like_earlier
+from jsmc._data.results import result, static, untraced
 from jsmc._fast import random
 from jsmc._fast.programs import program
 from jsmc._tracing.derivatives import refuse_derivatives
-from jsmc._util import checks, convert, results, trees
+from jsmc._util import checks, trees
 from jsmc._util.angles import Angles, component_mask, nearest
 from jsmc._util.options import entry_point
-from jsmc._util.results import result, static, untraced
-from jsmc._util.tables.labels import Kind
-from jsmc._util.tables.memory import index_so_far, like_earlier
 from jsmc._util.trees import PyTree, as_float, per_row
 from jsmc.filtering.assembly import build
 from jsmc.filtering.batch import prepared

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jsmc._data import results
+from jsmc._data.results import result
 from jsmc._fast import random, threads
 from jsmc._fast.programs import program
-from jsmc._util import checks, results
+from jsmc._util import checks
 from jsmc._util.options import forwarding
-from jsmc._util.results import result
 from jsmc._util.trees import PyTree, as_float, is_traced
 from jsmc.filtering.batch import prepared
 from jsmc.filtering.results import FilterResult

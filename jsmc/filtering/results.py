@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsmc._util import checks, results
-from jsmc._util.results import result, static, untraced
+from jsmc._data import results
+from jsmc._data.results import result, static, untraced
+from jsmc._util import checks
 from jsmc._util.trees import PyTree, is_traced, size
 from jsmc.gaussian.algebra import Gaussian
 from jsmc.smc.state import History, State

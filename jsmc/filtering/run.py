@@ -9,11 +9,11 @@ import chex
 import jax
 import jax.numpy as jnp
 
+from jsmc._data.convert import Static
 from jsmc._fast import random, thresholds
 from jsmc._fast.differentiation import with_derivatives
 from jsmc._fast.programs import program
 from jsmc._util import checks, trees
-from jsmc._util.convert import Static
 from jsmc._util.trees import PyTree
 from jsmc.filtering import untwisting
 from jsmc.filtering.assembly import Filter, Mode, build, draft_for

@@ -9,10 +9,10 @@ import scipy
 
 from jsmc import constraints
 from jsmc import distributions as dist
-from jsmc._util import convert, results
+from jsmc._data import convert, results
+from jsmc._data.columns import without_names
+from jsmc._data.results import result, static, untraced
 from jsmc._util.options import entry_point
-from jsmc._util.results import result, static, untraced
-from jsmc._util.tables.columns import without_names
 from jsmc._util.trees import PyTree
 from jsmc.fitting.gradient_fit import fit_starts
 from jsmc.fitting.results import quietly

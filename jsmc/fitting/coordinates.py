@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jsmc import constraints
+from jsmc._data import convert, results
 from jsmc._fast.programs import on_host, small_program
-from jsmc._util import convert, results
 from jsmc._util.trees import PyTree, is_float, is_traced, named_leaves
 from jsmc.constraints import Constraint
 from jsmc.fitting import far_bounds

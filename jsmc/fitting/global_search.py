@@ -11,11 +11,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jsmc._data import convert, results
+from jsmc._data.results import result, static
 from jsmc._fast import random, threads
-from jsmc._util import checks, convert, results
+from jsmc._util import checks
 from jsmc._util.options import forwarding, options_of
 from jsmc._util.progress import progress_bar
-from jsmc._util.results import result, static
 from jsmc._util.trees import PyTree
 from jsmc.fitting.budget import CANCELLED, Budget
 from jsmc.fitting.coordinates import coordinates_for

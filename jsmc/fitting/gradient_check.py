@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jsmc._data.results import result, static
 from jsmc._fast import random
 from jsmc._util import checks
 from jsmc._util.options import forwarding
-from jsmc._util.results import result, static
 from jsmc._util.trees import PyTree
 from jsmc.filtering.settings import FILTER_OPTIONS
 from jsmc.fitting import objective as objectives

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jsmc._data import convert
+from jsmc._data.results import result, static
 from jsmc._fast import differentiation, random
 from jsmc._fast.programs import is_outermost, program, small_program
-from jsmc._util import convert
-from jsmc._util.results import result, static
 from jsmc._util.trees import PyTree, float_leaves, num_rows, row
 from jsmc.filtering.assembly import draft_for
 from jsmc.fitting.coordinates import Coordinates, coordinates_for

@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jsmc._util import checks, convert
+from jsmc._data import convert
+from jsmc._data.columns import with_common_columns
+from jsmc._data.results import result, static
+from jsmc._util import checks
 from jsmc._util.options import entry_point
-from jsmc._util.results import result, static
-from jsmc._util.tables.columns import with_common_columns
 from jsmc._util.trees import PyTree, named_leaves, num_rows
 from jsmc.continuous_time import with_common_substeps
 from jsmc.fitting.coordinates import assign

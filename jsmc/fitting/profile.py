@@ -10,10 +10,11 @@ import numpy as np
 import scipy
 
 from jsmc import constraints as rules
+from jsmc._data import convert, results
+from jsmc._data.results import result, static
 from jsmc._fast import random
-from jsmc._util import checks, convert, results
+from jsmc._util import checks
 from jsmc._util.options import options_of, refuse_unknown
-from jsmc._util.results import result, static
 from jsmc._util.trees import PyTree
 from jsmc.fitting.coordinates import assign
 from jsmc.fitting.gradient_fit import fit

@@ -10,12 +10,13 @@ import numpy as np
 import optax
 from jax import lax
 
+from jsmc._data import convert, results
+from jsmc._data.memory import index_so_far, like_earlier, remembering
+from jsmc._data.results import result
 from jsmc._fast import random
 from jsmc._fast.programs import program
-from jsmc._util import checks, convert, results, trees
+from jsmc._util import checks, trees
 from jsmc._util.options import forwarding
-from jsmc._util.results import result
-from jsmc._util.tables.memory import index_so_far, like_earlier, remembering
 from jsmc._util.trees import PyTree, flatten, is_float
 from jsmc.filtering.assembly import build
 from jsmc.filtering.run import run_filter

@@ -10,9 +10,10 @@ import jax
 import numpy as np
 
 from jsmc import constraints
+from jsmc._data import convert, results
+from jsmc._data.results import result, static, untraced
 from jsmc._fast.programs import small_program
-from jsmc._util import checks, convert, results
-from jsmc._util.results import result, static, untraced
+from jsmc._util import checks
 from jsmc._util.trees import PyTree, flatten
 from jsmc.fitting.coordinates import Coordinates
 from jsmc.fitting.evaluation import Evaluation

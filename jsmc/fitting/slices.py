@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 from jsmc import constraints
+from jsmc._data import convert, results
+from jsmc._data.results import result, static
 from jsmc._fast import random
-from jsmc._util import checks, convert, results
+from jsmc._util import checks
 from jsmc._util.options import forwarding
-from jsmc._util.results import result, static
 from jsmc._util.trees import PyTree
 from jsmc.filtering.settings import FILTER_OPTIONS
 from jsmc.fitting import objective as objectives

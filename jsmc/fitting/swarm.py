@@ -14,12 +14,13 @@ import numpy as np
 from jax import lax
 
 from jsmc import resampling
+from jsmc._data import convert
 from jsmc._fast import random
 from jsmc._fast.columns import by_columns
 from jsmc._fast.linalg import matvec
 from jsmc._fast.programs import program
 from jsmc._tracing.jaxprs import read_inputs
-from jsmc._util import convert, trees
+from jsmc._util import trees
 from jsmc._util.trees import PyTree, cast_like
 from jsmc.filtering.assembly import build
 from jsmc.filtering.settings import Settings

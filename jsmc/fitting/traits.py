@@ -7,9 +7,10 @@ from typing import Any, cast
 import jax
 import numpy as np
 
+from jsmc._data import convert
+from jsmc._data.convert import Static
 from jsmc._fast import thresholds
-from jsmc._util import convert, trees
-from jsmc._util.convert import Static
+from jsmc._util import trees
 from jsmc.filtering.run import jumping_params
 from jsmc.fitting.objective import Objective
 from jsmc.gradients import StopGradient

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from jsmc._data import convert, results
+from jsmc._data.memory import index_so_far, labelled, like_earlier
 from jsmc._fast.programs import program
-from jsmc._util import checks, convert, results
+from jsmc._util import checks
 from jsmc._util.angles import capped_variances, component_mask, wrapped_where
 from jsmc._util.options import entry_point
-from jsmc._util.tables.memory import index_so_far, labelled, like_earlier
 from jsmc._util.trees import PyTree, any_nan, flatten, is_float, is_traced, row, size, unflattener
 from jsmc.gaussian import (
     algebra,

@@ -4,8 +4,8 @@ from typing import Any
 
 import jax
 
-from jsmc._util import results
-from jsmc._util.results import result, static, untraced
+from jsmc._data import results
+from jsmc._data.results import result, static, untraced
 from jsmc._util.trees import PyTree
 
 

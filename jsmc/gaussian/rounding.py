@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jsmc._data import origin
+from jsmc._data.reading import read_tree
 from jsmc._fast import linalg
 from jsmc._util import checks
-from jsmc._util.tables import origin
-from jsmc._util.tables.reading import read_tree
 from jsmc._util.trees import PyTree
 from jsmc.gaussian.algebra import Linearization, Scores
 

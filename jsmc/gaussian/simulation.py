@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jsmc._data import convert
 from jsmc._fast import random
 from jsmc._fast.programs import program
-from jsmc._util import checks, convert, trees
+from jsmc._util import checks, trees
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
 from jsmc.distributions import MultivariateNormal, Pushforward

@@ -17,13 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jsmc._data import convert, results
+from jsmc._data.results import result, untraced
 from jsmc._fast.linalg import matmul, matvec
 from jsmc._fast.programs import driven, on_host, small_program
 from jsmc._tracing.derivatives import implicit
-from jsmc._util import checks, convert, results
+from jsmc._util import checks
 from jsmc._util.angles import wrapped_where
 from jsmc._util.options import entry_point
-from jsmc._util.results import result, untraced
 from jsmc._util.trees import PyTree, float_leaves, is_traced, num_rows, unflattener
 from jsmc.model import StateSpaceModel, check_model
 from jsmc.planning.cost import Path, PathCost, path_cost

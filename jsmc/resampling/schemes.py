@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jsmc._data.convert import to_array
 from jsmc._fast import random, thresholds
 from jsmc._fast.fusion import stored, unshared, zero_after
 from jsmc._fast.prefix import INTERLEAVED, NATURAL, Order, expand, prefix_sums, ranks
 from jsmc._fast.special import bounded_exp, ordinary_log
 from jsmc._util.checks import positive_integer, refusing
-from jsmc._util.convert import to_array
 from jsmc._util.promotion import lenient
 from jsmc._util.trees import as_float, is_traced
 

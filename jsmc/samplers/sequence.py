@@ -12,11 +12,12 @@ import numpy as np
 from jax import lax
 
 from jsmc import resampling
+from jsmc._data import results
+from jsmc._data.results import result
 from jsmc._fast import random
 from jsmc._fast.programs import program
 from jsmc._tracing.derivatives import refuse_derivatives
-from jsmc._util import checks, results, trees
-from jsmc._util.results import result
+from jsmc._util import checks, trees
 from jsmc._util.trees import PyTree, is_traced
 from jsmc.distributions.base import Distribution
 from jsmc.distributions.free import FreeLaw, free_law, kernel_law

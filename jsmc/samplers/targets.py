@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jsmc._util import checks, convert
+from jsmc._data import convert
+from jsmc._util import checks
 from jsmc._util.options import entry_point, forwarding, options_of
 from jsmc._util.trees import PyTree
 from jsmc.samplers.schedules import Annealing, NestedSets, Tempering

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jsmc import resampling
+from jsmc._data import convert
+from jsmc._data.results import result
 from jsmc._fast import random
 from jsmc._fast.programs import program
 from jsmc._tracing.derivatives import refuse_derivatives
-from jsmc._util import checks, convert, trees
+from jsmc._util import checks, trees
 from jsmc._util.options import entry_point
-from jsmc._util.results import result
 from jsmc._util.trees import PyTree, take
 from jsmc.resampling.rules import Rule, checked_rule
 from jsmc.resampling.schemes import Resampler

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jsmc._util.results import result, untraced
+from jsmc._data.results import result, untraced
 from jsmc._util.trees import PyTree
 
 

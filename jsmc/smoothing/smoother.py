@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
+from jsmc._data import results
+from jsmc._data.results import result, static, untraced
 from jsmc._fast.columns import by_columns
 from jsmc._fast.programs import program
 from jsmc._tracing.derivatives import refuse_derivatives
-from jsmc._util import checks, results, trees
+from jsmc._util import checks, trees
 from jsmc._util.options import forwarding
-from jsmc._util.results import result, static, untraced
 from jsmc._util.trees import PyTree, is_traced
 from jsmc.filtering.assembly import build
 from jsmc.filtering.batch import prepared

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jsmc._data import convert, results
 from jsmc._fast import random
 from jsmc._fast.programs import program
 from jsmc._tracing.derivatives import without_derivative
-from jsmc._util import checks, convert, results, trees
+from jsmc._util import checks, trees
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
 from jsmc.filtering.prediction import Prediction, summarized

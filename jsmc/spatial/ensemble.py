@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jsmc._data import convert, results
 from jsmc._fast import linalg, random, thresholds
 from jsmc._fast.programs import program
-from jsmc._util import checks, convert, results, trees
+from jsmc._util import checks, trees
 from jsmc._util.angles import component_mask, nearest, wrapped_where
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree, flatten

@@ -16,8 +16,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jsmc
-from jsmc._util import convert, results
-from jsmc._util.tables.columns import without_names
+from jsmc._data import convert, results
+from jsmc._data.columns import without_names
 from jsmc.fitting.panel import stack
 
 pytestmark = pytest.mark.mostly_compiles
@@ -338,7 +338,7 @@ def test_a_panel_matches_columns_by_name_and_speaks_once():
 @pytest.mark.slow
 def test_arrays_need_no_library_of_tables():
     script = (
-        "import sys, jsmc; jsmc._util.convert.as_series({'y': [1, 2]}, [[1], [2]]);"
+        "import sys, jsmc; jsmc._data.convert.as_series({'y': [1, 2]}, [[1], [2]]);"
         "assert not {'pandas', 'polars', 'xarray', 'narwhals'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(jsmc.__file__).parents[1])

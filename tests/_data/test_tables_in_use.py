@@ -84,7 +84,7 @@ def test_columns_go_by_name_in_any_order(precision):
     ],
 )
 def test_inputs_reach_a_function_in_the_form_that_it_uses(push, inputs):
-    u = jax.tree.map(lambda leaf: leaf[3], jsmc._util.convert.read_data(None, inputs).inputs)
+    u = jax.tree.map(lambda leaf: leaf[3], jsmc._data.convert.read_data(None, inputs).inputs)
     law = jsmc.model.transition_law(river(push), None, jnp.ones(()), u)
     assert law.loc.shape == () and law.loc == approx(0.5 + PUSH.iloc[3], abs=1e-6)
 
@@ -232,9 +232,9 @@ def test_later_tables_follow_the_columns_of_those_filtered():
 )
 def test_an_index_of_levels_or_intervals_is_checked_for_order(index):
     series = TABLE["upper"].set_axis(index)
-    jsmc._util.convert.read_data(series, None)
+    jsmc._data.convert.read_data(series, None)
     with pytest.warns(UserWarning, match="order"):
-        jsmc._util.convert.read_data(series[::-1], None)
+        jsmc._data.convert.read_data(series[::-1], None)
 
 
 @pytest.mark.slow

@@ -1,25 +1,21 @@
 """Turn what users pass as data and parameters into clean arrays."""
 
 import dataclasses
-import os
 import sys
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsmc._util.checks import positive_integer, warn
-from jsmc._util.tables import alignment, origin
-from jsmc._util.tables.alignment import Notes
-from jsmc._util.tables.arrays import is_scalar, to_array
-from jsmc._util.tables.columns import without_names
-from jsmc._util.tables.labels import Kind, Labels, from_any_index
-from jsmc._util.tables.reading import Part, read_tree
+from jsmc._data import alignment, origin
+from jsmc._data.alignment import Notes
+from jsmc._data.arrays import is_scalar, to_array
+from jsmc._data.columns import without_names
+from jsmc._data.labels import Kind, Labels, from_any_index
+from jsmc._data.reading import Part, read_tree
+from jsmc._util.checks import package_of, positive_integer, warn
 from jsmc._util.trees import PyTree, is_traced, named_leaves
-
-_PACKAGE = str(Path(__file__).parents[1]) + os.sep
 
 
 class Data(NamedTuple):
@@ -36,7 +32,7 @@ def _warn_once(notes: Notes, where: str = "") -> None:
         return
     frame: Any = sys._getframe()
     while frame is not None:
-        if frame.f_code.co_filename.startswith(_PACKAGE):
+        if package_of(frame) == "jsmc":
             outermost = frame
         frame = frame.f_back
     # Kept in the call's own frame, the record ends when the call does.

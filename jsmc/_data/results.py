@@ -8,7 +8,7 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
-from jsmc._util.tables import alignment, reading
+from jsmc._data import alignment, reading
 from jsmc._util.trees import PyTree, is_traced, named_leaves
 
 Class = TypeVar("Class", bound=type)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jsmc._util.tables import spacing
-from jsmc._util.tables.labels import Kind, Labels
-from jsmc._util.tables.reading import Part
+from jsmc._data import spacing
+from jsmc._data.labels import Kind, Labels
+from jsmc._data.reading import Part
 from jsmc._util.trees import is_traced
 
 # What to warn of, by cause.

@@ -4,7 +4,7 @@ import datetime
 import itertools
 import re
 
-from jsmc._util.tables.arrays import spells_number
+from jsmc._data.arrays import spells_number
 
 _DAYS = (
     "%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y",

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from jsmc._util.tables import columns
+from jsmc._data import columns
 from jsmc._util.trees import PyTree
 
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jsmc._util.tables import dates
-from jsmc._util.tables.arrays import is_date, is_gap, is_pandas
+from jsmc._data import dates
+from jsmc._data.arrays import is_date, is_gap, is_pandas
 
 _NAMES_A_TIME = re.compile(
     r"(^|[\W_])(t|yr|(time|timestamp|date|year|month|week|day|hour|step|period)s?)($|[\W_])", re.I

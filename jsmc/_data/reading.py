@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jsmc._util.tables import arrays, labels
-from jsmc._util.tables.arrays import is_cell, is_pandas, to_array
-from jsmc._util.tables.columns import Header, Table
-from jsmc._util.tables.labels import Kind, Labels
+from jsmc._data import arrays, labels
+from jsmc._data.arrays import is_cell, is_pandas, to_array
+from jsmc._data.columns import Header, Table
+from jsmc._data.labels import Kind, Labels
 from jsmc._util.trees import PyTree, is_traced
 
 Columns = list[tuple[Any, Any]]

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jsmc._util.tables.reading import Part
+from jsmc._data.reading import Part
 
 # The share of a typical change that float32's spacing may reach. At 0.01 rounding moves an
 # observation's log-density by about 0.005.
