@@ -48,6 +48,10 @@ class Constraint:
         """The free numbers behind `value`; not finite if it breaks the constraint."""
         return as_float(value)
 
+    def _shifted(self, value: jax.Array, change: jax.Array) -> jax.Array:
+        """Each component moved by about `change`, on a scale that keeps it in its own range."""
+        return value + change
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Bounds(Constraint):
@@ -116,6 +120,10 @@ class Bounds(Constraint):
             -value, -self.high, self._keeps_zero
         )
 
+    def _shifted(self, value: jax.Array, change: jax.Array) -> jax.Array:
+        free, free_change = jax.jvp(self.unconstrain, (value,), (change,))
+        return self.constrain(free + free_change)
+
 
 def _log_distance(value: jax.Array, low: float, is_relative: bool) -> jax.Array:
     """The log of the distance above `low`, over that of zero if `is_relative`."""
@@ -140,6 +148,9 @@ class _Simplex(Constraint):
             return jnp.full(1, jnp.nan)
         free = jnp.log(value[..., :-1]) - jnp.log(value[..., -1:])
         return jnp.where(jnp.abs(value.sum(axis=-1, keepdims=True) - 1) < 1e-4, free, jnp.nan)
+
+    def _shifted(self, value: jax.Array, change: jax.Array) -> jax.Array:
+        return interval(0.0, 1.0)._shifted(value, change)
 
 
 class _PositiveDefinite(Constraint):
@@ -171,6 +182,11 @@ class _PositiveDefinite(Constraint):
         asymmetry = jnp.abs(value - value.mT) / scales[..., None] / scales[..., None, :]
         return jnp.where((asymmetry < 1e-4).all(), free, jnp.nan)
 
+    def _shifted(self, value: jax.Array, change: jax.Array) -> jax.Array:
+        is_variance = jnp.eye(value.shape[-1], dtype=bool)
+        variances = positive._shifted(jnp.where(is_variance, value, 1), change)
+        return jnp.where(is_variance, variances, value + change)
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class _Stable(Constraint):
@@ -194,6 +210,15 @@ class _Stable(Constraint):
             partials.insert(0, partial)
         free = _CORRELATION.unconstrain(jnp.concatenate(partials, axis=-1))
         return free.reshape(jnp.shape(value))
+
+    def _shifted(self, value: jax.Array, change: jax.Array) -> jax.Array:
+        # The extremes are those of the polynomials whose roots are all 1 or -1.
+        order = jnp.atleast_1d(value).shape[-1]
+        roots = 1 - 2 * np.tri(order + 1, order, -1)
+        corners = -self.sign * np.array([np.poly(row)[1:] for row in roots])
+        middle, half = (corners.max(axis=0) + corners.min(axis=0)) / 2, np.ptp(corners, axis=0) / 2
+        shifted = middle + half * _CORRELATION._shifted((value - middle) / half, change / half)
+        return shifted.reshape(value.shape).astype(value.dtype)
 
 
 def _bounds(name: str, low: float, high: float) -> Constraint:

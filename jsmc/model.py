@@ -14,9 +14,9 @@ from jax import lax
 
 from jsmc._data import columns, convert
 from jsmc._fast import random
-from jsmc._fast.programs import program
+from jsmc._fast.programs import is_outermost, program
 from jsmc._tracing.marks import opaque
-from jsmc._util import angles, checks, trees
+from jsmc._util import angles, caches, checks, trees
 from jsmc._util.angles import Angles
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree, cast_like, named_leaves, row
@@ -39,7 +39,7 @@ class ByIdentity:
         return hash(self._identity())
 
 
-@jax.tree_util.register_static
+@caches.static_copy
 @dataclasses.dataclass(frozen=True, eq=False)
 class StateSpaceModel(ByIdentity):
     """A model, as three pure functions of one particle that each return a distribution.
@@ -87,6 +87,8 @@ def check_model(model: Any) -> None:
             f"model must be a jsmc.StateSpaceModel, but is a {type(model).__name__}. "
             "The order of arguments is (key, model, params, observations)."
         )
+    if is_outermost():
+        caches.watch(model)
 
 
 @jax.tree_util.register_static
@@ -95,7 +97,7 @@ class _Function(ByIdentity):
     call: Callable[..., Any]
 
 
-@jax.jit
+@caches.jit
 def _trial_draw(function: _Function, params: PyTree, *args: Any) -> PyTree:
     """Only ever traced. It draws, since a law such as `Substeps` reads its inputs no sooner."""
     law = function.call(convert.reveal_static(params), *args)

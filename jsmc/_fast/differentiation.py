@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jsmc._fast import thresholds
 from jsmc._fast.columns import by_columns, evaluate_by_columns
 from jsmc._fast.lapack import unbatched
+from jsmc._fast.programs import in_full_precision
 from jsmc._tracing.derivatives import graft_tree, refuse_second_derivative, tripwire
 from jsmc._tracing.linear_maps import transposable_jvp
 from jsmc._tracing.primitives import REVERSE_ONLY, uses
@@ -81,6 +82,7 @@ def with_derivatives(
         return jax.tree.structure(shapes).unflatten(outputs)
 
     @lenient
+    @in_full_precision
     def rule(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
         active = {
             position: tangent

@@ -6,7 +6,7 @@ every caller with those shapes. Inside a transformation the same code becomes on
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
@@ -16,7 +16,7 @@ from jax import lax
 from jax.extend import core
 
 from jsmc._fast.lapack import unbatched
-from jsmc._util import progress, trees
+from jsmc._util import caches, progress, trees
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 State = TypeVar("State")
@@ -35,12 +35,27 @@ def is_outermost() -> bool:
     return bool(core.get_opaque_trace_state() == _OUTERMOST)
 
 
+def in_full_precision(function: Function) -> Function:
+    """Under `vmap` a model's ``F @ x`` is a product of matrices, which a GPU rounds to 10 bits.
+
+    A precision that the user has chosen stands.
+    """
+
+    @functools.wraps(function)
+    def precise(*args: Any, **options: Any) -> Any:
+        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+            return function(*args, **options)
+
+    return cast(Function, precise)
+
+
 def _for_tracing(function: Callable[..., Any]) -> Callable[..., Any]:
-    safe = unbatched(function)
+    safe = in_full_precision(unbatched(function))
 
     @functools.wraps(function)
     def traced(*args: Any, **options: Any) -> Any:
         progress.note_compilation()
+        caches.note_compilation()
         return safe(*args, **options)
 
     return traced
@@ -48,7 +63,7 @@ def _for_tracing(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def program(function: Callable[..., Any], **options: Any) -> Any:
     """`jax.jit`, for any function that may call a user's model or factorise matrices."""
-    return jax.jit(_for_tracing(function), **options)
+    return caches.jit(_for_tracing(function), **options)
 
 
 def _either(outermost: Callable[..., Any], nested: Callable[..., Any]) -> Any:
@@ -62,8 +77,8 @@ def _either(outermost: Callable[..., Any], nested: Callable[..., Any]) -> Any:
 def small_program(function: Function, **options: Any) -> Function:
     """A `program` that is too brief to repay a careful compilation."""
     traced = _for_tracing(function)
-    quick = jax.jit(traced, compiler_options=_QUICK_COMPILATION, **options)
-    return cast(Function, _either(quick, jax.jit(traced, **options)))
+    quick = caches.jit(traced, compiler_options=_QUICK_COMPILATION, **options)
+    return cast(Function, _either(quick, caches.jit(traced, **options)))
 
 
 def driven(function: Function, **options: Any) -> Function:
@@ -81,6 +96,10 @@ def filled(value: Any, *shape: int) -> Any:
     return (np if is_outermost() else jnp).full(shape, value, jax.dtypes.canonicalize_dtype(float))
 
 
+def stacked(arrays: Sequence[Any]) -> Any:
+    return (np if is_outermost() else jnp).stack(arrays)
+
+
 def repeat(step: Callable[[State], State], state: State, is_done: Callable[[State], Any]) -> State:
     if not is_outermost():
         return lax.while_loop(lambda now: ~is_done(now), step, state)
@@ -94,7 +113,7 @@ def each(function: Callable[[Any], Any], rows: Any) -> Any:
     if not is_outermost():
         return lax.map(function, rows)
     found = [function(trees.row(rows, k)) for k in range(trees.num_rows(rows))]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+    return jax.tree.map(lambda *leaves: stacked(leaves), *found)
 
 
 def branch(condition: Any, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:

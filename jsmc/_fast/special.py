@@ -1,5 +1,6 @@
 """Special functions in plain arithmetic, which a CPU vectorises."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -118,3 +119,13 @@ def normal_quantile(tail: jax.Array, is_positive: jax.Array) -> jax.Array:
         * series(w, _NORMAL_NUMERATORS[precision])
         / series(w, _NORMAL_DENOMINATORS[precision])
     )
+
+
+def spacing_and_inverse(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`jnp.spacing` of a positive `x`, and its reciprocal, from the exponent's bits alone."""
+    limits = jnp.finfo(x.dtype)
+    integer, one = np.dtype(f"int{limits.bits}"), np.ones((), x.dtype)
+    power = lax.bitcast_convert_type(x, integer) >> limits.nmant << limits.nmant
+    inverse = one.view(integer) - (power - one.view(integer))
+    as_float = functools.partial(lax.bitcast_convert_type, new_dtype=x.dtype)
+    return as_float(power) * limits.eps, as_float(inverse) / limits.eps

@@ -58,6 +58,17 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(num_cores(), "jsmc")
 
 
+def submitted(
+    pool: ThreadPoolExecutor, task: Callable[..., Outcome], *args: Any
+) -> Callable[[], Outcome]:
+    """The result waits for the outcome. Once the main thread has ended, pools take no work."""
+    try:
+        return pool.submit(task, *args).result
+    except RuntimeError:
+        outcome = task(*args)
+        return lambda: outcome
+
+
 def for_another_thread(function: Callable[..., Outcome]) -> Callable[..., Outcome] | None:
     """`function` under this thread's JAX options, or None if not all of them can be carried."""
     options = dict(jax.config.values)
@@ -70,7 +81,7 @@ def for_another_thread(function: Callable[..., Outcome]) -> Callable[..., Outcom
 
     if getattr(_OWN, "is_worker", False):
         return None
-    is_alike = _pool().submit(carried, lambda: jax.config.values == options).result()
+    is_alike = submitted(_pool(), carried, lambda: jax.config.values == options)()
     return functools.partial(carried, function) if is_alike else None
 
 
@@ -83,7 +94,7 @@ def starter(
 ) -> Callable[..., Callable[[], Outcome]] | None:
     """`begun` for many calls, or None if other cores would be of no use."""
     task = is_safe and _is_useful() and for_another_thread(_to_the_end(function))
-    return (lambda *args: _pool().submit(task, *args).result) if task else None
+    return functools.partial(submitted, _pool(), task) if task else None
 
 
 def _to_the_end(function: Callable[..., Outcome]) -> Callable[..., Outcome]:

@@ -16,9 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsmc._util.trees import PyTree, is_traced, named_leaves
+from jsmc._util.trees import PyTree, is_traced, named_leaves, num_bytes
 
 _NOT_THE_USERS = ("jsmc", "jax", "contextlib")
+_MOST_ROWS, _LONGEST_QUOTE = 2**30, 80
 
 
 class InferenceWarning(UserWarning):
@@ -38,7 +39,14 @@ def warn(message: str) -> None:
     warnings.warn(message, InferenceWarning, stacklevel=level)
 
 
-def positive_integer(value: Any, name: str, minimum: int = 1) -> int:
+def brief(value: Any) -> str:
+    """For a message about an argument, which may be the user's whole data in the wrong place."""
+    text = repr(value)
+    return text if len(text) <= _LONGEST_QUOTE else f"a {type(value).__name__}, {text[:40]}..."
+
+
+def positive_integer(value: Any, name: str, minimum: int = 1, maximum: float | None = None) -> int:
+    """By default, an argument that sets a size is limited to what 32-bit indices can count."""
     if is_traced(value):
         raise TypeError(
             f"{name} sets the size of arrays, so it cannot be traced. "
@@ -51,16 +59,18 @@ def positive_integer(value: Any, name: str, minimum: int = 1) -> int:
     except TypeError:
         number = None
     if number is None or isinstance(value, bool):
-        raise TypeError(f"{name} must be a whole number, but is {value!r}.")
+        raise TypeError(f"{name} must be a whole number, but is {brief(value)}.")
     if number < minimum:
         raise ValueError(f"{name} must be at least {minimum}, but is {number}.")
+    if number > (most := maximum or (_MOST_ROWS if name.startswith("num_") else np.inf)):
+        raise ValueError(f"{name} can be at most {most:,}, but is {number:,}. Use fewer.")
     return number
 
 
 def number_between(value: Any, name: str, low: float, high: float = np.inf) -> float:
     is_scalar = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
     if not is_scalar or is_traced(value):
-        raise TypeError(f"{name} must be a plain number, but is {value!r}.")
+        raise TypeError(f"{name} must be a plain number, but is {brief(value)}.")
     if not low <= value <= high:
         raise ValueError(f"{name} must lie between {low} and {high}, but is {value}.")
     return float(value)
@@ -68,7 +78,7 @@ def number_between(value: Any, name: str, low: float, high: float = np.inf) -> f
 
 def function(value: Any, name: str, signature: str) -> None:
     if not callable(value):
-        raise TypeError(f"{name} must be a function {signature}, but is {value!r}.")
+        raise TypeError(f"{name} must be a function {signature}, but is {brief(value)}.")
 
 
 @contextlib.contextmanager
@@ -125,16 +135,26 @@ def _memory_limit() -> int | None:
     for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         if os.access(path, os.R_OK) and (text := Path(path).read_text().strip()).isdigit():
             limit = min(limit, int(text))
-    return limit
+    import resource  # as sysconf, it exists only on Unix
+
+    quotas = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min(limit, *(quota if quota > 0 else limit for quota in quotas))
 
 
-def fits_in_memory(num_bytes: int, what: str, alternatives: str) -> None:
+def fits_in_memory(size: int, what: str, alternatives: str) -> None:
     limit = _memory_limit()
-    if limit is not None and num_bytes > limit:
+    if limit is not None and size > limit:
         raise MemoryError(
-            f"{what} needs {num_bytes / 1e9:,.1f} GB, but the device has {limit / 1e9:,.1f} GB. "
-            f"{alternatives}"
+            f"{what} needs {size / 1e9:,.1f} GB of memory, but the device has "
+            f"{limit / 1e9:,.1f} GB. {alternatives}"
         )
+
+
+def cloud_fits(template: PyTree, count: int) -> None:
+    """A step holds each particle before and after it moves, with two weights and an ancestor."""
+    per_particle = 2 * num_bytes(template) + 12
+    what = f"A cloud of {count:,} particles"
+    fits_in_memory(count * per_particle, what, "Lower num_particles.")
 
 
 def warn_of_failure(impossible_step: Any, nan_step: Any, other_cause: str = "") -> None:

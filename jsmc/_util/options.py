@@ -6,6 +6,7 @@ import inspect
 from collections.abc import Callable, Collection, Iterable
 from typing import Any, TypeVar, cast
 
+from jsmc._util import caches
 from jsmc._util.promotion import lenient
 
 Entry = TypeVar("Entry", bound=Callable[..., Any])
@@ -52,6 +53,7 @@ def entry_point(entry: Entry, forwarded: Collection[str] = ()) -> Entry:
     def checked(*args: Any, **options: Any) -> Any:
         if not known.issuperset(options):
             refuse_unknown(entry.__qualname__, options, known)
+        caches.release_if_due()
         return run(*args, **options)
 
     if is_class:

@@ -44,7 +44,8 @@ def progress_bar(progress: bool | None, total: int | None, title: str, unit: str
     """With `progress` None, the bar shows only on a terminal or in a notebook."""
     if progress is None and "ipykernel" in sys.modules:
         progress = True
-    disable = None if progress is None else not progress
+    # A windowed program has no stream to draw on.
+    disable = sys.stderr is None or (None if progress is None else not progress)
     with Bar(title, total=total, unit=unit, disable=disable) as bar:
         if bar.disable:
             yield bar

@@ -160,7 +160,8 @@ def _simulate(
 def _checked_prior(prior: NormalInverseWishart, side: int) -> _Belief:
     if not isinstance(prior, NormalInverseWishart):
         raise TypeError(
-            f"prior must be a NormalInverseWishart, or None for Jeffreys', but is {prior!r}."
+            f"prior must be a NormalInverseWishart, or None for Jeffreys', but is "
+            f"{checks.brief(prior)}."
         )
     mean, scale = np.asarray(prior.mean, float), np.asarray(prior.scale, float)
     if mean.shape != (side,) or scale.shape != (side, side):

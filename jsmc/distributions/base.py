@@ -17,6 +17,11 @@ class UnsupportedError(TypeError):
     """A distribution lacks something that an algorithm needs."""
 
 
+def atoms_where(is_atom: Any, value: Any, otherwise: Any = -jnp.inf) -> jax.Array:
+    """`Distribution.atoms` for each component. One that is missing counts for nothing."""
+    return jnp.where(jnp.isnan(value), 0, jnp.where(is_atom, 1.0, otherwise))
+
+
 class Distribution:
     """The law of one particle's state, or of one observation.
 
@@ -47,6 +52,11 @@ class Distribution:
     def has_gaussian_noise(self) -> bool:
         """Whether `from_noise` only transforms Gaussian draws, so that it can be linearised."""
         return self.is_gaussian
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        """Whether a far value may pass for an outlier, unless that is known not to be so."""
+        return True
 
     @property
     def num_values(self) -> int | None:
@@ -91,6 +101,18 @@ class Distribution:
     def log_prob_terms(self, value: PyTree) -> PyTree:
         """Each component's own log-density, with zero where it is NaN."""
         raise self._lacks("components that are known to be independent")
+
+    def atoms(self, value: PyTree) -> PyTree:
+        """How many of the observed components `log_prob` gives a mass, and not a density.
+
+        Any mass outweighs any density, even a mass of zero, so that all the states of a filter
+        agree on which is meant. It is -inf where a law of masses alone can have none. A law with
+        `log_prob_terms` has an entry for each component.
+        """
+        if not self.is_discrete:
+            return jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf)), value)
+        count = jnp.sum(~jnp.isnan(flatten(value)))
+        return jnp.where(self.marginal_log_prob(value) > -jnp.inf, count, -jnp.inf)
 
     def variances(self) -> PyTree:
         """Each component's, if they are independent."""
@@ -166,6 +188,10 @@ class Elementwise(Distribution):
             ) from None
         self._dtype = jnp.result_type(*self._parameters)
 
+    @property
+    def has_heavy_tails(self) -> bool:
+        return False
+
     def _valid(self, *parameters: jax.Array) -> jax.Array:
         raise NotImplementedError
 
@@ -214,6 +240,15 @@ class Elementwise(Distribution):
             for stand_in, argument in zip(self._stand_ins, (*self._parameters, value), strict=True)
         )
         return jnp.where(missing, 0, self._checked_log_density(as_float(value), *parameters))
+
+    def _is_atom(self, value: jax.Array) -> jax.Array:
+        """Whether a discrete law of this kind may give `value`, whatever its chance."""
+        return (value >= 0) & (value == jnp.round(value))
+
+    def atoms(self, value: Any) -> jax.Array:
+        return (
+            atoms_where(self._is_atom(value), value) if self.is_discrete else super().atoms(value)
+        )
 
     def bounds(self) -> tuple[PyTree, PyTree]:
         return self._spread(self._support[0]), self._spread(self._support[1])

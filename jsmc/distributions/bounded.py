@@ -1,7 +1,6 @@
 """Truncated and censored laws."""
 
 import copy
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, cast
@@ -14,14 +13,15 @@ from jax.scipy.special import log_ndtr, ndtri
 
 from jsmc._tracing.marks import jumping, opaque, smooth
 from jsmc._util.trees import PyTree
-from jsmc.distributions.base import Elementwise, Invertible
+from jsmc.distributions.base import Elementwise, Invertible, atoms_where
 from jsmc.distributions.continuous import Normal, is_outside
 from jsmc.distributions.tails import LOG_TAILS, Tails, log_difference
 
 # The normals at which a quantile function is averaged to give moments.
 _GRID = np.linspace(-5, 5, 80)
-# A recorded value may pass its bound by this share of itself, and still count as censored.
-_ROUNDING = 1e-4
+# A recorded value may pass its bound by this share of itself, and still count as censored. It may
+# fall short by this share of the law's spread, which a true value all but never does.
+_BEYOND, _SHORT = 1e-4, 1e-5
 
 
 def _bisected(reaches: Callable[[jax.Array], jax.Array], like: jax.Array) -> jax.Array:
@@ -60,6 +60,10 @@ class _Bounded(Elementwise):
         super().__init__(low, high, *law._parameters)
         self.low, self.high = self._parameters[:2]
         self._stand_ins = -math.inf, math.inf, *law._stand_ins  # type: ignore[misc]
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        return bool(self._law.has_heavy_tails)
 
     def _valid(self, *parameters: jax.Array) -> jax.Array:
         return (parameters[0] <= parameters[1]) & cast(jax.Array, self._law._valid(*parameters[2:]))
@@ -101,7 +105,6 @@ class _Bounded(Elementwise):
             return jumping(self._at(*opaque(arguments)), arguments)
         return smooth(lambda *arguments: self._at(*arguments))(*arguments)
 
-    @functools.cached_property
     def _moments(self) -> tuple[jax.Array, jax.Array]:
         grid = _GRID.reshape(-1, *[1] * len(self._shape))
         weights = (np.exp(-(grid**2) / 2) / np.exp(-(_GRID**2) / 2).sum()).astype(self._dtype)
@@ -110,11 +113,11 @@ class _Bounded(Elementwise):
         return mean, jnp.sum(weights * (values - mean) ** 2, axis=0)
 
     def center(self) -> jax.Array:
-        return self._spread(self._moments[0])
+        return self._spread(self._moments()[0])
 
     def _variance(self) -> jax.Array:
         # Where all the mass is on a bound, a Gaussian filter must not take the value as exact.
-        return self._moments[1] + 1e-4 * cast(jax.Array, self._law._variance())
+        return self._moments()[1] + 1e-4 * cast(jax.Array, self._law._variance())
 
 
 class Truncated(_Bounded, Invertible):
@@ -141,6 +144,9 @@ class Truncated(_Bounded, Invertible):
     @property
     def is_discrete(self) -> bool:
         return bool(self._law.is_discrete)
+
+    def _is_atom(self, value: jax.Array) -> jax.Array:
+        return self._law._is_atom(value) & (value >= self.low) & (value <= self.high)  # type: ignore[no-any-return]
 
     def _masses(self, low: jax.Array, high: jax.Array, *own: jax.Array) -> tuple[jax.Array, ...]:
         """The logs of the law's mass below the bounds, between them and above them."""
@@ -181,8 +187,9 @@ def _log_mass_between(*tails: jax.Array) -> jax.Array:
 class Censored(_Bounded):
     """An observation from `law` that is recorded as `low` or `high` if it reaches that bound.
 
-    A value at a bound has the probability of that whole tail, and one beyond it is impossible. The
-    bounds may come from the inputs, and be infinite in the rows that have none.
+    A value at a bound has the probability of that whole tail, and one beyond it is impossible. A
+    value within rounding of a bound is at it. The bounds may come from the inputs, and be infinite
+    in the rows that have none.
 
     Args:
         law: One of jsmc's laws with independent components, other than an angle's.
@@ -223,13 +230,38 @@ class Censored(_Bounded):
         value = self._inverse((log_ndtr(noise), log_ndtr(-noise)), *parameters[2:])
         return jnp.clip(value, *parameters[:2])
 
+    def _reaches(self, value: jax.Array, low: jax.Array, high: jax.Array) -> tuple[jax.Array, ...]:
+        """Whether `value` is at `low`, at `high`, or beyond one, allowing for their rounding.
+
+        The data's logarithm of a limit, say, differs in its last digits from the model's.
+        """
+        (least, most), held = self._law._support, lax.stop_gradient(value)
+        # Near an end of the law's support, true values lie as close together as they lie to it.
+        room = jnp.minimum(abs(held - least), abs(most - held))
+        spread = jnp.nan_to_num(jnp.fmin(jnp.sqrt(self._law._variance()), room), posinf=0)
+        short = opaque(2 * jnp.finfo(self._dtype).eps * abs(held) + _SHORT * spread)
+        if self._law.is_discrete:
+            short = jnp.minimum(short, 0.25)
+        beyond = short + _BEYOND * abs(held)
+        return (
+            value <= low + short,
+            value >= high - short,
+            (value < low - beyond) | (value > high + beyond),
+        )
+
+    def atoms(self, value: Any) -> jax.Array:
+        is_low, is_high, is_beyond = self._reaches(value, self.low, self.high)
+        found = atoms_where(is_low | is_high, value, self._law.atoms(value))
+        return jnp.where(is_beyond, -jnp.inf, found)
+
     def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
         low, high, *own = parameters
-        is_low, is_high = value <= low, value >= high
+        is_low, is_high, is_beyond = self._reaches(value, low, high)
+        if self._law.is_discrete:  # whose tails would jump with a bound's rounding
+            low, high = jnp.where(is_low, value, low), jnp.where(is_high, value, high)
         # The density at a bound is not used, and may be infinite there.
         inside = jnp.where(is_low | is_high, self._law._stand_ins[-1], value)
         terms = self._law._checked_log_density(inside, *own)
         terms = jnp.where(is_high, self._tails_before(high, *own)[1], terms)
         terms = jnp.where(is_low, self._tails(low, *own)[0], terms)
-        slack = _ROUNDING * jnp.abs(lax.stop_gradient(value))
-        return jnp.where((value < low - slack) | (value > high + slack), -jnp.inf, terms)
+        return jnp.where(is_beyond, -jnp.inf, terms)

@@ -1,12 +1,14 @@
 """One small step of a compartment model, from its flows and their rates."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
+from jsmc._fast.special import spacing_and_inverse
+from jsmc._tracing.marks import opaque
 from jsmc._util.trees import as_float
 from jsmc.distributions.composite import Program
 from jsmc.distributions.continuous import Normal
@@ -56,10 +58,37 @@ def _leaving(draw: _Draw, size: Any, rates: list[Any], dt: Any, is_diffusion: bo
     return flows
 
 
+def _populations(routes: Iterable[_Route]) -> list[list[str]]:
+    """The groups of two or more compartments that exchange individuals."""
+    groups: list[set[Any]] = []
+    for pair in (set(route[:2]) for route in routes if None not in route[:2]):
+        linked = [group for group in groups if group & pair]
+        groups = [group for group in groups if not group & pair] + [pair.union(*linked)]
+    return [sorted(group, key=str) for group in groups]
+
+
+def _conserved(before: list[Any], after: list[jax.Array], imports: Any) -> list[jax.Array]:
+    """`after`, with what rounding made or lost taken from the largest compartment.
+
+    In float32, one who leaves 60 million is not missed. But the smaller compartments' last digits
+    show how far the total has strayed, so the largest moves whenever that is one of its own steps.
+    """
+    old, new, imports = opaque((list(map(as_float, before)), after, imports))
+    step, inverse = spacing_and_inverse(jnp.maximum(sum(old), 1))
+    offset = sum(size * inverse - jnp.floor(size * inverse) for size in old) + imports * inverse
+    error = (sum(late - early for early, late in zip(old, new, strict=True)) - imports) * inverse
+    excess = step * (jnp.floor(offset + error + 0.5) - jnp.floor(offset + 0.5))
+    largest, mended = functools.reduce(jnp.maximum, new), []
+    for size, held in zip(after, new, strict=True):
+        mended.append(size - jnp.where(held == largest, excess, 0))
+        excess = jnp.where(held == largest, 0, excess)
+    return mended
+
+
 def _advance(
     state: Mapping[str, Any], rates: Mapping[_Route, Any], dt: Any, is_diffusion: bool, draw: _Draw
 ) -> dict[str, Any]:
-    following = dict(state)
+    following, imports = dict(state), dict[str, Any].fromkeys(state, 0.0)
     for source in dict.fromkeys(route[0] for route in rates):
         routes = [route for route in rates if route[0] == source]
         own = [jnp.broadcast_to(as_float(rates[x]), _shape_of(state, x, rates[x])) for x in routes]
@@ -74,9 +103,15 @@ def _advance(
             for name, change in ((source, -flow), (target, flow)):
                 if name is not None:
                     following[name] = following[name] + change
+                    if source is None or target is None:
+                        imports[name] += change
             for name in filter(None, counters):
                 total = following[name] + (flow if jnp.ndim(following[name]) else flow.sum())
                 following[name] = jnp.maximum(total, 0) if is_diffusion else total
+    for names in _populations(rates):
+        before, after = ([sizes[name] for name in names] for sizes in (state, following))
+        mended = _conserved(before, after, sum(imports[name] for name in names))
+        following.update(zip(names, mended, strict=True))
     return following
 
 

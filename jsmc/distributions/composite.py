@@ -16,7 +16,7 @@ from jsmc._tracing.linearity import is_affine
 from jsmc._util import checks
 from jsmc._util.angles import Angles
 from jsmc._util.trees import PyTree, cast_like, flatten, unflattener, zeros
-from jsmc.distributions.base import Distribution, Invertible
+from jsmc.distributions.base import Distribution, Invertible, atoms_where
 from jsmc.distributions.foreign import as_distribution
 from jsmc.distributions.libraries import is_law
 from jsmc.distributions.multivariate import MultivariateNormal
@@ -66,6 +66,9 @@ class Deterministic(Distribution):
 
     def sample(self, key: jax.Array) -> PyTree:
         return self.value
+
+    def atoms(self, value: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf, own: atoms_where(leaf == own, leaf), value, self.value)
 
     def follow(self, value: PyTree, fraction: PyTree | None) -> tuple[PyTree, jax.Array]:
         return cast_like(self.value, value), jnp.zeros(())
@@ -130,6 +133,10 @@ class Joint(Distribution):
     def has_gaussian_noise(self) -> bool:
         return all(part.has_gaussian_noise for part in self._parts)
 
+    @property
+    def has_heavy_tails(self) -> bool:
+        return any(part.has_heavy_tails for part in self._parts)
+
     def angles(self) -> Angles:
         found = [part.angles() for part in self._parts]
         if not any(found):
@@ -171,6 +178,9 @@ class Joint(Distribution):
 
     def log_prob_terms(self, value: PyTree) -> PyTree:
         return self._structure.unflatten(part.log_prob_terms(v) for part, v in self._paired(value))
+
+    def atoms(self, value: PyTree) -> PyTree:
+        return self._structure.unflatten(part.atoms(v) for part, v in self._paired(value))
 
     def variances(self) -> PyTree:
         return self._structure.unflatten(part.variances() for part in self._parts)

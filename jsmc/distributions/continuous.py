@@ -167,6 +167,10 @@ class StudentT(Elementwise):
         super().__init__(df, loc, scale)
         self.df, self.loc, self.scale = self._parameters
 
+    @property
+    def has_heavy_tails(self) -> bool:
+        return True
+
     def _valid(self, *parameters: jax.Array) -> jax.Array:
         return (parameters[0] > 0) & (parameters[2] > 0)
 

@@ -22,6 +22,10 @@ class Discrete(Distribution):
     def is_discrete(self) -> bool:
         return True
 
+    @property
+    def has_heavy_tails(self) -> bool:
+        return False
+
     def sample_scored(self, key: jax.Array) -> tuple[PyTree, Any]:
         value = opaque(self.sample(key))
         return value, self.log_prob(value)
@@ -120,6 +124,9 @@ class Binomial(_Count):
 
     def _invert(self, z: jax.Array, tail: jax.Array) -> jax.Array:
         return draws.binomial_quantile(z, tail, self.n, self.p, 1 - self.p)
+
+    def _is_atom(self, value: jax.Array) -> jax.Array:
+        return super()._is_atom(value) & (value <= self.n)
 
     def _log_density(self, value: jax.Array, *parameters: jax.Array) -> jax.Array:
         n, p = parameters

@@ -11,7 +11,7 @@ from jsmc._tracing.marks import jumping, opaque, smooth
 from jsmc._util.angles import Angles
 from jsmc._util.trees import PyTree, cast_like
 from jsmc.distributions import foreign_moments, libraries
-from jsmc.distributions.base import Distribution
+from jsmc.distributions.base import Distribution, atoms_where
 from jsmc.distributions.foreign_densities import log_terms
 
 
@@ -40,6 +40,10 @@ class Foreign(Distribution):
     @property
     def is_discrete(self) -> bool:
         return libraries.has_atoms(self._law)
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        return libraries.has_heavy_tails(self._law)
 
     def angles(self) -> Angles:
         law = libraries.unwrapped(self._law, *libraries.WRAPPERS)
@@ -101,6 +105,16 @@ class Foreign(Distribution):
         missing = jnp.isnan(jax.lax.stop_gradient(value))
         filled = jnp.where(missing, opaque(self._possible_value()), value)
         return jnp.where(missing, 0, self._terms(filled)).sum()
+
+    def atoms(self, value: PyTree) -> PyTree:
+        law = libraries.unwrapped(self._law, *libraries.WRAPPERS)
+        if libraries.acts_as(law, *libraries.ZERO_GATED):
+            return atoms_where(value == 0, value, Foreign(libraries.base(law)).atoms(value))
+        if libraries.acts_as(law, "numpyro.MixtureGeneral", "distrax.MixtureOfTwo"):
+            return jnp.stack([Foreign(x).atoms(value) for x in libraries.components(law)]).max(0)
+        if self.is_discrete and self._is_elementwise(value):
+            return atoms_where(self._terms(value) > -jnp.inf, value)
+        return super().atoms(value)
 
     def _possible_value(self) -> Any:
         law = libraries.unwrapped(self._law, *libraries.WRAPPERS)

@@ -27,6 +27,11 @@ CENSORED = (
 TRUNCATED = tuple(f"numpyro.{side}TruncatedDistribution" for side in ("Left", "Right", "TwoSided"))
 # They have a density for trials that are floats, as jsmc's counts are, but cannot draw from them.
 BINOMIALS = ("numpyro.BinomialProbs", "numpyro.BinomialLogits", "numpyro.BetaBinomial")
+_HEAVY_TAILED = tuple(
+    f"{library}.{name}"
+    for library in ("numpyro", "tensorflow_probability")
+    for name in ("StudentT", "MultivariateStudentT", "Cauchy")
+)
 JOINT = "distrax.Joint"
 # Distrax has no word for these, and they may draw floats.
 _DISCRETE = (
@@ -174,6 +179,10 @@ def has_atoms(law: Any) -> bool:
     if inner := parts(law):
         return any(map(has_atoms, inner))
     return is_counting(law) or not all(map(is_float, jax.tree.leaves(template(law))))
+
+
+def has_heavy_tails(law: Any) -> bool:
+    return not is_stock(law, "log_prob") or contains(law, *MIXTURES, *_HEAVY_TAILED)
 
 
 def needs_score(law: Any) -> bool:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jsmc._tracing.marks import exact, smooth
+from jsmc._tracing.marks import exact, opaque, smooth
 from jsmc._util import angles, trees
 from jsmc._util.trees import PyTree, as_float, flatten
 from jsmc.distributions.base import Distribution, UnsupportedError
@@ -33,11 +33,6 @@ def _log_weighted_sum(weights: list[jax.Array], logs: list[jax.Array]) -> jax.Ar
 
 
 @smooth
-def _atoms_first(atoms: jax.Array, density: jax.Array) -> jax.Array:
-    return jnp.where(atoms == -jnp.inf, density, atoms)
-
-
-@smooth
 def _log_of_weight(weight: jax.Array) -> jax.Array:
     return jnp.where(weight == 0, -jnp.inf, jnp.log(jnp.where(weight == 0, 1, weight)))
 
@@ -46,7 +41,8 @@ class Mixture(Distribution):
     """A draw from one of `laws`, chosen with the probabilities `weights`.
 
     It serves for outliers, clutter and excess zeros. Where a discrete law or a `Deterministic`
-    stands beside a continuous one, its values have their probability, with no density added.
+    stands beside a continuous one, its values have their probability, with no density added, even
+    if that probability is zero. The same holds for the bounds of a `Censored` law.
 
     Args:
         laws: A list of laws whose values have the same shape.
@@ -113,7 +109,7 @@ class Mixture(Distribution):
 
     @property
     def is_discrete(self) -> bool:
-        return any(map(_has_atoms, self._laws))
+        return any(law.is_discrete or type(law) is Deterministic for law in self._laws)
 
     @property
     def has_density(self) -> bool:
@@ -148,16 +144,20 @@ class Mixture(Distribution):
     def sample_scored(self, key: jax.Array) -> tuple[PyTree, Any]:
         return self.as_program().sample_scored(key)
 
-    def _mixed(self, logs: list[jax.Array]) -> jax.Array:
-        groups: dict[bool, list[Any]] = {}
-        for law, *pair in zip(self._laws, self._weights, logs, strict=True):
-            groups.setdefault(_has_atoms(law), []).append(pair)
-        sums = {
-            key: _log_weighted_sum(*map(list, zip(*pairs, strict=True)))
-            for key, pairs in groups.items()
-        }
-        total = _atoms_first(sums[True], sums[False]) if len(sums) == 2 else sums.popitem()[1]
-        return jnp.where(self._is_valid(), total, jnp.nan)
+    def _atoms_of_each(self, value: PyTree) -> list[jax.Array]:
+        found = [law.atoms(lax.stop_gradient(value)) for law in self._laws]
+        return opaque(found if self._is_split else [flatten(each).sum() for each in found])  # type: ignore[no-any-return]
+
+    def atoms(self, value: PyTree) -> PyTree:
+        return functools.reduce(jnp.maximum, self._atoms_of_each(value))
+
+    def _mixed(self, logs: list[jax.Array], value: PyTree) -> jax.Array:
+        """Only the laws with the most atoms at `value` count."""
+        if self.is_discrete:
+            counts = self._atoms_of_each(value)
+            most = functools.reduce(jnp.maximum, counts)
+            logs = [jnp.where(n < most, -jnp.inf, x) for n, x in zip(counts, logs, strict=True)]
+        return jnp.where(self._is_valid(), _log_weighted_sum(self._weights, logs), jnp.nan)
 
     def log_prob(self, value: PyTree) -> jax.Array:
         value = jax.tree.map(as_float, value)
@@ -173,7 +173,8 @@ class Mixture(Distribution):
             else law.marginal_log_prob(value)
             for law in self._laws
         ]
-        return jnp.where(jnp.isnan(lax.stop_gradient(flatten(value))).all(), 0, self._mixed(logs))
+        is_missing = jnp.isnan(lax.stop_gradient(flatten(value))).all()
+        return jnp.where(is_missing, 0, self._mixed(logs, value))
 
     def _require_split(self) -> None:
         if not self._is_split and (trees.size(self._template) > 1 or not self._can_split()):
@@ -181,7 +182,7 @@ class Mixture(Distribution):
 
     def log_prob_terms(self, value: PyTree) -> PyTree:
         self._require_split()
-        terms = self._mixed([_terms(law, value) for law in self._laws])
+        terms = self._mixed([_terms(law, value) for law in self._laws], value)
         return jnp.where(jnp.isnan(lax.stop_gradient(value)), 0, terms)
 
     def bounds(self) -> tuple[PyTree, PyTree]:
@@ -218,10 +219,6 @@ class Mixture(Distribution):
             return jnp.diag(self.variances().ravel())
         pairs = zip(self._laws, self._centers()[1], strict=True)
         return self._averaged([law.covariance() + jnp.outer(gap, gap) for law, gap in pairs])
-
-
-def _has_atoms(law: Distribution) -> bool:
-    return law.is_discrete or type(law) is Deterministic
 
 
 def _terms(law: Distribution, value: PyTree) -> PyTree:

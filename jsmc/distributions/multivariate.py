@@ -53,6 +53,10 @@ class MultivariateNormal(Distribution):
     def is_gaussian(self) -> bool:
         return True
 
+    @property
+    def has_heavy_tails(self) -> bool:
+        return False
+
     def template(self) -> PyTree:
         if type(self).sample is not MultivariateNormal.sample:
             return super().template()

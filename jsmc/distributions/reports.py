@@ -114,6 +114,9 @@ class Floored(Distribution):
         floored = _with_floor(self._law.marginal_log_prob(value), self._log_floor)
         return jnp.where(is_missing, 0, floored)
 
+    def atoms(self, value: PyTree) -> PyTree:
+        return self._law.atoms(value)
+
     def center(self) -> PyTree:
         return self._law.center()
 

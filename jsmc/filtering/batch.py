@@ -14,6 +14,7 @@ from jsmc._fast import random
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
 from jsmc.filtering import untwisting
+from jsmc.filtering.advice import remedy
 from jsmc.filtering.results import FilterResult, warn_of_trouble
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import Outputs, Settings, outputs_from
@@ -125,7 +126,7 @@ def particle_filter(
             dataclasses.replace(outputs, history=False),
         )
         outcome = untwisting.mended(outcome, blind, arguments[3])
-    warn_of_trouble(outcome, proposal is not None, may_twist=True)
+    warn_of_trouble(outcome, proposal is not None, lambda: remedy(settings, *arguments[1:]))
     return labelled(outcome, arguments[-2:], results.index_of(observations))
 
 
@@ -205,5 +206,5 @@ def log_likelihood(
     )
     arguments = prepared(key, model, params, observations, inputs)
     outcome = run_filter(*arguments, settings, Outputs(moments=False))
-    warn_of_trouble(outcome, proposal is not None, may_twist=True)
+    warn_of_trouble(outcome, proposal is not None, lambda: remedy(settings, *arguments[1:]))
     return outcome.log_likelihood

@@ -18,13 +18,18 @@ from jsmc._fast.programs import program
 from jsmc._util import checks
 from jsmc._util.options import forwarding
 from jsmc._util.trees import PyTree, as_float, is_traced
+from jsmc.filtering.advice import remedy
 from jsmc.filtering.batch import prepared
 from jsmc.filtering.results import FilterResult
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import FILTER_OPTIONS, Outputs, Settings, outputs_from
 from jsmc.model import StateSpaceModel
 from jsmc.smc.sharding import map_over
+from jsmc.smc.tails import missing_shares
 from jsmc.smc.weights import log_mean_exp
+
+# A log-likelihood that may be too low by less than this gets no warning.
+_NEGLIGIBLE = 0.2
 
 
 @result
@@ -49,6 +54,8 @@ class ReplicateResult:
         quantiles: If asked for, the quantiles, with their `.value` and `.error`.
         summary: If asked for, the summary, with its `.value` and `.error`.
         runs: Every filter's own result, with the replicate on the first axis.
+        heavy_step: If the weights' tails are so heavy that the filters may agree on a value that is
+            too low, the step at which they are heaviest; otherwise -1.
     """
 
     log_likelihood: jax.Array
@@ -58,6 +65,7 @@ class ReplicateResult:
     quantiles: Estimate | None
     summary: Estimate | None
     runs: FilterResult
+    heavy_step: jax.Array | int = -1
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.log_likelihood):
@@ -65,7 +73,7 @@ class ReplicateResult:
         return (
             f"log-likelihood {self.log_likelihood:.2f} (Monte Carlo error "
             f"{self.log_likelihood_error:.2g}), from {len(self.runs.log_likelihood)} filters"
-            + ("" if self.reliable else ", which disagree too much for that to be trusted")
+            + ("" if self.reliable else ", which are too noisy for that to be trusted")
             + (f".\n{table}" if (table := results.as_table(self)) else ".")
         )
 
@@ -75,8 +83,9 @@ class ReplicateResult:
 
     @property
     def reliable(self) -> jax.Array:
-        """Whether the filters agree well enough for the errors to be trusted."""
-        return can_be_averaged(self.runs.log_likelihood) & jnp.isfinite(self.log_likelihood_error)
+        """Whether the errors can be trusted: the filters agree, and their weights are not heavy."""
+        agree = can_be_averaged(self.runs.log_likelihood) & jnp.isfinite(self.log_likelihood_error)
+        return agree & (self.heavy_step < 0)
 
 
 @jax.jit
@@ -110,7 +119,7 @@ def log_mean_and_error(log_values: jax.Array) -> tuple[jax.Array, jax.Array]:
     return log_mean, jnp.where(jnp.isnan(error) & ~jnp.isnan(log_mean), jnp.inf, error)
 
 
-def _estimate(runs: PyTree) -> Estimate | None:
+def _estimate(runs: PyTree) -> Any:
     if runs is None:
         return None
     runs = jax.tree.map(as_float, runs)
@@ -146,10 +155,22 @@ def _runs(
 
 @program
 def _combined(runs: FilterResult) -> ReplicateResult:
-    estimates = map(_estimate, (runs.mean, runs.variance, runs.quantiles, runs.summary))
-    found: tuple[Any, ...] = *log_mean_and_error(runs.log_likelihood), *estimates, runs
-    names = (field.name for field in dataclasses.fields(ReplicateResult))
-    return ReplicateResult(**dict(zip(names, found, strict=True)))
+    assert runs._maxima is not None
+    value, error = log_mean_and_error(runs.log_likelihood)
+    # Weights that are not yet resampled go on into the next step's, and count there.
+    is_final = jnp.append(runs.resampled.mean(axis=0)[1:], 1)
+    missing = is_final * missing_shares(runs._maxima, runs.num_particles)
+    is_heavy = missing.sum() > jnp.maximum(2 * error, _NEGLIGIBLE)
+    return ReplicateResult(
+        log_likelihood=value,
+        log_likelihood_error=jnp.where(is_heavy, missing.sum(), error),
+        mean=_estimate(runs.mean),
+        variance=_estimate(runs.variance),
+        quantiles=_estimate(runs.quantiles),
+        summary=_estimate(runs.summary),
+        runs=dataclasses.replace(runs, _maxima=None),
+        heavy_step=jnp.where(is_heavy, missing.argmax(), -1),
+    )
 
 
 @forwarding(FILTER_OPTIONS)
@@ -202,7 +223,7 @@ def replicate(
     """
     count = checks.positive_integer(num_replicates, "num_replicates", minimum=2)
     settings = Settings(**filter_options)
-    outputs = outputs_from(settings, quantiles, summary, history=False)
+    outputs = dataclasses.replace(outputs_from(settings, quantiles, summary, False), tails=True)
     arguments = prepared(key, model, params, observations, inputs)
     outcome: ReplicateResult = _combined(_runs(arguments, settings, outputs, count, mesh))
     if not is_traced(outcome.runs.nan_step):
@@ -213,10 +234,12 @@ def replicate(
         checks.warn_of_failure(impossible.min(), nan.max())
         is_possible = np.isfinite(outcome.log_likelihood) and impossible.min() < 0
         if is_possible and not outcome.reliable:
+            cause = f"The {count} filters disagree too much to be averaged"
+            if outcome.heavy_step >= 0:
+                cause = f"The weights have heavy tails, most of all at step {outcome.heavy_step}"
             checks.warn(
-                f"The {count} filters disagree too much to be averaged, so the errors cannot be "
-                "trusted and the log-likelihood is probably too low. Use more particles or a "
-                "proposal, such as proposal=jsmc.proposals.Twisted()."
+                f"{cause}, so the errors cannot be trusted and the log-likelihood is probably too "
+                f"low. Use {remedy(settings, *arguments[1:])}."
             )
     return dataclasses.replace(outcome, runs=results.with_index(outcome.runs, observations))
 
@@ -272,6 +295,7 @@ def choose_num_particles(
         if count == max_particles:
             raise ValueError(
                 f"With max_particles={max_particles:,} the standard deviation is still "
-                f"{spread:.3g}. Use a proposal, raise target_sd, or check params."
+                f"{spread:.3g}. Check params, raise target_sd, or use "
+                f"{remedy(settings, *arguments[1:])}."
             )
         count = int(min(np.clip(needed, 2 * count, 16 * count), max_particles))

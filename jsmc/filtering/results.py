@@ -1,7 +1,8 @@
 """What a particle filter returns."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,18 @@ import numpy as np
 from jsmc._data import results
 from jsmc._data.results import result, static, untraced
 from jsmc._util import checks
-from jsmc._util.trees import PyTree, is_traced, size
+from jsmc._util.trees import PyTree, is_traced
 from jsmc.gaussian.algebra import Gaussian
 from jsmc.smc.state import History, State
 
-_FEWEST_UNTWISTED, _MANY_COMPONENTS = 30, 20
+_FEWEST_UNTWISTED = 30
+
+
+Remedy: TypeAlias = Callable[[], str]
+
+
+def _more_particles() -> str:
+    return "more particles"
 
 
 def _is_collapsed(ess: Any, num_particles: int) -> Any:
@@ -84,6 +92,7 @@ class FilterResult:
     num_particles: int = static()
     lookahead_ess: jax.Array | None = None
     untwisted_ess: jax.Array | None = None
+    _maxima: jax.Array | None = None  # of the log-weights, on their way to `replicate`
     index: Any = untraced()
 
     @property
@@ -157,23 +166,18 @@ def _warn_of_untwisting(outcome: FilterResult) -> None:
         )
 
 
-def warn_of_trouble(outcome: FilterResult, has_proposal: bool, may_twist: bool = False) -> None:
+def warn_of_trouble(
+    outcome: FilterResult, has_proposal: bool, remedy: Remedy = _more_particles
+) -> None:
     """Outside `jit`, warn of a filter's failure and of its collapse."""
     _warn_of_failure(outcome, has_proposal)
     ess = least_ess(outcome.ess, outcome.lookahead_ess)
-    may_twist &= outcome.untwisted_ess is None
-    remedy = "a proposal" + ", such as proposal=jsmc.proposals.Twisted()" * may_twist
-    if size(outcome.state.particles) >= _MANY_COMPONENTS * outcome.num_particles:
-        remedy += (
-            " (for so large a state, try ensemble_kalman_filter or block_particle_filter, which "
-            "are approximate)"
-        )
     if not warn_of_collapse(ess, outcome.num_particles, outcome.state.num_steps, remedy):
         _warn_of_untwisting(outcome)
 
 
 def warn_of_collapse(
-    ess: jax.Array, num_particles: int, num_steps: Any = None, remedy: str = "a proposal"
+    ess: jax.Array, num_particles: int, num_steps: Any = None, remedy: Remedy = _more_particles
 ) -> bool:
     """`ess` is that of the last steps, out of `num_steps` so far. Returns whether it warned."""
     if is_traced((ess, num_steps)):
@@ -187,7 +191,7 @@ def warn_of_collapse(
         )
         checks.warn(
             f"The cloud collapsed to an effective size below 3 at step{'s' * (len(steps) > 1)} "
-            f"{listed}, so the estimates are unreliable. Use more particles or {remedy}, or "
-            "look for outliers there."
+            f"{listed}, so the estimates are unreliable. Look for outliers there. Otherwise use "
+            f"{remedy()}."
         )
     return bool(len(steps))

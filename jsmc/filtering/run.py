@@ -13,7 +13,7 @@ from jsmc._data.convert import Static
 from jsmc._fast import random, thresholds
 from jsmc._fast.differentiation import with_derivatives
 from jsmc._fast.programs import program
-from jsmc._util import checks, trees
+from jsmc._util import caches, checks, trees
 from jsmc._util.trees import PyTree
 from jsmc.filtering import untwisting
 from jsmc.filtering.assembly import Filter, Mode, build, draft_for
@@ -24,6 +24,7 @@ from jsmc.gradients import jumps, selection
 from jsmc.model import Row, StateSpaceModel
 from jsmc.smc import sharding
 from jsmc.smc.state import History, Info, State
+from jsmc.smc.tails import block_maxima
 from jsmc.smc.weights import first_true, total, unrolled, weighted_quantiles
 
 
@@ -59,6 +60,8 @@ def _report(built: Filter, outputs: Outputs, state: State, info: Info) -> dict[s
         found["untwisted_ess"] = untwisting.untwisted_ess(
             state.relative_log_weights, info.log_weights, built.engine.axis_name
         )
+    if outputs.tails:
+        found["maxima"] = block_maxima(state.relative_log_weights, built.engine.axis_name)
     if (missed := built.parts.misses_support(info.move)) is not None:
         found["uncovered"] = total(missed[None].astype(jnp.int32), built.engine.axis_name) > 0
     return found
@@ -164,6 +167,7 @@ def _filter(
         ess=found["ess"],
         lookahead_ess=found["lookahead_ess"],
         untwisted_ess=found.get("untwisted_ess"),
+        _maxima=found.get("maxima"),
         resampled=found["resampled"],
         history=history,
         state=state,
@@ -200,7 +204,7 @@ def run_filter(
     return _run_filter(start, (model, settings, outputs), params, observations, inputs, draft)
 
 
-@jax.jit
+@caches.jit
 def _jumping(model: StateSpaceModel, params: PyTree, data: PyTree, settings: Settings) -> Static:
     built = build(model, params, data, settings, jax.random.key(0), "forward")
     found = selection.best_way(built.estimator, built.target(params), lambda x: None, True)[1]

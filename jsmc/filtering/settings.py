@@ -28,7 +28,7 @@ def check_method(value: Any, name: str, protocol: Any, wanted: str) -> None:
     if inspect.isclass(value):
         raise TypeError(f"{name} is the class {value.__name__}. Call it: {value.__name__}().")
     if not _follows(value, protocol):
-        raise TypeError(f"{name} must {wanted}, but is {value!r}.")
+        raise TypeError(f"{name} must {wanted}, but is {checks.brief(value)}.")
     if not isinstance(value, Hashable):
         raise TypeError(f"{name} must be hashable, so that jit can tell it. Freeze its dataclass.")
 
@@ -118,6 +118,7 @@ class Outputs:
     quantiles: tuple[float, ...] | None = None
     summary: Callable[[PyTree, jax.Array], PyTree] | None = None
     history: bool = False
+    tails: bool = False
 
 
 def checked_levels(quantiles: Sequence[float] | None) -> tuple[float, ...] | None:

@@ -12,6 +12,7 @@ from jsmc import distributions as dist
 from jsmc._data import convert, results
 from jsmc._data.columns import without_names
 from jsmc._data.results import result, static, untraced
+from jsmc._util import checks
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
 from jsmc.fitting.gradient_fit import fit_starts
@@ -133,7 +134,7 @@ def baseline(observations: PyTree, *, kind: str = "negative_binomial") -> Baseli
         -70
     """
     if kind not in _KINDS:
-        raise ValueError(f"kind is {kind!r}. Give one of {list(_KINDS)}.")
+        raise ValueError(f"kind is {checks.brief(kind)}. Give one of {list(_KINDS)}.")
     leaves = jax.tree.leaves(without_names(convert.as_series(observations, None)[0]))
     values = np.asarray(leaves[0], float).ravel()
     if len(leaves) > 1 or len(values) != len(leaves[0]):

@@ -12,6 +12,7 @@ import numpy as np
 from jsmc import constraints
 from jsmc._data import convert, results
 from jsmc._fast.programs import on_host, small_program
+from jsmc._util import checks
 from jsmc._util.trees import PyTree, is_float, is_traced, named_leaves
 from jsmc.constraints import Constraint
 from jsmc.fitting import far_bounds
@@ -136,14 +137,15 @@ def coordinates_for(model: Any, params: PyTree, chosen: PyTree) -> tuple[Coordin
     for (name, _), rule in zip(leaves, rules, strict=True):
         if not isinstance(rule, Constraint):
             raise TypeError(
-                f"constraints{name} is {rule!r}. Give a value from jsmc.constraints, "
+                f"constraints{name} is {checks.brief(rule)}. Give a value from jsmc.constraints, "
                 "such as positive or interval(0, 1)."
             )
     frees = jax.device_get(free_leaves(tuple(rules), params))
     for (name, leaf), rule, free in zip(leaves, rules, frees, strict=True):
         if free is not None and not np.isfinite(free).all():
             raise ValueError(
-                f"params{name} starts at {leaf}, which is not strictly inside its constraint, "
+                f"params{name} starts at {np.array2string(np.asarray(leaf), threshold=9)}, "
+                "which is not strictly inside its constraint, "
                 f"{rule}. Start inside it, or hold the value with constraints.fixed."
             )
     coordinates = Coordinates(tuple(rules), tuple(x if x is None else x.shape for x in frees))

@@ -154,7 +154,8 @@ def _run_all(work: Callable[[int], None], numbers: list[int], devices: list[Any]
         return
     with concurrent.futures.ThreadPoolExecutor(len(devices)) as pool:
         try:
-            list(pool.map(task, numbers))
+            for outcome in [threads.submitted(pool, task, number) for number in numbers]:
+                outcome()
         finally:
             cancelled.set()
 

@@ -9,8 +9,9 @@ from jsmc._fast import random
 from jsmc._fast.programs import filled
 from jsmc.fitting.objective import Objective, Terms, cost_at, mode_at
 from jsmc.planning import laplace, pilots
+from jsmc.planning.averaging import best_gaussian
 from jsmc.planning.passes import Plan, Solution, solve, unsolved
-from jsmc.planning.refinement import Mode, best_gaussian
+from jsmc.planning.refinement import Mode
 
 
 def compile_filters(objective: Objective, key: jax.Array, point: np.ndarray, count: int) -> None:
@@ -28,7 +29,7 @@ class NearbyFilters:
     Attributes:
         count: Their number of particles.
         share: That of their draws which ignore the plan.
-        is_safe: Whether the path has one mode, and tails no heavier than the model's own.
+        is_safe: Whether their plan needs no pilots.
     """
 
     def __init__(
@@ -43,10 +44,12 @@ class NearbyFilters:
         self.objective, self.key, self.count = objective, key, count
         self._cost, self._mode = mode_at(objective, point, start)
         found = best_gaussian(self._cost, self._mode.solution)
-        self.is_safe = bool(self._cost.form.is_linear and found.was_convex)
+        self.is_safe = bool(found.is_safe(self._cost))
         # An outlier gives its state a second mode, which a few pilots seldom find.
         self.share = share if found.is_stable else max(share, pilots.UNSTEERED_SHARE)
-        own, states, found = jax.device_get((self._mode.expansion, self._mode.path.states, found))
+        own, states, found = jax.device_get(
+            (self._mode.expansion, self._mode.path.states, found.terms)
+        )
         shift = np.einsum("tij,tj->ti", found.curvature, states - found.about.path.states)
         self._averaging = found.slope + shift - own.slope, found.curvature - own.curvature
         self._plan = self._plan_at(self._mode)

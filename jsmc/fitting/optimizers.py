@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax import lax
 
+from jsmc._util import checks
 from jsmc._util.trees import PyTree, flatten
 
 Loss = Callable[[PyTree], jax.Array]
@@ -34,7 +35,9 @@ class _WithSlowParams(NamedTuple):
 
 def check(optimizer: Any) -> None:
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer must be like optax.adam(0.05), but is {optimizer!r}.")
+        raise TypeError(
+            f"optimizer must be like optax.adam(0.05), but is {checks.brief(optimizer)}."
+        )
 
 
 def _holds(state: Any, kind: type) -> bool:

@@ -213,7 +213,7 @@ def profile_likelihood(
         if not is_placed and (not inside[end] or (is_beyond & is_dropped).any()):
             notes.append(
                 f"The filter is too noisy to place an end of the interval for {label}, so that end "
-                "is NaN. Use more particles or a proposal."
+                "is NaN. Use more particles."
             )
         elif not is_placed:
             notes.append(

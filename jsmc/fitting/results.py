@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jsmc import constraints
 from jsmc._data import convert, results
 from jsmc._data.results import result, static, untraced
 from jsmc._fast.programs import small_program
@@ -101,7 +100,7 @@ class FitResult:
         return information
 
     def confidence_intervals(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
-        """Wald intervals ``(low, high)``, formed on the unconstrained scale of bounded values."""
+        """Wald intervals ``(low, high)``, on a log or logit scale where a value has bounds."""
         tail = (1 - checks.number_between(level, "level", 0, 1)) / 2
         quantile = -NormalDist().inv_cdf(tail) if tail else np.inf
         values, errors = convert.hide_static((self.params, self.standard_errors))
@@ -150,12 +149,7 @@ def _shifted(coordinates: Coordinates, params: PyTree, errors: PyTree, count: fl
     """`params` plus `count` of their `errors`, on the unconstrained scale of bounded values."""
 
     def shift(value: Any, error: Any, rule: Any, shape: Any) -> Any:
-        if shape is None:
-            return value
-        if not isinstance(rule, constraints.Bounds):
-            return value + count * error
-        free, change = jax.jvp(rule.unconstrain, (value,), (count * error,))
-        return rule.constrain(free + change)
+        return value if shape is None else rule._shifted(value, count * error)
 
     values, structure = jax.tree.flatten(params)
     rules = coordinates.constraints, coordinates.free_shapes
@@ -263,7 +257,7 @@ def assemble(
         message = ("Not shown to be a maximum." if is_maximum else message) + (
             f" The filter is too noisy to trust here (its log-likelihood has standard deviation "
             f"{evaluation.spread:.1f}, and it collapsed at {evaluation.collapsed_share:.0%} of the "
-            "steps): use more particles or a proposal."
+            "steps): use more particles."
         )
     elif np.isfinite(evaluation.log_likelihood) and not evaluation.has_sound_error:
         message += (

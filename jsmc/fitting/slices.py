@@ -87,7 +87,7 @@ def likelihood_slice(
     key, count = random.as_key(key), checks.positive_integer(num_replicates, "num_replicates", 2)
     points = np.asarray(values, float)
     if points.ndim != 1 or not len(points) or not np.isfinite(points).all():
-        raise ValueError(f"values must be a list of finite numbers, but is {values!r}.")
+        raise ValueError(f"values must be a list of finite numbers, but is {checks.brief(values)}.")
     params = convert.as_params(params, join_lists=False)
     rules = [constraints.fixed] * (structure := jax.tree.structure(params)).num_leaves
     rules[position_of(params, name)] = constraints.real
@@ -111,7 +111,7 @@ def likelihood_slice(
         listed = ", ".join(f"{point:.4g}" for point in points[~np.array(is_sound)])
         checks.warn(
             f"At {name} = {listed} the filter failed or was too noisy, so the slice may be far too "
-            "low there. Use more particles, or proposal=jsmc.proposals.Twisted()."
+            "low there. Use more particles."
         )
     return SliceResult(
         name=str(name),

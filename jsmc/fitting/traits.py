@@ -10,7 +10,7 @@ import numpy as np
 from jsmc._data import convert
 from jsmc._data.convert import Static
 from jsmc._fast import thresholds
-from jsmc._util import trees
+from jsmc._util import caches, trees
 from jsmc.filtering.run import jumping_params
 from jsmc.fitting.objective import Objective
 from jsmc.gradients import StopGradient
@@ -36,7 +36,7 @@ def _first_series(objective: Objective) -> tuple[Any, Any]:
     return convert.as_params(params), data
 
 
-@jax.jit
+@caches.jit
 def _exact_name(model: Any, params: Any, data: Any) -> Static:
     for name, exact in EXACT.items():
         with contextlib.suppress(*REFUSALS):

@@ -28,11 +28,11 @@ _CARRY_ON = "Pass this result to fit as resume= to go on."
 _FALSE_PEAK = (
     "Not shown to be a maximum. The filter's noise changes fast with the parameters here, which "
     "biases the gradient and the log-likelihood enough to make a false peak. The maximum may lie "
-    "where a noise in the model is smaller, or zero: use more particles or a proposal."
+    "where a noise in the model is smaller, or zero: use more particles."
 )
 _ROUGH_ERRORS = (
     " But they cannot be trusted, as the filter's noise may have as much as halved them: use "
-    "more particles or a proposal."
+    "more particles."
 )
 _BENT_RIDGE = (
     " But the likelihood has a ridge that bends, so they are rough, and the intervals may be far "
@@ -130,7 +130,7 @@ def _verdict(run: Run, budget: Budget) -> tuple[bool, str]:
         message = f"Did not converge within {limit}. {_head_start(run)}{_CARRY_ON}"
         return False, message + is_biased * (
             " A few rare paths carry the likelihood here, which biases the gradient: use more "
-            "particles or a proposal."
+            "particles."
         )
     if run.no_gradient:
         shape, message = verdict_by_values(shape)

@@ -5,6 +5,7 @@ of the observations. This covers transitions that have no density. The model is 
 and the rest of the planner works from those traces.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -20,10 +21,10 @@ from jsmc._tracing.jaxprs import Traced, trace_once
 from jsmc._tracing.linearity import is_affine
 from jsmc._tracing.primitives import uses
 from jsmc._util import trees
-from jsmc._util.angles import component_mask
+from jsmc._util.angles import component_mask, wrapped_where
 from jsmc._util.trees import PyTree, cast_like, flatten, row
 from jsmc.distributions import steering
-from jsmc.distributions.base import Distribution
+from jsmc.distributions.base import Distribution, UnsupportedError
 from jsmc.model import (
     StateSpaceModel,
     all_missing,
@@ -31,11 +32,15 @@ from jsmc.model import (
     initial_law,
     inspect_law,
     needed_by,
+    observation_law,
     observation_log_prob,
     state_angles,
     state_template,
     transition_law,
 )
+
+# In standard deviations of a law with outliers, which are far wider than its core.
+_CLOSE_TRACKING = 0.03
 
 
 class Path(NamedTuple):
@@ -59,6 +64,7 @@ class Form:
         template: A state's shapes and types.
         is_linear: Whether each state is an affine function of its parent and its noise.
         has_loops: Whether it runs a loop that reverse mode cannot differentiate.
+        has_heavy_tails: Whether an observation may be explained as an outlier.
         angles: Which of a state's components are angles, if any is.
     """
 
@@ -68,6 +74,7 @@ class Form:
     is_linear: bool
     has_discrete_draws: bool
     has_loops: bool
+    has_heavy_tails: bool
     angles: np.ndarray | None
 
     @property
@@ -83,6 +90,8 @@ class PathCost(NamedTuple):
         moves: The first state and a later one, each with the log-weight that makes it an exact
             draw. Any counts are relaxed.
         draws: The same, with counts as they are drawn.
+        residual: If the path may have modes that only tracking the data would find: an
+            observation's distance from its mean, in units of the precision to track it to.
         covariates: The inputs as the observations' law gets them.
     """
 
@@ -90,6 +99,7 @@ class PathCost(NamedTuple):
     moves: tuple[Traced, Traced]
     draws: tuple[Traced, Traced]
     log_density: Traced
+    residual: Traced | None
     params: PyTree
     observations: PyTree
     inputs: PyTree
@@ -136,6 +146,12 @@ def _without_harmless_gaps(log_density: Callable[..., jax.Array], y: PyTree, u: 
     both = jax.tree.map(lambda *leaves: jnp.stack(leaves), u, filled)
     values = jax.vmap(functools.partial(log_density, y))(both)
     return trees.select(values[0] == values[1], filled, u)
+
+
+def _residual(law: Distribution, y: PyTree, scale: float) -> jax.Array:
+    law = law.unmasked()
+    gap = wrapped_where(component_mask(law.angles(), y), flatten(y) - flatten(law.center()))
+    return gap / lax.stop_gradient(scale * jnp.sqrt(jnp.diagonal(law.covariance())))
 
 
 @small_program
@@ -190,11 +206,30 @@ def path_cost(
     angles = component_mask(state_angles(model, params, template, u), template)
     density = trace_once(log_density, params, x, row(observations, 0), u)
     has_loops = any(uses(part.trace.jaxpr, frozenset(["while"])) for part in (*moves, density))
+
+    def law_at(params: PyTree, x: jax.Array, u: PyTree) -> Distribution:
+        return observation_law(model, params, state(x), u)
+
+    has_heavy_tails, sees_angles = inspect_law(
+        lambda x: ((law := law_at(params, x, u)).has_heavy_tails, law.angles()), x
+    )
+    residual, has_angles = None, angles is not None or bool(sees_angles)
+    if has_heavy_tails or has_angles:
+        # An angle that followed its noise would gain false turns.
+        scale = 1.0 if has_angles else _CLOSE_TRACKING
+        with contextlib.suppress(UnsupportedError):
+            residual = trace_once(
+                lambda params, x, y, u: _residual(law_at(params, x, u), y, scale),
+                *(params, x, row(observations, 0), u),
+            )
     cost = PathCost(
-        Form(template, side, noise_size, is_linear, is_discrete, has_loops, angles),
+        Form(
+            template, side, noise_size, is_linear, is_discrete, has_loops, has_heavy_tails, angles
+        ),
         moves,
         traced(by_noise(marked_draw)) if is_discrete else moves,
         density,
+        residual,
         params,
         observations,
         inputs,

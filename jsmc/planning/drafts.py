@@ -13,10 +13,11 @@ from jax import lax
 from jsmc._fast.programs import branch, driven, filled, on_host, small_program
 from jsmc._tracing.derivatives import implicit
 from jsmc._util import trees
+from jsmc.planning.averaging import Terms, best_gaussian, following
 from jsmc.planning.cost import PathCost
-from jsmc.planning.passes import Marginals, Plan, backward_pass, unsteered
+from jsmc.planning.passes import Plan, backward_pass, unsteered
 from jsmc.planning.pilots import Samples, trial, unsteered_share
-from jsmc.planning.refinement import best_gaussian, following, most_likely_path
+from jsmc.planning.refinement import most_likely_path
 from jsmc.planning.refitting import mean_expansion, steering_by_pilots
 from jsmc.planning.steering import Steering, steering_by
 
@@ -32,7 +33,7 @@ class Draft(NamedTuple):
     """
 
     steering: Steering
-    about: Marginals | Samples
+    about: Terms | Samples
     is_useful: jax.Array
     rate: jax.Array | None = None
 
@@ -56,10 +57,9 @@ def drafted(key: jax.Array, cost: PathCost) -> Draft:
     found = best_gaussian(cost, start)
     plan = found.solution.plan
     run = functools.partial(trial, key, cost, plan)
-    # A convex cost of linear dynamics has one mode, and tails no heavier than the model's own.
-    share = branch(found.was_convex, lambda: filled(0), lambda: unsteered_share(run))
+    share = branch(found.is_safe(cost), lambda: filled(0), lambda: unsteered_share(run))
     steering, is_useful = _unless_blind(plan, share)
-    return Draft(steering, found.about, is_useful, on_host(found.rate) * found.is_stable)
+    return Draft(steering, found.terms, is_useful, on_host(found.rate) * found.is_stable)
 
 
 @implicit

@@ -12,7 +12,7 @@ from jax import lax
 from jsmc._fast import linalg, thresholds
 from jsmc._fast.linalg import matvec
 from jsmc._fast.programs import small_program
-from jsmc._util import trees
+from jsmc._util import caches, trees
 from jsmc._util.angles import wrapped_where
 from jsmc._util.trees import PyTree
 from jsmc.planning.cost import Path, PathCost
@@ -32,7 +32,7 @@ def slope_and_curvature(
     return *both, (curvature + curvature.T) / 2
 
 
-@jax.jit
+@caches.jit
 def _observation_terms(cost: PathCost, states: jax.Array, *data: PyTree) -> tuple[jax.Array, ...]:
     """Under `jit`, so that expansions and their averages share one trace of the derivatives."""
 
@@ -53,7 +53,7 @@ def _each_step(cost: PathCost, function: Callable[..., PyTree], *rows: PyTree) -
     return trees.prepend(of_step(True, *trees.row(entries, 0)), later)
 
 
-@jax.jit
+@caches.jit
 def linearized(cost: PathCost, parents: jax.Array, noises: jax.Array) -> tuple[jax.Array, ...]:
     """The states that follow, and an expansion's `A` and `B`."""
     side = cost.form.side

@@ -15,12 +15,9 @@ from jsmc._fast import random
 from jsmc._fast.linalg import matmul, matvec
 from jsmc._util import trees
 from jsmc._util.trees import PyTree
+from jsmc.planning.averaging import MOST_MISMATCH, best_gaussian
 from jsmc.planning.cost import PathCost
 from jsmc.planning.passes import Marginals, Plan, unsolved
-from jsmc.planning.refinement import best_gaussian
-
-# A plan that adds more variance to the log-weights gives estimates that are mostly far too low.
-_MOST_MISMATCH = 0.5
 
 
 class Reference(NamedTuple):
@@ -72,7 +69,7 @@ def by_paths(
     def planned(params: PyTree, point: jax.Array) -> Any:
         start = unsolved(*cost.sizes)._replace(marginals=reference.at(point))
         found = best_gaussian(cost._replace(params=params), start, num_passes, 0)
-        return *found.solution[:2], found.is_convex & (found.mismatch < _MOST_MISMATCH)
+        return *found.solution[:2], found.is_convex & (found.mismatch < MOST_MISMATCH)
 
     plans, marginals, is_sound = jax.vmap(planned)(params, points)
     num_steps, _, size = cost.sizes

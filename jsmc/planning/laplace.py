@@ -87,17 +87,13 @@ def _has_converged(mode: Mode) -> Any:
     return (
         mode.is_exact
         & (on_host(mode.solution.gain) < _TOLERANCE)
-        & (abs(_terms(mode)) < np.inf).all()
+        & (abs(mode.log_masses) < np.inf).all()
     )
-
-
-def _terms(mode: Mode) -> Any:
-    return on_host(mode.solution.log_volumes) - on_host(mode.costs)
 
 
 def value_at(mode: Mode) -> float:
     """The log-likelihood, summed in float64; NaN unless that is a mode."""
-    return float(_terms(mode).sum(dtype=float)) if _has_converged(mode) else np.nan
+    return float(mode.log_masses.sum(dtype=float)) if _has_converged(mode) else np.nan
 
 
 def _local_sum(cost: PathCost, at: _Point, mode: Mode, step: _Point) -> jax.Array:
@@ -204,7 +200,7 @@ _mode_of = driven(most_likely_path)
 @small_program
 def _value(cost: PathCost, mode: Mode) -> tuple[jax.Array, jax.Array]:
     converged = _has_converged(mode)
-    value = _by_the_adjoint(cost, (_terms(mode).sum(), mode))[0]
+    value = _by_the_adjoint(cost, (mode.log_masses.sum(), mode))[0]
     # A product, so that the derivatives are NaN too.
     return value * jnp.where(converged, 1, jnp.nan), converged
 

@@ -1,33 +1,28 @@
 """Refining a plan: expand the model, solve, and go again from the answer.
 
-`refine` is the loop. Expansions at a point lead it to the most likely path, and averaged ones to
-the best Gaussian law; `refitting.py` gives it those about a pilot's particles. It is never
-differentiated: `laplace.py` and `following` give the derivatives of its ends.
+`refine` is the loop. Expansions at a point lead it to the most likely path. `averaging.py` gives it
+averaged ones, and `refitting.py` those about a pilot's particles. It is never differentiated:
+`laplace.py` and `averaging.following` give the derivatives of its ends.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jsmc._fast.linalg import matmul, matvec
-from jsmc._fast.programs import branch, filled, on_host, repeat, small_program
-from jsmc._tracing.derivatives import implicit
+from jsmc._fast.programs import branch, each, filled, on_host, repeat, stacked
+from jsmc.planning import rivals
 from jsmc.planning.cost import Path, PathCost
-from jsmc.planning.expansion import averaged, expanded, rolled_out
-from jsmc.planning.passes import Expansion, Marginals, Plan, Solution, convex, solve, unsolved
+from jsmc.planning.expansion import expanded, rolled_out
+from jsmc.planning.passes import Expansion, Solution, convex, solve, unsolved
 
 # In the cost that a step is expected to save. Newton's method takes over from the first of these.
 # Below the second, rounding hides the gain. It squares the third, and leaves next to nothing.
 _NEAR, _LOST_IN_ROUNDING, _LAST_GAIN = 1.0, 0.01, 1e-4
-_SHORTEST_STEP = 2.0**-20
-# A mismatch below this adds nothing that could be seen to the weights' variance.
-_LEAST_MISMATCH = 1e-4
-# Each pass of averages leaves a tenth or less of the error in the plan's derivative.
-_NUM_DERIVATIVE_PASSES = 4
+_SHORTEST_STEP, _MOST_STEPS = 2.0**-20, 100
+# Modes that are only to be compared need be no nearer than this.
+_ROUGH_GAIN = 0.01
 
 
 class _Refinement(Protocol):
@@ -75,6 +70,11 @@ class Mode(NamedTuple):
     solution: Solution
     is_exact: Any
 
+    @property
+    def log_masses(self) -> Any:
+        """Each step's term in Laplace's approximation."""
+        return on_host(self.solution.log_volumes) - on_host(self.costs)
+
 
 class _Descent(NamedTuple):
     """The lowest path so far, and the next step from it: its length and its kind."""
@@ -86,16 +86,14 @@ class _Descent(NamedTuple):
     is_done: Any
 
 
-def _blank_expansion(cost: PathCost, is_bent: bool) -> Expansion:
+def blank_expansion(cost: PathCost, is_bent: bool) -> Expansion:
     num_steps, side, size = cost.sizes
     vectors, squares = filled(0, num_steps, side), filled(0, num_steps, side, side)
     bending = filled(0, num_steps, side + size, side + size) if is_bent else None
     return Expansion(vectors, squares, filled(0, num_steps, side, size), vectors, squares, bending)
 
 
-def most_likely_path(
-    cost: PathCost, start: Solution | None = None, tolerance: float = 0.0, most_steps: int = 100
-) -> Mode:
+def _descended(cost: PathCost, start: Solution | None, tolerance: float, most_steps: int) -> Mode:
     """Gauss-Newton steps and then Newton's, each halved until the cost falls.
 
     With a `tolerance`, it takes only the first kind, until they would gain less. The first path
@@ -141,109 +139,38 @@ def most_likely_path(
         return Round(is_lower, expand, judge)
 
     first = unsolved(*cost.sizes) if start is None else start._replace(gain=filled(np.inf))
-    blank = _blank_expansion(cost, is_bent)
+    blank = blank_expansion(cost, is_bent)
     best = Mode(first.marginals.path, filled(0, cost.sizes[0]), blank, first, np.False_)
     begin = _Descent(best, filled(1), np.bool_(start is not None), np.int32(0), np.False_)
     return refine(cost, next_round, begin).best
 
 
-class Averages(NamedTuple):
-    """A plan from the observations' terms, as they were averaged `about` some marginals.
+def _plan_about(cost: PathCost, path: Path) -> Solution:
+    return solve(path, convex(expanded(cost, path, None)[0])[0])
 
-    Attributes:
-        slope: The terms that the plan stands on, at the path of `about`.
-        mismatch: About the variance that the log-weights gain, as those differ from the terms that
-            the plan's own marginals give.
-        rate: The shortest step of any pass, as a share of the way to its averages.
-        is_convex: Whether these last terms were convex.
-        was_convex: Whether those of every pass were, and gave a plan.
+
+def _best_start(cost: PathCost) -> Solution:
+    """The better parts of the modes reached from the path without noise, and from the data."""
+    starts = unsolved(*cost.sizes), _plan_about(cost, rivals.tracking(cost))
+
+    def descend(start: Solution) -> tuple[Path, Any, Any]:
+        mode = _descended(cost, start, _ROUGH_GAIN, _MOST_STEPS)
+        return mode.path, mode.log_masses, mode.solution.marginals.covariances
+
+    modes = each(descend, jax.tree.map(lambda *leaves: stacked(leaves), *starts))
+    return _plan_about(cost, rivals.spliced(cost, *modes))
+
+
+def most_likely_path(
+    cost: PathCost,
+    start: Solution | None = None,
+    tolerance: float = 0.0,
+    most_steps: int = _MOST_STEPS,
+) -> Mode:
+    """The mode that the plan of `start` leads to, or without one the best that can be found.
+
+    With a `tolerance`, it ends once a step would gain less.
     """
-
-    about: Marginals
-    solution: Solution
-    slope: jax.Array
-    curvature: jax.Array
-    mismatch: Any
-    rate: Any
-    is_convex: Any
-    was_convex: Any
-    num_passes: Any
-    is_done: Any
-
-    @property
-    def is_stable(self) -> Any:
-        """Passes that are slow to settle, where the cost is not convex, lie between two modes."""
-        return self.was_convex | (on_host(self.rate) == 1)
-
-
-@small_program
-def _compared(now: Averages, found: Expansion) -> tuple[Expansion, Any, Any, Any]:
-    """The terms to plan from next, with the `mismatch`, `rate` and `is_convex` of `Averages`."""
-    found, is_clipped = convex(found)
-    path, covariances = now.solution.marginals
-    slope = now.slope + jax.vmap(matvec)(now.curvature, path.states - now.about.path.states)
-    pull, stretch = found.slope - slope, matmul(found.curvature - now.curvature, covariances)
-    mismatch = jnp.sum(pull * jax.vmap(matvec)(covariances, pull))
-    mismatch = jnp.where(now.num_passes == 0, jnp.inf, mismatch + jnp.sum(stretch * stretch.mT) / 2)
-    # Half steps stop the passes from swinging, as they do where the states are vague.
-    rate = jnp.where(mismatch > now.mismatch / 4, 0.5, 1)
-    blended = found._replace(
-        slope=rate * found.slope + (1 - rate) * slope,
-        curvature=rate * found.curvature + (1 - rate) * now.curvature,
-    )
-    return blended, mismatch, jnp.minimum(now.rate, rate), ~is_clipped
-
-
-def best_gaussian(
-    cost: PathCost, start: Solution, most_passes: Any = 6, tolerance: float = _LEAST_MISMATCH
-) -> Averages:
-    """Averages about the marginals of `start`, then about their own, and so on.
-
-    It ends at a mismatch within `tolerance`. If that is 0, all of a batch take the same passes.
-    """
-
-    def next_round(now: Averages) -> Round:
-        about = now.solution.marginals
-        terms = averaged(cost, about, now.solution.costates)
-        terms, mismatch, rate, is_convex = _compared(now, terms)
-        is_convex, is_done = on_host(is_convex), now.num_passes >= most_passes
-        if tolerance:
-            is_done |= on_host(mismatch) < tolerance
-        was_convex = now.was_convex & is_convex
-        measures = mismatch, rate, is_convex, was_convex, now.num_passes + 1, is_done
-
-        def judge(solution: Solution) -> Averages:
-            found = Averages(about, solution, terms.slope, terms.curvature, *measures)
-            kept = Averages(*now[:4], *measures)._replace(was_convex=was_convex & is_done)
-            return branch(on_host(solution.gain) >= 0, lambda: found, lambda: kept)
-
-        return Round(~is_done, lambda: (about.path, terms), judge)
-
-    blank = _blank_expansion(cost, False)
-    measures = filled(np.inf), filled(1), np.True_, np.True_, np.int32(0), np.False_
-    first = Averages(start.marginals, start, blank.slope, blank.curvature, *measures)
-    return refine(cost, next_round, first)
-
-
-@implicit
-def following(value: tuple[Marginals, Plan, Any], cost_at: Any, point: Any, direction: Any) -> Any:
-    """``following(cost, (about, plan, rate))``: the first two move as the averages' fixed point.
-
-    Its tangent solves a linear equation, by passes at the one point. All but the first go the
-    share `rate` of the way. Their transposes solve the adjoint equation.
-    """
-    about, _, rate = lax.stop_gradient(value)
-
-    def one_pass(point: Any, about: Marginals) -> tuple[Marginals, Plan]:
-        solution = solve(about.path, convex(averaged(cost_at(point), about, None))[0])
-        return solution.marginals, solution.plan
-
-    linear = jax.linearize(one_pass, point, about)[1]
-
-    def step(moved: Any, rate: jax.Array) -> tuple[Any, None]:
-        ahead = linear(direction, moved[0])
-        return jax.tree.map(lambda old, new: old + rate * (new - old), moved, ahead), None
-
-    rates = jnp.where(np.arange(_NUM_DERIVATIVE_PASSES) == 0, 1, rate)
-    *still, no_change = jax.tree.map(jnp.zeros_like, value)
-    return *lax.scan(step, tuple(still), rates)[0], no_change
+    if start is None and cost.residual is not None:
+        start = _best_start(cost)
+    return _descended(cost, start, tolerance, most_steps)

@@ -37,6 +37,8 @@ _LEAST_GAIN = 0.005
 # A pilot that collapses at more of the steps has lost the path.
 _MOST_COLLAPSED_SHARE = 0.05
 _MODE_TOLERANCE, _MOST_ITERATIONS = 0.1, 25
+# Laplace's approximation is seldom this much too high.
+_CLEAR_LEAD = 10.0
 _SAMPLES_AT_ONCE = 8
 # What a pilot tries.
 _BLIND, _REFITTED, _BLIND_AGAIN, _NO_SHARE, _NOTHING = range(5)
@@ -150,6 +152,11 @@ def _searched(key: jax.Array, cost: PathCost) -> _Progress:
             pilot.estimate.merit
         )
         untried = lax.cond(is_lost, lambda: _about_the_mode(cost, pilot), lambda: pilot.samples)
+        if cost.form.has_heavy_tails and not cost.form.has_discrete_draws:
+            # Blind particles take a lasting shift for outliers, and do not collapse.
+            mode = most_likely_path(cost, None, _MODE_TOLERANCE, _MOST_ITERATIONS)
+            is_missed = mode.log_masses.sum() > pilot.estimate.log_likelihood + _CLEAR_LEAD
+            untried = trees.select(is_missed, Samples.along(mode.path), untried)
         steering = steering_by(nothing, 0, _log_scales(pilot.clouds, cost.form.angles))
         return now._replace(
             blind=pilot, steering=steering, untried=untried, upcoming=jnp.int32(_REFITTED)

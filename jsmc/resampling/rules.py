@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from jsmc._util import checks
 from jsmc._util.checks import function, number_between, positive_integer
 
 
@@ -84,6 +85,6 @@ def checked_rule(resample_when: Any, resampler: Any) -> Rule:
     if not isinstance(resample_when, Rule | None):
         raise TypeError(
             "resample_when must be a rule from jsmc.resampling, such as ess_below(0.5) or always, "
-            f"but is {resample_when!r}."
+            f"but is {checks.brief(resample_when)}."
         )
     return resample_when or DEFAULT

@@ -112,8 +112,8 @@ def _multinomial(key: jax.Array, probabilities: jax.Array, num_samples: int) -> 
 
 
 def _high_product(a: jax.Array, b: jax.Array) -> jax.Array:
-    """`lax.mulhi` of unsigned integers, which JAX 0.10 cannot compile inside `shard_map`."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    """`lax.mulhi` of unsigned integers, which JAX 0.10.0 lacks and 0.10 cannot shard."""
+    if hasattr(lax, "mulhi") and not jax.sharding.get_abstract_mesh().manual_axes:
         return lax.mulhi(a, b)
     half = 4 * a.dtype.itemsize
     mask = a.dtype.type(2**half - 1)

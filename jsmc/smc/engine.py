@@ -9,7 +9,7 @@ from jax import lax
 
 from jsmc._fast.fusion import batched_like
 from jsmc._fast.recomputation import recomputed
-from jsmc._util import trees
+from jsmc._util import checks, trees
 from jsmc._util.trees import PyTree
 from jsmc.smc import noise
 from jsmc.smc.normalization import normalize, recorded
@@ -36,6 +36,7 @@ class Engine(Specification):
 
     def init(self, key: jax.Array) -> State:
         """The state before step 0, whose particles are only placeholders."""
+        checks.cloud_fits(self.template, self.local_size)
         key_data = jax.random.key_data(key)
         cloud = (
             trees.zeros(self.template, self.local_size),

@@ -9,6 +9,7 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jsmc._fast import random
+from jsmc._util import checks
 from jsmc._util.trees import PyTree, take
 from jsmc.resampling.schemes import Resampler, draw_ancestors
 from jsmc.smc.weights import log_mean_exp
@@ -16,7 +17,9 @@ from jsmc.smc.weights import log_mean_exp
 
 def check_mesh(mesh: Any, num_particles: int = 0) -> None:
     if not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh must be a jax.sharding.Mesh, but is {mesh!r}. See jax.make_mesh.")
+        raise TypeError(
+            f"mesh must be a jax.sharding.Mesh, but is {checks.brief(mesh)}. See jax.make_mesh."
+        )
     if num_particles % mesh.size:
         raise ValueError(
             f"num_particles is {num_particles}, which the mesh's {mesh.size} devices do not "

@@ -17,6 +17,7 @@ from jsmc._tracing.derivatives import refuse_derivatives
 from jsmc._util import checks, trees
 from jsmc._util.options import forwarding
 from jsmc._util.trees import PyTree, is_traced
+from jsmc.filtering.advice import remedy
 from jsmc.filtering.assembly import build
 from jsmc.filtering.batch import prepared
 from jsmc.filtering.rao_blackwell import unmarginalized
@@ -238,6 +239,7 @@ def smooth(
     outcome, doubts = _compiled(settings, method, num_paths, checked_levels(quantiles), *arguments)
     checks.warn_of_failure(outcome.impossible_step, outcome.nan_step)
     # A collapse merges the paths too, and its warning has said so.
-    if not is_traced(doubts) and not warn_of_collapse(doubts.least_ess, settings.num_particles):
+    ways = functools.partial(remedy, settings, *arguments[1:])
+    if not is_traced(doubts) and not warn_of_collapse(doubts.least_ess, num_particles, None, ways):
         _warn_of_merging(outcome, doubts)
     return results.with_index(outcome, observations)

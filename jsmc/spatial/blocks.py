@@ -150,5 +150,7 @@ def block_particle_filter(
         random.as_key(key), model, convert.as_params(params), data, count, labels, levels
     )
     checks.warn_of_failure(outcome.impossible_step, outcome.nan_step)
-    warn_of_collapse(outcome.ess.min(axis=1), count, remedy="smaller blocks")
+    warn_of_collapse(
+        outcome.ess.min(axis=1), count, remedy=lambda: "more particles, or smaller blocks"
+    )
     return results.with_index(outcome, observations)  # type: ignore[no-any-return]

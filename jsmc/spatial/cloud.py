@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jsmc._fast import random
-from jsmc._util import trees
+from jsmc._util import checks, trees
 from jsmc._util.trees import PyTree
 from jsmc.filtering.prediction import Prediction
 from jsmc.model import (
@@ -32,6 +32,7 @@ def run(
     """The fields that both filters' results have, and what else each `update` reported."""
     first_input = trees.row(data[1], 0)
     template = state_template(model, params, first_input)
+    checks.cloud_fits(template, count)
     observations = conform_observations(model, params, template, data[0], first_input)
 
     def advance(carry: Any, entry: Any) -> tuple[Any, Any]:

@@ -89,6 +89,18 @@ def _local_changes(view: View, deviations: jax.Array, localization: Localization
     return moves.T, is_imprecise.any()
 
 
+def _no_wider(moved: jax.Array, before: jax.Array, inflation: jax.Array) -> jax.Array:
+    """Undo the inflation that left a component wider than it was, as no observation can.
+
+    It would otherwise grow without limit in whatever the observations do not reach.
+    """
+    old, new = before.var(axis=0), moved.var(axis=0)
+    is_wider = new > old
+    ratio = jnp.where(is_wider, old, 1) / jnp.where(is_wider, new, 1)
+    shrinkage = 1 - jnp.sqrt(jnp.maximum(ratio, inflation**-2.0))
+    return moved - shrinkage * (moved - moved.mean(axis=0))
+
+
 def _mixed(key: jax.Array, states: jax.Array) -> jax.Array:
     """A random reflection, which keeps the mean and covariance. Without it a few members stray."""
     shape = len(states), min(len(states) // 2, _MOST_REFLECTED)
@@ -128,7 +140,8 @@ def _filter(
 
         def observed() -> tuple[jax.Array, ...]:
             mean = states.mean(axis=0)
-            deviations = (states - mean) * jnp.where(step == 0, 1, inflation)
+            factor = jnp.where(step == 0, 1, inflation)
+            deviations = (states - mean) * factor
             view, log_scale = _whitened(
                 model, params, tree_of(mean + deviations), y, u, localization is not None
             )
@@ -146,7 +159,7 @@ def _filter(
             else:
                 moves, is_imprecise = _local_changes(view, deviations, localization)
                 increment = -(squares + jnp.log(variances).sum() + num_seen * LOG_TWO_PI) / 2
-            moved = mean + deviations + moves
+            moved = _no_wider(mean + deviations + moves, states, factor)
             return (
                 moved if perturbed else _mixed(key, moved),
                 increment - log_scale,
@@ -222,7 +235,8 @@ def ensemble_kalman_filter(
         num_particles: The ensemble's members; at least 2.
         inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
         inflation: What the members' deviations from their mean are multiplied by before each update
-            after step 0. A small ensemble needs from about 1.01 to 1.1. The default is 1.0.
+            after step 0. A small ensemble needs from about 1.01 to 1.1. No component keeps more of
+            it than the update takes away. The default is 1.0.
         perturbed: Whether each member sees the observation with noise of its own. By default, the
             update is the symmetric square root.
         localization: A `Localization`. The observation's components must then be independent, and

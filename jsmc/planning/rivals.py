@@ -1,0 +1,61 @@
+"""A second start for the search for the most likely path, where one start may find the wrong mode.
+
+From the path without noise, an angle that turns a full circle is taken to turn back, and a lasting
+shift is taken for a run of outliers. A path that tracks the data makes neither mistake.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jsmc._fast.linalg import matmul, matvec, sandwich
+from jsmc._fast.programs import small_program
+from jsmc._util import trees
+from jsmc._util.angles import wrapped_where
+from jsmc._util.trees import PyTree
+from jsmc.planning.cost import Path, PathCost
+
+
+@small_program
+def tracking(cost: PathCost) -> Path:
+    """An extended Kalman filter's means. Its noises are left at zero, so it has gaps."""
+    (num_steps, side, size), residual = cost.sizes, cost.residual
+    assert residual is not None
+
+    def advance(belief: Any, row: tuple[PyTree, PyTree]) -> tuple[Any, jax.Array]:
+        (parent, P), (y, u) = belief, row
+
+        def move(offset: jax.Array, noise: jax.Array) -> jax.Array:
+            return cost.move(None if parent is None else parent + offset, noise, u)
+
+        still = jnp.zeros(side), jnp.zeros(size)
+        x, (A, B) = move(*still), jax.jacfwd(move, (0, 1))(*still)
+        P = sandwich(A, P) + matmul(B, B.T)
+        H, r = jax.jacfwd(lambda x: (residual(cost.params, x, y, u),) * 2, has_aux=True)(x)
+        H, r = (jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf in (H, r))
+        P = jnp.linalg.solve(jnp.eye(side) + matmul(P, matmul(H.T, H)), P)
+        x -= matvec(P, matvec(H.T, r))
+        return (x, (P + P.T) / 2), x
+
+    rows = cost.observations, cost.covariates
+    belief, first = advance((None, jnp.zeros((side, side))), trees.row(rows, 0))
+    later = lax.scan(advance, belief, trees.row(rows, slice(1, None)))[1]
+    return Path(trees.prepend(first, later), jnp.zeros((num_steps, size)))
+
+
+@small_program
+def spliced(cost: PathCost, paths: Path, log_masses: jax.Array, covariances: jax.Array) -> Path:
+    """Of two modes, whichever has the more mass over each stretch in which they differ.
+
+    The arguments hold the two on their first axis, and `log_masses` has a term for each step.
+    """
+    gaps = wrapped_where(cost.form.angles, paths.states[1] - paths.states[0])
+    variances = jnp.diagonal(jnp.fmin(*covariances), axis1=1, axis2=2)
+    is_shared = (gaps**2 <= 0.01 * variances).all(axis=1)
+    # A stretch ends with the step that brings the two together again.
+    stretches = jnp.cumsum(is_shared) - is_shared
+    masses = jax.ops.segment_sum(log_masses.T, stretches, len(stretches))[stretches]
+    is_second = masses[:, 1] > jnp.nan_to_num(masses[:, 0], nan=-jnp.inf)
+    return trees.select(is_second, trees.row(paths, 1), trees.row(paths, 0))  # type: ignore[no-any-return]
