@@ -1,5 +1,7 @@
 """Models in continuous time, simulated in small steps between the observations."""
 
+import dataclasses
+import datetime
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -8,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jsmc import distributions as dist
-from jsmc._data import results
+from jsmc._data import indexes, results
+from jsmc._data.arrays import to_array
+from jsmc._data.axis import DAY, Kind, TimeAxis
 from jsmc._util import checks, trees
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
@@ -18,6 +22,8 @@ from jsmc.model import StateSpaceModel
 # An interval that is longer than a whole number of steps by this share of one, as rounded times
 # make it, takes no extra step.
 _SLACK = 1e-3
+# Over all the intervals. Their times alone then take most of a gigabyte.
+_MOST_SUBSTEPS = 10**8
 
 
 def _checked(u: Any) -> Any:
@@ -101,34 +107,65 @@ def euler_model(
     return StateSpaceModel(first, transition, lambda p, x, u: observation(p, x, _checked(u)["end"]))
 
 
-def _by_the_clock(times: Any) -> Any:
-    """pandas' times as their own zone's clock reads, where NumPy would turn them to UTC."""
-    dates = getattr(times, "dt", times)
-    return dates.tz_localize(None) if getattr(dates, "tz", None) is not None else times
+def _axis_of(times: Any, name: str) -> TimeAxis:
+    if np.ndim(times) > 1 or not np.size(times):
+        raise ValueError(f"{name} must be a vector of times, but has shape {np.shape(times)}.")
+    axis = indexes.from_any(times, name)
+    if axis.kind is Kind.TEXT:
+        raise TypeError(
+            f"{name} must hold numbers, dates or durations, but holds {axis.show(0)[:80]!r}. Parse "
+            "dates first, as with pandas.to_datetime(..., format=...)."
+        )
+    if axis.keys.dtype.name in ("timedelta64", "timedelta64[M]", "timedelta64[Y]"):
+        raise TypeError(f"{name} holds {axis.keys.dtype}, which has no length in days. Give days.")
+    if isinstance(axis.spelling, str):
+        if len(axis.keys) > 1:
+            checks.warn(
+                f"{name} holds numbers such as {np.asarray(times)[0]}, which look like dates but "
+                "count as plain numbers. Parse them, as with pandas.to_datetime(..., format=...), "
+                "or pass floats if they are no dates."
+            )
+        return TimeAxis(Kind.NUMBERS, np.ravel(times))
+    is_dated = axis.has_dates or axis.kind <= Kind.DURATIONS
+    return axis if is_dated else dataclasses.replace(axis, kind=Kind.NUMBERS)
 
 
-def _as_numbers(times: Any, name: str, start: Any) -> np.ndarray:
+def _as_numbers(times: TimeAxis, name: str, start: TimeAxis) -> np.ndarray:
     """Times as they are if they are numbers, and else as days since `start`."""
-    values, origin = (np.asarray(_by_the_clock(entry)) for entry in (times, start))
-    is_dated, has_date = (array.dtype.kind not in "iuf" for array in (values, origin))
-    if is_dated != has_date:
-        raise TypeError(f"{name} and start must both be numbers, or both be dates.")
-    try:
-        if is_dated:
-            elapsed = values.astype("datetime64[us]") - origin.astype("datetime64[us]")
-            values = elapsed / np.timedelta64(1, "D")
-        values = values.astype(float)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must hold numbers or dates, but holds {values.dtype}.") from None
+    if not times.is_comparable(start):
+        raise TypeError(
+            f"{name} and start must both be numbers, or both be dates of one calendar, or both be "
+            "durations."
+        )
+    keys = times.in_zone(start.zone).keys
+    values = (keys - start.keys) / DAY if keys.dtype.kind in "Mm" else keys.astype(float)
     if not np.isfinite(values).all():
         raise ValueError(f"{name} has a missing time. Drop that row.")
     return values
 
 
-def _interpolated(covariate: Any, name: str, times: np.ndarray, start: Any) -> np.ndarray:
+def _origin(start: Any, times: TimeAxis) -> TimeAxis:
+    """`start` in the zone of the times, which settles how any time without one is read."""
+    if np.ndim(start):
+        raise ValueError(f"start must be one time, but has shape {np.shape(start)}.")
+    origin = _axis_of(start, "start")
+    if origin.is_missing.any():
+        raise ValueError("start is missing. Give the time of the initial state.")
+    return origin.in_zone(times.zone)
+
+
+def _in_days(max_step: Any, start: TimeAxis) -> Any:
+    if not isinstance(max_step, datetime.timedelta | np.timedelta64):
+        return max_step
+    if start.keys.dtype.kind not in "Mm":
+        raise TypeError("max_step is a duration, but times are numbers. Give it in their unit.")
+    return float(_axis_of(max_step, "max_step").keys[0] / DAY)
+
+
+def _interpolated(covariate: Any, name: str, times: np.ndarray, start: TimeAxis) -> np.ndarray:
     """A covariate at `times`, which are a vector."""
     if callable(covariate):
-        values = np.asarray(covariate(times), float)
+        values = np.asarray(to_array(covariate(times), name), float)
         if values.shape[:1] != times.shape:
             raise ValueError(f"{name} must give one row for each time, but gives {values.shape}.")
         return values
@@ -143,8 +180,14 @@ def _interpolated(covariate: Any, name: str, times: np.ndarray, start: Any) -> n
                 f"{name} is indexed by row numbers, which may not be its times. Make the times the "
                 "index with set_index, or give a tuple (times, values)."
             )
-        covariate = covariate.index, covariate.to_numpy(float)
-    known, values = _as_numbers(covariate[0], name, start), np.asarray(covariate[1], float)
+        covariate = covariate.index, covariate
+    axis, values = _axis_of(covariate[0], name), np.asarray(to_array(covariate[1], name), float)
+    known = _as_numbers(axis, name, start)
+    if (axis.zone is None) != (start.zone is None):
+        checks.warn(
+            f"Only one of {name} and times has a time zone, so the other is taken to be in it too. "
+            "Give both a zone, as with tz_localize."
+        )
     if known.shape != values.shape[:1] or len(np.unique(known)) < len(known):
         raise ValueError(f"{name} needs one row of values for each time, and no time twice.")
     order, columns = np.argsort(known), []
@@ -161,7 +204,7 @@ def _interpolated(covariate: Any, name: str, times: np.ndarray, start: Any) -> n
 
 @entry_point
 def euler_inputs(
-    times: Any, *, start: Any, max_step: float, covariates: Mapping[str, Any] | None = None
+    times: Any, *, start: Any, max_step: Any, covariates: Mapping[str, Any] | None = None
 ) -> PyTree:
     """The inputs of an `euler_model`: its small steps, and the covariates at each.
 
@@ -169,9 +212,12 @@ def euler_inputs(
     interval costs as much as the longest, so bridge a long gap with rows of NaN.
 
     Args:
-        times: Those of the observations, in rising order. Dates count in days since `start`.
-        start: The time of the initial state, no later than the first observation.
-        max_step: The longest step.
+        times: Those of the observations, in rising order. Dates and durations count in days of 24
+            hours since `start`, so a day on which the clocks change is not 1 long.
+        start: The time of the initial state, no later than the first observation. Without a time
+            zone, it is in that of `times`.
+        max_step: The longest step, as a number or a duration. The number of times, multiplied by
+            the steps in the longest interval, may be at most 100 million.
         covariates: A pandas DataFrame indexed by time, or a dict. Each of its entries is a pandas
             Series or DataFrame indexed by time, or a tuple ``(times, values)``, and is interpolated
             linearly, in order of time and across any NaN. Or it is a function of a NumPy vector of
@@ -181,7 +227,8 @@ def euler_inputs(
         A pytree with one row for each of `times`, to pass as ``inputs=``.
 
     Raises:
-        ValueError: If the times are out of order, or a covariate does not cover them.
+        ValueError: If the times are out of order, a covariate does not cover them, or `max_step` is
+            too short.
 
     Examples:
         >>> rain = ([0.0, 4.0], [10.0, 30.0])  # times and values
@@ -189,16 +236,23 @@ def euler_inputs(
         >>> print(inputs["end"]["rain"])
         [15. 20.]
     """
-    ends = _as_numbers(times, "times", start)
-    first = float(_as_numbers(start, "start", start))
-    max_step = checks.number_between(max_step, "max_step", np.finfo(float).tiny)
-    if ends.ndim != 1 or not len(ends):
-        raise ValueError(f"times must be a vector, but has shape {ends.shape}.")
+    if not np.ndim(times):
+        raise ValueError("times must be a vector, but is one value. Put it in a list.")
+    axis = _axis_of(times, "times")
+    origin = _origin(start, axis)
+    ends, first = _as_numbers(axis, "times", origin), _as_numbers(origin, "start", origin)[0]
+    max_step = checks.number_between(_in_days(max_step, origin), "max_step", np.finfo(float).tiny)
     lengths = np.diff(ends, prepend=first)
     if lengths[0] < 0 or (lengths[1:] <= 0).any():
         raise ValueError(
             "times must rise, from start or later. Sort the observations by time, and merge rows "
             "that share one."
+        )
+    if lengths.max() > max_step * (_MOST_SUBSTEPS // len(ends) + _SLACK):
+        raise ValueError(
+            f"max_step is {max_step:g}, and each of the {len(ends):,} intervals takes as many "
+            f"steps as the longest, which lasts {lengths.max():g}. That is over the limit of "
+            f"{_MOST_SUBSTEPS:,} in all. Raise max_step, or bridge a long gap with rows of NaN."
         )
     counts = np.maximum(np.ceil(lengths / max_step - _SLACK), lengths > 0).astype(np.int32)
     # Steps beyond an interval's own repeat its last, and their draws are thrown away.
@@ -209,13 +263,14 @@ def euler_inputs(
     for name in () if covariates is None else covariates:
         if name in ("time", "dt"):
             raise ValueError(f"covariates has the name {name!r}, which is taken. Rename it.")
-        values = _interpolated(covariates[name], f"covariates[{name!r}]", moments.ravel(), start)  # type: ignore[index]
+        values = _interpolated(covariates[name], f"covariates[{name!r}]", moments.ravel(), origin)  # type: ignore[index]
         columns[name] = values.reshape(*moments.shape, *values.shape[1:])
     inputs = {
         "substeps": trees.row(columns, np.s_[:, :-1]) | {"dt": dt + 0 * numbers},
         "end": trees.row(columns, np.s_[:, -1]),
     }
-    if type(times).__name__ == "DatetimeIndex":  # so that the observations' dates are checked
+    # So that the observations' dates are checked, and a forecast bears its own.
+    if type(times).__name__ in ("DatetimeIndex", "PeriodIndex", "CFTimeIndex"):
         inputs["end"]["time"] = results.require("pandas", "pandas").Series(ends - first, times)
     return inputs if (counts == numbers.shape[1]).all() else inputs | {"num_substeps": counts}
 

@@ -6,12 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jsmc._data import alignment, convert, reading, results
+from jsmc._data import alignment, convert, indexes, reading, results
 from jsmc._data.results import columns
 from jsmc._fast import random
 from jsmc._util import checks
+from jsmc._util.angles import component_mask, whole_turns
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree, num_rows
+from jsmc.bayes.results import unrolled_draws
 from jsmc.components.decomposition import Decomposition
 from jsmc.distributions.composite import as_prior
 from jsmc.filtering.prediction import ForecastResult, PredictiveCheck
@@ -42,10 +44,19 @@ def _axes(ax: Any, **layout: Any) -> Any:
     return pyplot.subplots(**{"figsize": (8, 3.2), "layout": "constrained"} | layout)[1]
 
 
-def _times(index: Any, count: int, first: int = 0) -> Any:
-    if index is None:
-        return first + np.arange(count)
-    return index.to_timestamp() if hasattr(index, "to_timestamp") else index
+def _times(index: Any, count: int) -> Any:
+    return np.arange(count) if index is None else indexes.from_index(index).positions()
+
+
+def _times_ahead(ahead: ForecastResult, count: int) -> Any:
+    """A forecast with no times of its own lies after the data, at their usual spacing."""
+    if ahead.index is not None:
+        return _times(ahead.index, count)
+    past = _times(ahead._past, 0)
+    if len(past) < 2 or past.dtype.kind == "U":
+        return int(ahead.first_step) + np.arange(count)
+    gaps = np.sort(past[1:] - past[:-1])
+    return past[-1] + gaps[len(gaps) // 2] * np.arange(1, count + 1)
 
 
 def _component(tree: PyTree, component: int | str, num_leading: int = 1) -> np.ndarray:
@@ -129,7 +140,8 @@ def band(
     else:
         spread = _NORMAL_QUANTILE * np.sqrt(_component(summaries.variance, component))
         low, high = mean - spread, mean + spread
-    times = _times(result.index, len(mean), int(getattr(result, "first_step", 0)))
+    is_ahead = isinstance(result, ForecastResult)
+    times = _times_ahead(result, len(mean)) if is_ahead else _times(result.index, len(mean))
     (line,) = ax.plot(times, mean, label=label, linewidth=1.3)
     ax.fill_between(times, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     if observations is not None:
@@ -367,7 +379,8 @@ def posterior(
     Returns:
         An array of axes.
     """
-    draws, law = columns(result.samples, "", 2), as_prior(prior)
+    law = as_prior(prior)
+    draws = columns(unrolled_draws(result.samples, law.angles()), "", 2)
     before = columns(jax.vmap(law.sample)(jax.random.split(jax.random.key(0), 50_000)), "")
     if list(before) != list(draws):
         raise ValueError(f"prior has the components {list(before)}, but result has {list(draws)}.")
@@ -377,7 +390,11 @@ def posterior(
     draws = {name: draws[name] for name in names}
     height, width = -(-len(draws) // 3), min(len(draws), 3)
     axes = np.ravel(_axes(ax, nrows=height, ncols=width, figsize=(2.8 * width, 2.2 * height)))
+    mask = component_mask(law.angles(), law.template())
+    angles = [] if mask is None else np.array(list(before))[mask]
     for panel, (name, values) in zip(axes, draws.items(), strict=False):
+        if name in angles:  # the prior's draws are cut where the posterior's are
+            before[name] = np.asarray(before[name] - whole_turns(before[name] - values.mean()))
         low, high = np.quantile(values, [0.005, 0.995])
         margin, both = 0.3 * (high - low), np.append(values, before[name])
         reach = max(low - margin, np.nanmin(both)), min(high + margin, np.nanmax(both))

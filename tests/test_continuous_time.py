@@ -1,6 +1,10 @@
+import datetime
+
+import cftime
 import jax
 import numpy as np
 import pandas as pd
+import polars
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -75,6 +79,12 @@ def test_dates_count_in_days_and_tables_are_interpolated_across_their_gaps():
         ({"start": "2020-01-01"}, "both be numbers, or both be dates"),
         ({"covariates": {"a": ([1, 9], [0, 0])}}, "does not cover"),
         ({"covariates": {"a": np.ones(4)}}, "has no times"),
+        ({"start": np.timedelta64(0, "D")}, "both be durations"),
+        ({"start": "01/02/2020"}, "several ways"),
+        ({"max_step": np.timedelta64(1, "h")}, "max_step is a duration"),
+        ({"max_step": 7e-8}, "max_step is 7e-08.* limit of 100,000,000"),
+        ({"max_step": 1e-300}, "Raise max_step"),
+        ({"covariates": {"a": ([0, 9], np.array([1, 2], "m8[D]"))}}, "holds durations"),
         ({"covariates": {"dt": np.sin}}, "is taken"),
         ({"covariates": pd.DataFrame({"week": np.arange(0, 20, 2)})}, "row numbers"),
     ],
@@ -82,6 +92,55 @@ def test_dates_count_in_days_and_tables_are_interpolated_across_their_gaps():
 def test_bad_times_are_refused(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jsmc.euler_inputs(TIMES, **{"start": 0, "max_step": 1} | options)
+
+
+NOONS = pd.date_range("2021-11-05 12:00", periods=4, tz="America/Denver")  # the third day is long
+SPANS = pd.to_timedelta([6, 30, 55, 79], "h")
+
+
+@pytest.mark.parametrize(
+    ("times", "start"),
+    [
+        (NOONS, "2021-11-05 06:00"),
+        (pd.Series(NOONS), pd.Timestamp("2021-11-05 12:00", tz="UTC")),
+        (list(NOONS.to_pydatetime()), np.datetime64("2021-11-05T06")),
+        (polars.Series(list(NOONS)), "2021-11-05T06:00-06:00"),
+        (NOONS.astype(str).to_numpy(), NOONS[0] - SPANS[0]),
+        (NOONS.tz_convert(None).to_period("h"), "2021-11-05 12:00"),
+        (SPANS + SPANS[1], SPANS[1]),
+        (pd.Series(SPANS), np.timedelta64(0, "D")),
+        (list(SPANS.to_pytimedelta()), datetime.timedelta(0)),
+        (polars.Series(list(SPANS)), pd.Timedelta(0)),
+        (np.array([6, 30, 55, 79], "m8[h]"), np.timedelta64(0, "s")),
+        (
+            [cftime.Datetime360Day(2021, 2, 29) + x for x in SPANS],
+            cftime.Datetime360Day(2021, 2, 29),
+        ),
+    ],
+)
+def test_dates_and_durations_count_in_true_days(times, start):
+    inputs = jsmc.euler_inputs(times, start=start, max_step=pd.Timedelta(hours=1))
+    np.testing.assert_allclose(24 * inputs["end"]["time"], [6, 30, 55, 79])
+    np.testing.assert_array_equal(inputs["num_substeps"], [6, 24, 25, 24])
+
+
+def test_a_covariate_is_read_at_the_same_instant():
+    hours = pd.Series(np.arange(99.0), pd.date_range(NOONS[0] - SPANS[0], periods=99, freq="h"))
+
+    def read(covariate, times=NOONS):
+        options = {"start": "2021-11-05 06:00", "max_step": 1, "covariates": {"hours": covariate}}
+        return jsmc.euler_inputs(times, **options)["end"]["hours"]
+
+    np.testing.assert_allclose(read(hours.tz_convert("Asia/Kolkata")), [6, 30, 55, 79])
+    with pytest.warns(jsmc.InferenceWarning, match="time zone"):
+        np.testing.assert_allclose(read(hours[::2].tz_localize(None)), [6, 30, 55, 79])
+    with pytest.warns(jsmc.InferenceWarning, match="time zone"):
+        np.testing.assert_allclose(read(hours[::2], NOONS.tz_localize(None)), [6, 30, 55, 79])
+
+
+def test_dates_that_are_spelt_as_numbers_are_warned_of():
+    with pytest.warns(jsmc.InferenceWarning, match="look like dates"):
+        jsmc.euler_inputs([20210131, 20210201], start=20210130, max_step=1)
 
 
 def test_a_model_without_its_times_says_so():

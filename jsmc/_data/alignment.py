@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jsmc._data import spacing
-from jsmc._data.labels import Kind, Labels
+from jsmc._data import dates, spacing
+from jsmc._data.axis import DAY, Kind, TimeAxis
 from jsmc._data.reading import Part
 from jsmc._util.trees import is_traced
 
@@ -22,29 +22,9 @@ def leader(parts: Sequence[Part]) -> Part | None:
     return parts[min(labelled)[1]] if labelled else None
 
 
-def time_order(labels: Labels) -> np.ndarray | None:
-    """The order that sorts the rows; None if they are sorted, or if no one order is right."""
-    keys = labels.keys
-    if labels.kind > Kind.DURATIONS or (keys[1:] >= keys[:-1]).all() or labels.is_missing.any():
-        return None
-    if (keys[1:] <= keys[:-1]).all():
-        return np.arange(len(keys))[::-1]
-    return np.argsort(keys) if len(np.unique(keys)) == len(keys) else None
-
-
 def in_time_order(part: Part) -> Part:
-    order = None if part.labels is None else time_order(part.labels)
+    order = None if part.labels is None else part.labels.time_order()
     return part if order is None else part.take(order)
-
-
-def _are_comparable(first: Labels, second: Labels) -> bool:
-    are_dates = [labels.keys.dtype.kind == "M" for labels in (first, second)]
-    return all(are_dates) or (first.kind is second.kind and not any(are_dates))
-
-
-def _shared_keys(first: Labels, second: Labels) -> tuple[np.ndarray, np.ndarray]:
-    are_zoned = first.local is not None and second.local is not None
-    return (first.keys, second.keys) if are_zoned else (first.clock, second.clock)
 
 
 def _are_equal(first: np.ndarray, second: np.ndarray) -> bool:
@@ -77,7 +57,7 @@ def _positions(wanted: np.ndarray, keys: np.ndarray) -> np.ndarray | None:
 def _matched(part: Part, lead: Part, may_be_longer: bool, notes: Notes) -> Part:
     """`part` with a row for each of the leader's."""
     assert part.labels is not None and lead.labels is not None
-    wanted, keys = _shared_keys(lead.labels, part.labels)
+    wanted, keys = lead.labels.keys_beside(part.labels)
     if _are_equal(wanted, keys):
         return part
     has_same_length, rows = len(keys) == len(wanted), _positions(wanted, keys)
@@ -92,7 +72,7 @@ def _matched(part: Part, lead: Part, may_be_longer: bool, notes: Notes) -> Part:
         return part.take(rows)
     part = in_time_order(part)
     assert part.labels is not None
-    keys = _shared_keys(lead.labels, part.labels)[1]
+    keys = lead.labels.keys_beside(part.labels)[1]
     if not has_same_length:
         raise ValueError(
             f"{part.name} has {len(keys)} rows, but {lead.name} has {len(wanted)}, and their "
@@ -114,14 +94,39 @@ def _are_told(steps: np.ndarray, inputs: Sequence[Part]) -> bool:
     return any(spacing.could_tell_steps(values, steps) for values in whole)
 
 
-def _is_even(labels: Labels) -> bool:
-    return spacing.is_even(labels.keys) or (
-        labels.local is not None and spacing.is_even(labels.local)
+def _note_text(part: Part, notes: Notes) -> None:
+    labels = part.labels
+    if labels is None or labels.kind is not Kind.TEXT or labels.ranks is not None:
+        return
+    if dates.may_be_out_of_order(labels.keys.tolist()):
+        notes["order"] = (
+            f"The index of {part.name} goes from {labels.show(0)!r} to {labels.show(-1)!r}, which "
+            "cannot be read as dates in one way, and may be out of order. The rows are taken as "
+            f"they stand. Parse them, as with pandas.to_datetime(..., format=...). {_IF_MEANT}"
+        )
+
+
+def _note_unmatched(part: Part, lead: Part, notes: Notes) -> None:
+    """For a part whose times are of another kind than the leader's, and so pair by position."""
+    ours, theirs = part.labels, lead.labels
+    if ours is None or theirs is None or ours.kind is Kind.ROWS:
+        return
+    _note_text(part, notes)
+    is_backwards = ours.kind is Kind.NUMBERS and (ours.keys[1:] < ours.keys[:-1]).all()
+    is_shifted = ours.kind is Kind.DATES and any(
+        ours.show(row)[:10] != theirs.show(row)[:10] for row in (0, -1)
     )
+    if (is_backwards and len(ours.keys) > 1) or is_shifted or ours.time_order() is not None:
+        notes["alignment"] = (
+            f"The index of {part.name} goes from {ours.show(0)} to {ours.show(-1)}, and that of "
+            f"{lead.name} from {theirs.show(0)} to {theirs.show(-1)}. The rows are paired by "
+            f"position. Give both one index, with the oldest row first. {_IF_MEANT}"
+        )
 
 
 def _note_steps(lead: Part, inputs: Sequence[Part], notes: Notes) -> None:
     labels = lead.labels
+    _note_text(lead, notes)
     if labels is None or labels.kind >= Kind.TEXT:
         return
     if labels.is_missing[1:].any():
@@ -132,9 +137,9 @@ def _note_steps(lead: Part, inputs: Sequence[Part], notes: Notes) -> None:
         return
     if labels.is_missing[:1].any():  # a row for the state before the first observation
         labels, inputs = labels.take(slice(1, None)), [p.take(slice(1, None)) for p in inputs]
-    steps = spacing.steps_of(labels.keys)
-    if (steps > 0).all() and _is_even(labels):
+    if labels.is_regular:
         return
+    steps = spacing.steps_of(labels.keys)
     if not (steps < 0).all() and _are_told(steps, inputs):
         return
 
@@ -173,12 +178,13 @@ def aligned(parts: Sequence[Part], num_observed: int, notes: Notes) -> list[Part
     for position, part in enumerate(parts):
         if part is given:
             found.append(lead)
-        elif part.labels and _are_comparable(part.labels, given.labels):
+        elif part.labels and part.labels.is_comparable(given.labels):
             is_spare = 0 < num_observed <= position and any(
                 given is p for p in parts[:num_observed]
             )
             found.append(_matched(part, lead, is_spare, notes))
         elif lead is given:
+            _note_unmatched(part, lead, notes)
             found.append(part)
         else:
             raise ValueError(
@@ -195,26 +201,24 @@ def aligned(parts: Sequence[Part], num_observed: int, notes: Notes) -> list[Part
     return found
 
 
-def note_join(earlier: Labels, lead: Part, inputs: Sequence[Part], notes: Notes) -> None:
+def note_join(earlier: TimeAxis, lead: Part, inputs: Sequence[Part], notes: Notes) -> None:
     """Note if a piece does not start where the data that was filtered before it ended."""
     later = lead.labels
-    if later is None or later.kind >= Kind.TEXT or not _are_comparable(earlier, later):
+    if later is None or later.kind >= Kind.TEXT or not earlier.is_comparable(later):
         return
-    before, after = _shared_keys(earlier, later)
+    before, after = earlier.keys_beside(later)
     join = f"{lead.name} starts at {later.show(0)}, but the data so far ends at {earlier.show(-1)}"
     if not len(before) or earlier.is_missing.any() or later.is_missing.any() or "order" in notes:
         return
     # Too few times show no rhythm, and uneven ones have been noted or have an input.
-    has_rhythm = len(before) + len(after) > 3 and all(
-        (spacing.steps_of(labels.keys) > 0).all() and _is_even(labels)
-        for labels in (earlier, later)
-    )
+    has_rhythm = len(before) + len(after) > 3 and earlier.is_regular and later.is_regular
+    spans = np.append(before, after), np.append(earlier.clock, later.clock)
     if after[0] < before[-1] or (after[0] == before[-1] and (has_rhythm or not inputs)):
         notes["join"] = (
             f"The index of {join}. Its rows are taken as the next steps. Pass only those that "
             f"come later. {_IF_MEANT}"
         )
-    elif has_rhythm and not spacing.is_even(np.concatenate([earlier.clock, later.clock])):
+    elif has_rhythm and not any(map(spacing.is_even, spans)):
         steps = spacing.steps_of(np.concatenate([before[-1:], after]))
         if not any(_could_tell_join(part.values, steps) for part in inputs):
             notes["join"] = (
@@ -232,17 +236,22 @@ def _could_tell_join(values: Any, steps: np.ndarray) -> bool:
     return is_clock.any() or spacing.could_tell_steps(np.concatenate([values[:1], values]), steps)
 
 
-def note_step(dated: Sequence[Part], earlier: Labels | None, notes: Notes) -> None:
+def _are_on_one_day(first: np.ndarray, second: np.ndarray) -> bool:
+    origin = np.zeros_like(first)
+    return bool((first - origin) // DAY == (second - origin) // DAY)
+
+
+def note_step(dated: Sequence[Part], earlier: TimeAxis | None, notes: Notes) -> None:
     """Note if the parts of one step bear different dates, or one that has been filtered."""
     (name, ours), *others = [(part.name, part.labels) for part in dated if part.labels]
     for other, theirs in others:
-        if not _are_equal(*(keys.astype("datetime64[D]") for keys in _shared_keys(ours, theirs))):
+        if ours.is_comparable(theirs) and not _are_on_one_day(*ours.keys_beside(theirs)):
             notes["alignment"] = (
                 f"{other} is for {theirs.show(0)}, but {name} is for {ours.show(0)}. Take both "
                 f"from the same row of the index. {_IF_MEANT}"
             )
-    if earlier is not None and _are_comparable(earlier, ours):
-        before, after = _shared_keys(earlier, ours)
+    if earlier is not None and earlier.is_comparable(ours):
+        before, after = earlier.keys_beside(ours)
         if after[0] < before[-1]:
             notes["join"] = (
                 f"{name} is for {ours.show(0)}, but the data so far ends at {earlier.show(-1)}. "

@@ -27,8 +27,13 @@ def is_gap(value: Any) -> bool:
     return value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant")
 
 
+def is_climate_date(value: Any) -> bool:
+    return type(value).__module__.startswith("cftime")
+
+
 def is_date(value: Any) -> bool:
-    return isinstance(value, datetime.date | np.datetime64) or type(value).__name__ == "Period"
+    is_other = type(value).__name__ == "Period" or is_climate_date(value)
+    return isinstance(value, datetime.date | np.datetime64) or is_other
 
 
 def is_cell(value: Any) -> bool:

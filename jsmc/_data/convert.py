@@ -11,8 +11,9 @@ import numpy as np
 from jsmc._data import alignment, origin
 from jsmc._data.alignment import Notes
 from jsmc._data.arrays import is_scalar, to_array
+from jsmc._data.axis import Kind, TimeAxis
 from jsmc._data.columns import without_names
-from jsmc._data.labels import Kind, Labels, from_any_index
+from jsmc._data.indexes import from_index
 from jsmc._data.reading import Part, read_tree
 from jsmc._util.checks import package_of, positive_integer, warn
 from jsmc._util.trees import PyTree, is_traced, named_leaves
@@ -23,7 +24,7 @@ class Data(NamedTuple):
 
     observations: PyTree
     inputs: PyTree
-    labels: Labels | None
+    labels: TimeAxis | None
 
 
 def _warn_once(notes: Notes, where: str = "") -> None:
@@ -142,7 +143,7 @@ def read_data(observations: PyTree, inputs: PyTree, *, after: Any = None, where:
         _check_lengths([(part.name, part.values) for part in parts])
     lead = alignment.leader(parts)
     if lead is not None and after is not None:
-        alignment.note_join(from_any_index(after), lead, parts[count:], notes)
+        alignment.note_join(from_index(after), lead, parts[count:], notes)
     _note_origin(parts, count, notes)
     data = Data(
         _narrowed(parts[:count], structure, is_input=False),
@@ -186,15 +187,16 @@ def read_step(observation: PyTree, inputs: PyTree, after: Any = None) -> Data:
     """One step's data, which has no time axis. Its label is its date, if it bears one."""
     observed, structure = read_tree(observation, "observation", has_time_axis=False)
     given, input_structure = read_tree(inputs, "inputs", has_time_axis=False)
+    lead = alignment.leader(observed + given)
     dated = [part for part in observed + given if part.labels and part.labels.kind is Kind.DATES]
     notes: Notes = {}
     if dated:
-        alignment.note_step(dated, None if after is None else from_any_index(after), notes)
+        alignment.note_step(dated, None if after is None else from_index(after[-1:]), notes)
         _warn_once(notes)
     return Data(
         _narrowed(observed, structure, is_input=False),
         _narrowed(given, input_structure, is_input=True),
-        dated[0].labels if dated else None,
+        lead.labels if lead and lead.labels and lead.labels.kind < Kind.ROWS else None,
     )
 
 

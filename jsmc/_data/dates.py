@@ -1,47 +1,140 @@
-"""Dates that are written as text, as they are in a CSV file."""
+"""Dates that are spelt as text or as whole numbers, as they are in a CSV file."""
 
 import datetime
 import itertools
 import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from jsmc._data.arrays import spells_number
 
-_DAYS = (
-    "%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y",
-    "%Y %m", "%m %Y", "%b %Y", "%B %Y", "%Y %b",
+_MONTHS = (
+    "january", "february", "march", "april", "may", "june", "july", "august", "september",
+    "october", "november", "december",
 )  # fmt: skip
-_DAYS_WITHOUT_CENTURY = ("%d %m %y", "%m %d %y", "%y %m %d", "%d %b %y")
-_HOURS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
-_QUARTER = re.compile(r"^(\d{4}) ?Q([1-4])$")
+_MONTH_OF = {name[:end]: k for k, name in enumerate(_MONTHS, 1) for end in range(3, 10)}
+# Weekdays, the endings of ordinals, and the marks in 2024M01, 2024-01-01T12:00 and 2024年1月.
+_FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|of|at|[mt年月日]")
+_QUARTER = re.compile(r"q([1-4])(?!\d)|(?<!\d)([1-4])q")
+_CLOCK = re.compile(
+    r"(?<!\d)(?P<hours>\d\d?):(?P<minutes>\d\d)(:(?P<seconds>\d\d(\.\d+)?))? ?(?P<half>[ap]m)?"
+    r" ?(?P<zone>z|utc|gmt|[a-z]{1,3}t)?\b ?(?P<offset>[+-]\d\d:?\d\d)?"
+)
+_YEAR = re.compile(r"(?<!\d)(1[5-9]|2[01])\d\d(?!\d)")
+_FIELD_ORDERS = ("ymd", "dmy", "mdy", "ym", "my", "md", "dm")
+# The first year of the century that two digits may mean. No series crosses both.
+_CENTURIES = (1969, 1930)
+# By the number of digits.
+_DIGIT_FORMATS = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}
 
-Reading = list[datetime.datetime]
+Reading = list[datetime.datetime | None]
 
 
-def _plain(text: str) -> str:
-    """`text` with spaces for its separators, and a quarter as its first month."""
-    spaced = re.sub(r"[-./]|, ", " ", text)
-    return _QUARTER.sub(lambda found: f"{found[1]} {3 * int(found[2]) - 2}", spaced)
+class _Fields(NamedTuple):
+    """A date taken apart, before it is known which word is the day."""
+
+    words: list[str]
+    time: datetime.timedelta
+    zone: datetime.tzinfo | None
 
 
-def _under(formats: tuple[str, ...], texts: list[str]) -> list[Reading]:
-    found: list[Reading] = []
-    for day, hour in itertools.product(formats, _HOURS):
-        try:
-            reading = [datetime.datetime.strptime(_plain(text), day + hour) for text in texts]
-        except ValueError:
-            continue
-        if reading not in found:
-            found.append(reading)
-    return found
+def _fields(text: str) -> _Fields:
+    text, time, zone = "" if spells_number(text) else text.lower(), datetime.timedelta(), None
+    if clock := _CLOCK.search(text):
+        text, hours = text.replace(clock[0], " "), int(clock["hours"])
+        time = datetime.timedelta(
+            hours=hours % 12 + 12 * (clock["half"] == "pm") if clock["half"] else hours,
+            minutes=int(clock["minutes"]),
+            seconds=float(clock["seconds"] or 0),
+        )
+        # Other abbreviations stand for several zones, so their times are read by the clock.
+        if offset := clock["offset"] or (clock["zone"] in ("z", "utc", "gmt") and "+0000"):
+            ahead = datetime.timedelta(hours=int(offset[1:3]) % 24, minutes=int(offset[-2:]) % 60)
+            zone = datetime.timezone(ahead if offset[0] == "+" else -ahead)
+    text = _QUARTER.sub(lambda found: f" {_MONTHS[3 * int(found[1] or found[2]) - 3]} ", text)
+    words = [word for word in re.findall(r"\d+|[^\W\d_]+", text) if not _FILLER.fullmatch(word)]
+    return _Fields(words, time, zone)
+
+
+def _moment(fields: _Fields, order: str, century: int) -> datetime.datetime | None:
+    if len(order) != len(fields.words):
+        return None
+    words = {"y": "00", "d": "1"} | dict(zip(order, fields.words, strict=True))
+    if len(words["y"]) not in (2, 4) or len(words["d"]) > 2:
+        return None
+    try:
+        year, month = int(words["y"]), _MONTH_OF.get(words["m"]) or int(words["m"])
+        year = year if len(words["y"]) == 4 else century + (year - century) % 100
+        return datetime.datetime(year, month, int(words["d"]), tzinfo=fields.zone) + fields.time
+    except (ValueError, OverflowError):
+        return None
+
+
+def _iso(text: str) -> datetime.datetime | None:
+    try:
+        return None if spells_number(text) else datetime.datetime.fromisoformat(text)
+    except ValueError:
+        return None
+
+
+def _is_season(text: str) -> bool:
+    """Whether it spans two years, as 2011-12 may."""
+    found = re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", text)
+    return found is not None and (int(found[1]) + 1) % 100 == int(found[2])
 
 
 def readings(texts: list[str]) -> tuple[list[Reading], bool]:
-    """Each way to read all of `texts` as dates, and whether the first is beyond doubt."""
+    """The ways to read most of `texts` as dates, and whether there is one, with its century.
+
+    A reading has None for a footer, and for the odd slip.
+    """
     texts = [text.strip() for text in texts]
-    if spells_number(texts[0]):
+    found = [list(map(_iso, texts))]
+    if None not in found[0]:
+        return found, True
+    if len(texts) > 1 and all(map(_is_season, texts)):
         return [], False
-    try:
-        return [[datetime.datetime.fromisoformat(text) for text in texts]], True
-    except ValueError:
-        found = _under(_DAYS, texts)
-    return found or _under(_DAYS_WITHOUT_CENTURY, texts), len(found) == 1
+    fields = list(map(_fields, texts))
+    for order, century in itertools.product(_FIELD_ORDERS, _CENTURIES):
+        found.append([_moment(own, order, century) for own in fields])
+    fewest = min(reading.count(None) for reading in found)
+    best = [r for k, r in enumerate(found) if r.count(None) == fewest and r not in found[:k]]
+    known = [row for row, moment in enumerate(best[0]) if moment]
+    if fewest >= len(known) or known[-1] + 1 - len(known) > 1 + len(known) // 20:
+        return [], False
+    return best, len(best) == 1 and all(re.search(r"\d{4}", texts[row]) for row in known)
+
+
+def from_digits(labels: Sequence[str] | np.ndarray) -> tuple[Reading, str] | None:
+    """The dates that numbers such as 202401 or 20240131 spell, and their format, if they do."""
+    spelling = _DIGIT_FORMATS.get(len(str(labels[0])))
+    if spelling is None:
+        return None
+    moments: Reading = []
+    for text in map(str, labels):
+        try:
+            moment = datetime.datetime.strptime(text, spelling)
+        except ValueError:
+            return None
+        if not 1500 <= moment.year <= 2200 or moment.strftime(spelling) != text:
+            return None
+        moments.append(moment)
+    return moments, spelling
+
+
+def may_be_out_of_order(texts: list[str]) -> bool:
+    """For labels that cannot be read as dates: whether the numbers in them leave that doubt."""
+    texts = [text for text in texts if re.search(r"\d", text)]
+    if len(set(texts)) < 2:
+        return False
+
+    def rises(values: list[list[int]]) -> bool:
+        return values[0] < values[-1] and values == sorted(values)
+
+    years = [[int(found[0])] for text in texts if (found := _YEAR.search(text))]
+    numbers = [[int(word) for word in re.findall(r"\d+", text)] for text in texts]
+    if 2 * len(years) > len(texts):
+        return not (rises(years) or (rises(numbers) and years[0] == years[-1]))
+    return rises(numbers[::-1]) or bool(readings(texts)[0])

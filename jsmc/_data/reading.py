@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jsmc._data import arrays, labels
+from jsmc._data import arrays, indexes
 from jsmc._data.arrays import is_cell, is_pandas, to_array
+from jsmc._data.axis import Kind, TimeAxis
 from jsmc._data.columns import Header, Table
-from jsmc._data.labels import Kind, Labels
 from jsmc._util.trees import PyTree, is_traced
 
 Columns = list[tuple[Any, Any]]
+_COLUMNS_OF_TIME = ("year", "quarter", "month", "week", "day", "date", "time", "timestamp")
 _NOTHING, _ONE_LEAF = jax.tree.structure(None), jax.tree.structure(0)
 
 
@@ -22,7 +23,7 @@ class Part(NamedTuple):
     name: str
     values: Any
     header: Header | None = None
-    labels: Labels | None = None
+    labels: TimeAxis | None = None
 
     def take(self, rows: Any) -> "Part":
         return Part(
@@ -47,29 +48,31 @@ def _header(names: list[Any], kinds: list[type]) -> Header:
     return Header(tuple(plain if is_usable else range(len(names))), tuple(kinds))
 
 
-def _without_blank_rows(part: Part) -> Part:
-    """Less the rows with neither a date nor a value, which spreadsheets leave."""
+def _without_blank_rows(part: Part, entries: Any) -> Part:
+    """Less the rows with neither a date nor a value, such as a spreadsheet's footer."""
     assert part.labels is not None
     is_undated = part.labels.is_missing
     if len(stray := np.flatnonzero(is_undated & ~np.isnan(part.values).all(axis=1))):
+        entry = str(list(entries)[stray[0]])[:80]
         raise ValueError(
-            f"Row {stray[0]} of {part.name} has values, but no date. Fill it in, or drop the row."
+            f"Row {stray[0]} of {part.name} has values, but {entry!r} in place of a date. Correct "
+            "it, or drop the row."
         )
     return part.take(~is_undated) if is_undated.any() else part
 
 
-def _falling_times(columns: Columns, numbers: list[Any]) -> Labels | None:
+def _falling_times(columns: Columns, numbers: list[Any]) -> TimeAxis | None:
     """A column such as ``year`` stays among the values, but shows when the newest is first."""
     for (label, _), column in zip(columns, numbers, strict=True):
-        is_time = str(label).lower() in ("year", "date", "time", "day", "week")
-        if is_time and len(column) > 2 and (column[1:] < column[:-1]).all():
-            return Labels(Kind.NUMBERS, column.astype(np.result_type(column, int)), name=label)
+        falls = len(column) > 2 and column[-1] < column[0] and (column[1:] <= column[:-1]).all()
+        if falls and str(label).lower() in _COLUMNS_OF_TIME:
+            return TimeAxis(Kind.NUMBERS, column.astype(np.result_type(column, int)), name=label)
     return None
 
 
-def _from_columns(columns: Columns, index: Labels | None, name: str) -> Part:
+def _from_columns(columns: Columns, index: TimeAxis | None, name: str) -> Part:
     """A lone column of dates beside the values labels the rows, in place of `index`."""
-    found = [labels.from_column(entries, label, name) for label, entries in columns]
+    found = [indexes.from_column(entries, label, name) for label, entries in columns]
     dated = [position for position, dates in enumerate(found) if dates]
     dates = found[dated[0]] if 0 < len(dated) < len(columns) else None
     if dates:
@@ -81,6 +84,7 @@ def _from_columns(columns: Columns, index: Labels | None, name: str) -> Part:
                 f"{name} has dates in {' and in '.join(rivals)}. Keep only those that say when "
                 "each row was observed."
             )
+        written = columns[dated[0]][1]
         columns = columns[: dated[0]] + columns[dated[0] + 1 :]
     numbers = arrays.column_arrays(columns, name)
     values = np.stack(numbers, axis=1)
@@ -90,7 +94,7 @@ def _from_columns(columns: Columns, index: Labels | None, name: str) -> Part:
         index = _falling_times(columns, numbers) or index
     header = _header([label for label, _ in columns], [_kind(c, values.dtype) for c in numbers])
     part = Part(name, values, header, dates or index)
-    return _without_blank_rows(part) if dates else part
+    return _without_blank_rows(part, written) if dates else part
 
 
 def is_plain_array(data: Any) -> bool:
@@ -101,17 +105,25 @@ def _is_xarray(data: Any) -> bool:
     return hasattr(data, "dims") and hasattr(data, "indexes")
 
 
+def _is_dated(coordinate: Any) -> bool:
+    return bool(coordinate.size) and arrays.is_date(coordinate.values.flat[0])
+
+
 def _time_dimension(data: Any) -> Any:
-    """The first dimension with dates along it, or else the first."""
-    dated = (d for d in data.dims if d in data.indexes and data.indexes[d].dtype.kind == "M")
-    return next(dated, next(iter(data.dims)))
+    """The first dimension with dates along it, or with a name such as "time", or else the first."""
+
+    def rank(dimension: Any) -> tuple[bool, ...]:
+        is_dated = dimension in data.indexes and _is_dated(data[dimension])
+        return is_dated, dimension == "time", indexes.names_a_time(dimension)
+
+    return max(data.dims, key=rank)
 
 
-def _labels_along(data: Any, dimension: Any) -> Labels | None:
+def _labels_along(data: Any, dimension: Any) -> TimeAxis | None:
     if dimension in data.indexes:
-        return labels.from_index(data.indexes[dimension])
-    dated = [c for c in data.coords.values() if c.dims == (dimension,) and c.dtype.kind == "M"]
-    return Labels(Kind.DATES, dated[0].values, name=dated[0].name) if len(dated) == 1 else None
+        return indexes.from_index(data.indexes[dimension])
+    dated = [c for c in data.coords.values() if c.dims == (dimension,) and _is_dated(c)]
+    return indexes.from_column(dated[0].values, dated[0].name, "") if len(dated) == 1 else None
 
 
 def _is_flat_dataset(data: Any) -> bool:
@@ -147,17 +159,19 @@ def _cells(row: Any) -> dict[Any, Any] | None:
 
 def _row_label(row: Any) -> Any:
     if _is_xarray(row):
-        dated = (c.values[()] for c in row.coords.values() if not c.ndim and c.dtype.kind == "M")
+        dated = (c.values[()] for c in row.coords.values() if not c.ndim and _is_dated(c))
         return next(dated, None)
     return row.name if is_pandas(row) else None
 
 
-def _labels_of_rows(rows: list[Any]) -> Labels | None:
+def _labels_of_rows(rows: list[Any]) -> TimeAxis | None:
     names = [_row_label(row) for row in rows]
-    if all(isinstance(label, int | np.integer) for label in names):
-        return labels.from_values(np.array(names))
+    if all(isinstance(label, int | np.integer | str) for label in names):
+        import pandas  # only its rows have such names
+
+        return indexes.from_index(pandas.Index(names))
     if all(map(arrays.is_date, names)):
-        return labels.from_column(names, None, "")
+        return indexes.from_column(names, None, "")
     return None
 
 
@@ -177,7 +191,7 @@ def _from_rows(rows: list[Any], name: str) -> Part | None:
     is_dated = is_pandas(first) and first.index.dtype.kind == "M"
     if is_dated and all(is_pandas(row) and row.index.equals(first.index) for row in rows):
         # Series over the same dates are columns, whatever holds them.
-        return _from_columns([(s.name, s) for s in rows], labels.from_index(first.index), name)
+        return _from_columns([(s.name, s) for s in rows], indexes.from_index(first.index), name)
     records: list[Any] = [_cells(row) for row in rows]
     if all(isinstance(row, dict) for row in rows) and None not in records:
         names = list(dict.fromkeys(label for record in records for label in record))
@@ -199,7 +213,7 @@ def read_series(data: Any, name: str) -> Part:
         return _from_xarray(data, name)
     if type(data) is list and data and (part := _from_rows(data, name)):
         return part
-    index = labels.from_index(data.index) if hasattr(data, "iloc") else None
+    index = indexes.from_index(data.index) if hasattr(data, "iloc") else None
     if columns := arrays.columns_of(data):
         return _from_columns(columns, index, name)
     return Part(name, to_array(data, name), None, index)
@@ -234,7 +248,7 @@ def _is_records(node: Any) -> bool:
     return type(node) is list and all(isinstance(row, dict) and _cells(row) for row in node)
 
 
-def _dates_among(entries: dict[Any, Any], root: str, has_time_axis: bool) -> dict[Any, Labels]:
+def _dates_among(entries: dict[Any, Any], root: str, has_time_axis: bool) -> dict[Any, TimeAxis]:
     """The labels that each entry of dates gives, as one of ``dict(frame)`` may."""
     found = {}
     for key, entry in entries.items():
@@ -243,13 +257,13 @@ def _dates_among(entries: dict[Any, Any], root: str, has_time_axis: bool) -> dic
             column = entry if is_column and not isinstance(entry, jax.Array) else None
         else:
             column = [entry] if arrays.is_date(entry) or isinstance(entry, str) else None
-        if column is not None and (dates := labels.from_column(column, key, root)):
+        if column is not None and (dates := indexes.from_column(column, key, root)):
             found[key] = dates
     return found
 
 
 def _read_dated(
-    entries: dict[Any, Any], dates: Labels, root: str, has_time_axis: bool
+    entries: dict[Any, Any], dates: TimeAxis, root: str, has_time_axis: bool
 ) -> tuple[list[Part], Any]:
     def dated(part: Part) -> Part:
         if has_time_axis and part.values.shape[:1] != dates.keys.shape:

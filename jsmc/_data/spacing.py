@@ -9,7 +9,7 @@ from jsmc._util.trees import is_traced
 # Months, quarters, half months and days with a change of the clocks all vary by less than this.
 _JITTER = 0.3
 # Monday first: the weeks of markets and offices, and the days it takes to be sure of each.
-_WORKING_WEEKS = {"1111100": 0, "1111001": 21, "1111110": 21}
+_WORKING_WEEKS = {"1111100": 2, "1111001": 21, "1111110": 21}
 _HOLIDAY_SHARE, _LONGEST_CLOSURE = 0.1, 7  # in working days
 _MOST_COLUMNS_SEARCHED = 256
 
@@ -25,14 +25,15 @@ def _is_steady(times: np.ndarray) -> bool:
     return np.abs(steps / np.median(steps) - 1).max() <= _JITTER
 
 
-def _are_working_days(days: np.ndarray) -> bool:
+def working_week(days: np.ndarray) -> str | None:
+    """The open days of the week, if these are a market's or an office's, less its holidays."""
     for week, shortest in _WORKING_WEEKS.items():
         if len(days) >= shortest and np.is_busday(days, week).all():
             closed = np.busday_count(days[:-1], days[1:], week) - 1
             is_mostly_open = np.median(closed) == 0 and closed.max() <= _LONGEST_CLOSURE
             if is_mostly_open and np.count_nonzero(closed) <= 2 + _HOLIDAY_SHARE * len(days):
-                return True
-    return False
+                return week
+    return None
 
 
 def is_even(times: np.ndarray) -> bool:
@@ -44,7 +45,7 @@ def is_even(times: np.ndarray) -> bool:
     midnights = times.astype("datetime64[D]")
     days, day = np.unique(midnights, return_inverse=True)
     if len(days) == len(times):
-        return _are_working_days(days)
+        return working_week(days) is not None
     # Several rows a day are even if each day has the same hours, but for the odd early close.
     hours, hour = np.unique(times - midnights, return_inverse=True)
     slots = day * len(hours) + hour
@@ -55,7 +56,7 @@ def is_even(times: np.ndarray) -> bool:
         len(times) >= 1.5 * len(hours)
         and num_absent <= (0 if never_closes else _HOLIDAY_SHARE * len(times))
         and not resumes_late.any()
-        and (_are_working_days(days) or (steps_of(days) == 1).all())
+        and (working_week(days) or (steps_of(days) == 1).all())
     )
 
 

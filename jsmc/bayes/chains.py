@@ -307,6 +307,7 @@ def run_chains(
         num_warmup=num_warmup,
         state=chains,
         method=str(problem.likelihood),
+        _angles=problem.prior.law.angles(),
     )
     if not problem.likelihood.is_noisy and _is_imprecise(problem, chains.free[0]):
         checks.warn(IMPRECISE)

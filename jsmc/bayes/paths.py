@@ -12,7 +12,6 @@ from jax import lax
 
 from jsmc import finite_state
 from jsmc._data import convert, results
-from jsmc._data.labels import Kind
 from jsmc._data.results import result, static, untraced
 from jsmc._fast import random, threads
 from jsmc._fast.programs import program
@@ -24,7 +23,7 @@ from jsmc.bayes.blocks import Estimator
 from jsmc.bayes.results import ChainResult
 from jsmc.distributions import Categorical
 from jsmc.filtering.assembly import build
-from jsmc.filtering.prediction import LEVELS, ForecastResult, continued, forecast_of, summarized
+from jsmc.filtering.prediction import LEVELS, ForecastResult, dated, forecast_of, summarized
 from jsmc.filtering.rao_blackwell import unmarginalized
 from jsmc.filtering.results import quantile_columns
 from jsmc.filtering.settings import checked_levels
@@ -263,13 +262,7 @@ def posterior_paths(
     forecast, summary = None, _summaries(states, levels, angles[0])
     if num_steps:
         later = _summaries(ahead[0], levels, angles[0]), _summaries(ahead[1], levels, angles[1])
-        dates = (
-            labels.index()
-            if labels is not None and labels.kind < Kind.TEXT
-            else continued(index, num_steps)
-        )
-        forecast = forecast_of(*later, levels, trees.num_rows(seen))
-        forecast = dataclasses.replace(forecast, index=dates)
+        forecast = dated(forecast_of(*later, levels, trees.num_rows(seen)), index, labels)
         checks.warn_of_failure(-1, forecast.nan_step)
     return PathsResult(
         draws=draws,

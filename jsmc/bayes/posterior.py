@@ -72,9 +72,10 @@ def _check_prior(problem: Problem) -> None:
 
     def laws(*leaves: Any) -> Any:
         params = structure.unflatten(leaves)
-        x = transition_law(model, params, initial_law(model, params, u).sample(key), u).sample(key)
+        first = initial_law(model, params, u).sample(key)
+        x = transition_law(model, params, first, u).sample(key)
         law = observation_law(model, params, x, u)
-        return x, law.log_prob(trees.zeros(law.template()))
+        return first, x, law.log_prob(trees.zeros(law.template()))
 
     try:
         is_read = read_inputs(laws, *leaves)
@@ -201,6 +202,7 @@ def _independence_chains(
         log_evidence_error=float(error)
         if log_largest - log_sum < np.log(_LARGEST_SHARE)
         else np.nan,
+        _angles=source.problem.prior.law.angles(),
     )
 
 

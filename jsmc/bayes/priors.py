@@ -8,12 +8,14 @@ import jax.numpy as jnp
 
 from jsmc._data import convert
 from jsmc._fast import random
+from jsmc._util.angles import wrapped
 from jsmc._util.trees import PyTree, cast_like, flatten, unflattener
 from jsmc.distributions.base import Distribution
 from jsmc.distributions.composite import Joint
 from jsmc.distributions.foreign import Foreign
 from jsmc.distributions.free import free_law
 from jsmc.samplers.priors import checked_prior
+from jsmc.smc.weights import unrolled
 
 
 @jax.tree_util.register_static
@@ -49,6 +51,24 @@ class FreePrior:
 
     def samples(self, key: jax.Array, count: int) -> jax.Array:
         return jax.vmap(lambda index: self.sample(random.fold(key, index)))(jnp.arange(count))
+
+    def _with_angles_of(self, tree: PyTree, other: PyTree) -> PyTree:
+        flags = jax.tree.structure(tree).unflatten(self.law.angles())
+        return jax.tree.map(lambda is_angle, x, y: y if is_angle else x, flags, tree, other)
+
+    def straightened(self, cloud: jax.Array, weights: jax.Array) -> jax.Array:
+        """Rows of free numbers, but with angles as themselves, so that no cut parts the cloud."""
+        if not self.law.angles():
+            return cloud
+        values = unrolled(jax.vmap(self.constrain)(cloud), weights, self.law.angles())
+        return jax.vmap(flatten)(self._with_angles_of(jax.vmap(self._unflattened)(cloud), values))
+
+    def unstraightened(self, row: jax.Array) -> jax.Array:
+        if not self.law.angles():
+            return row
+        given, law = self._unflattened(row), free_law(self.law)
+        values = self._with_angles_of(law.constrain(given), jax.tree.map(wrapped, given))
+        return flatten(self._with_angles_of(given, law.unconstrain(values)))
 
     def resolved(self, free: jax.Array) -> jax.Array:
         """`free`, with NaN where the parameter's value is too near a bound to follow it."""

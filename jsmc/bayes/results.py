@@ -5,13 +5,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from jsmc._data import results
+from jsmc._data import indexes, results
 from jsmc._data.results import result, static, untraced
 from jsmc._util import trees
+from jsmc._util.angles import Angles
 from jsmc._util.trees import PyTree
 from jsmc.bayes import mixing
+from jsmc.smc.weights import unrolled
 
 _NUM_CHECKED_STEPS = 10
+
+
+def unrolled_draws(samples: PyTree, angles: Angles) -> PyTree:
+    """The chains with each angle cut opposite its mean direction, so that plain summaries hold."""
+    if not angles:
+        return samples
+    pooled = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), samples)
+    cut = unrolled(pooled, np.ones(trees.num_rows(pooled)), angles)  # type: ignore[arg-type]
+    return jax.tree.map(lambda new, old: np.asarray(new).reshape(old.shape), cut, samples)
 
 
 @result
@@ -49,6 +60,10 @@ class ChainResult:
     observations: PyTree = untraced()
     index: Any = untraced()
     _is_tuned: bool = static(False)  # whether `state` is that of `sample_posterior`
+    _angles: Angles = static(())
+
+    def _unrolled(self) -> PyTree:
+        return unrolled_draws(self.samples, self._angles if self.accepted.size else ())
 
     @property
     def r_hat(self) -> PyTree:
@@ -59,7 +74,7 @@ class ChainResult:
         """
         is_stuck = self._is_stuck()
         return jax.tree.map(
-            lambda draws: np.where(is_stuck, np.inf, mixing.r_hat(draws))[()], self.samples
+            lambda draws: np.where(is_stuck, np.inf, mixing.r_hat(draws))[()], self._unrolled()
         )
 
     @property
@@ -81,7 +96,7 @@ class ChainResult:
 
     def _unmixed(self) -> list[str]:
         is_stuck = self._is_stuck()
-        flags = jax.tree.map(lambda draws: mixing.is_unmixed(draws) | is_stuck, self.samples)
+        flags = jax.tree.map(lambda draws: mixing.is_unmixed(draws) | is_stuck, self._unrolled())
         names = [name or "params" for name, flag in results.columns(flags, "", 0).items() if flag]
         for name, paths in trees.named_leaves(self.states, "states"):
             steps = np.unique(np.linspace(0, paths.shape[2] - 1, _NUM_CHECKED_STEPS).astype(int))
@@ -90,13 +105,16 @@ class ChainResult:
         return names
 
     def _columns(self) -> dict[str, np.ndarray]:
-        return {name or "params": x for name, x in results.columns(self.samples, "", 2).items()}
+        return {name or "params": x for name, x in results.columns(self._unrolled(), "", 2).items()}
 
     def _table(self, most: int | None = None) -> dict[str, dict[str, float]]:
         return {name: mixing.summary(draws) for name, draws in list(self._columns().items())[:most]}
 
     def summary(self) -> Any:
-        """A DataFrame of each component's mean, s.d., quantiles, effective draws and R-hat."""
+        """A DataFrame of each component's mean, s.d., quantiles, effective draws and R-hat.
+
+        An angle is summarised round the circle, so its quantiles may lie beyond pi.
+        """
         return results.require("pandas", "pandas").DataFrame.from_dict(
             self._table(), orient="index"
         )
@@ -144,7 +162,8 @@ class ChainResult:
         """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
 
         A name that is taken gains an underscore: a parameter `chain` or `draw`, which are
-        ArviZ's axes, or the path's `states` if a parameter is called that.
+        ArviZ's axes, or the path's `states` if a parameter is called that. An angle's draws are
+        cut opposite their mean, as in `summary`. Dates with a time zone are given in UTC.
 
         Args:
             paths: From `posterior_paths`. Its states and replicated observations become the group
@@ -152,7 +171,7 @@ class ChainResult:
         """
         arviz = results.require("arviz", "arviz")
         leaves = [
-            *trees.named_leaves(self.samples, ""),
+            *trees.named_leaves(self._unrolled(), ""),
             *trees.named_leaves(self.states, "states"),
         ]
         is_old = arviz.__version__.startswith("0.")
@@ -174,12 +193,15 @@ class ChainResult:
                 observations=paths.observations, states=paths.states
             )
         index = self.index if paths is None else paths.index
-        labels = {
-            "dims": {name: ["time"] for group in timed.values() for name in group},
-            "coords": {} if index is None or not timed else {"time": np.asarray(index)},
-        }
-        groups |= timed
-        found = arviz.from_dict(**groups, **labels) if is_old else arviz.from_dict(groups, **labels)
+        coords = {} if index is None else {"time": indexes.from_index(index).coordinates()}
+        found = arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
+        # ArviZ gives axes by name in every group at once, and a parameter may share a name.
+        for group, values in timed.items():
+            labels = {"dims": {name: ["time"] for name in values}, "coords": coords}
+            if is_old:
+                found.extend(arviz.from_dict(**{group: values}, **labels))
+            else:
+                found[group] = arviz.from_dict({group: values}, **labels)[group]
         if paths is not None:
             found["posterior_predictive"].coords["draw"] = paths.draws
         return found

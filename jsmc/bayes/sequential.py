@@ -94,7 +94,7 @@ def _posterior(
         params = jax.vmap(problem.prior.constrain)(state.particles.free)
         move_rate = jnp.where(info.resampled, info.move.parents.particles.has_moved.mean(), 0)
         return (
-            moments(params, info.weights),
+            moments(unrolled(params, info.weights, problem.prior.law.angles()), info.weights),
             state_mean(state.particles.inner, info.weights),
             move_rate,
         )
@@ -118,15 +118,11 @@ def _posterior(
     )
 
 
-def _resampled(key: jax.Array, cloud: Cloud) -> tuple[_Particle, jax.Array, jax.Array, jax.Array]:
+def _resampled(key: jax.Array, cloud: Cloud) -> tuple[_Particle, jax.Array]:
     ancestors = draw_ancestors(
         resampling.systematic, key, cloud.log_weights, len(cloud.log_weights)
     )
-    return (
-        take(cloud.particles, ancestors),
-        ancestors,
-        *gaussian_fit(cloud.particles.free, cloud.log_weights),
-    )
+    return take(cloud.particles, ancestors), ancestors
 
 
 @functools.partial(program, static_argnames=("size", "num_moves"))
@@ -151,7 +147,8 @@ def _smc_squared(problem: Problem, key: jax.Array, size: int, num_moves: int) ->
         return _Particle(prior.sample(key), built.engine.init(key), jnp.asarray(False))
 
     def select(key: jax.Array, _: None, cloud: Cloud, step: jax.Array) -> tuple[Cloud, jax.Array]:
-        particles, ancestors, mean, factor = _resampled(key, cloud)
+        particles, ancestors = _resampled(key, cloud)
+        mean, factor = gaussian_fit(cloud.particles.free, cloud.log_weights)
         factor *= 1.2
 
         def log_excess(particle: _Particle) -> jax.Array:
@@ -214,9 +211,12 @@ def _liu_west(problem: Problem, key: jax.Array, shrinkage: jax.Array) -> Posteri
         return inner.log_potential(prior.model_params(particle.free), particle.inner, data)
 
     def select(key: jax.Array, _: None, cloud: Cloud, data: PyTree) -> tuple[Cloud, jax.Array]:
-        particles, ancestors, mean, factor = _resampled(key, cloud)
+        particles, ancestors = _resampled(key, cloud)
+        points = prior.straightened(cloud.particles.free, jax.nn.softmax(cloud.log_weights))
+        mean, factor = gaussian_fit(points, cloud.log_weights)
         noise = linalg.matmul(random.normal(random.fold(key, 0), particles.free.shape), factor.T)
-        free = mean + shrinkage * (particles.free - mean) + jnp.sqrt(1 - shrinkage**2) * noise
+        points = mean + shrinkage * (points[ancestors] - mean) + jnp.sqrt(1 - shrinkage**2) * noise
+        free = jax.vmap(prior.unstraightened)(points)
         is_inside = jax.vmap(prior.log_prob)(free) > -jnp.inf
         moved = _Particle(trees.select(is_inside, free, particles.free), particles.inner, is_inside)
         return Cloud(moved, jnp.zeros(size)), ancestors

@@ -1,6 +1,7 @@
 """Constants and the effects of covariates."""
 
 import dataclasses
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from jsmc import constraints
 from jsmc._data import columns as tables
 from jsmc._data import results
-from jsmc._util import trees
+from jsmc._util import checks, trees
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
 from jsmc.components.base import Component, Laws, Parameters, Sketch
@@ -23,6 +24,15 @@ def names_in(inputs: PyTree) -> list[str] | None:
     names = inputs.header.names if tables.is_table(inputs) else inputs
     is_named = isinstance(names, tuple | dict) and all(isinstance(name, str) for name in names)
     return list(names) if is_named else None
+
+
+def _is_row_numbers(inputs: PyTree, name: str) -> bool:
+    """Whether it is the column that pandas, Polars or R makes of a saved table's index."""
+    if re.fullmatch(r"(Unnamed: [\d.]+)?", name):
+        return True
+    if not re.fullmatch(r"index|level_0|\.\.\.1", name):
+        return False
+    return bool(np.ndim(inputs[name]) == 1 and (np.diff(np.sort(inputs[name])) == 1).all())
 
 
 def require_columns(inputs: PyTree, wanted: Sequence[str], reader: str) -> None:
@@ -86,7 +96,8 @@ class Regression(Component):
     array like one of their rows.
 
     Args:
-        columns: The name or names of the inputs to use. By default, all but the exposure.
+        columns: The name or names of the inputs to use. By default, all but the exposure and
+            any saved row numbers, such as ``Unnamed: 0``.
         drifting: Whether each coefficient is a random walk instead, from an unknown start. They are
             then the state `regression`, and their steps' sizes the parameter `regression_sd`. The
             default is False.
@@ -109,6 +120,13 @@ class Regression(Component):
         names = names_in(given(inputs, "Regression"))
         if self.columns is None:
             chosen = names and [name for name in names if name != reserved]
+            if strays := [name for name in chosen or () if _is_row_numbers(inputs, name)]:
+                chosen = [name for name in chosen or () if name not in strays]
+                checks.warn(
+                    f"Regression leaves out the column {strays[0]!r} of inputs, which looks like a "
+                    "saved table's row numbers. Drop it, as with read_csv(..., index_col=0), or "
+                    "name the columns to use in columns=."
+                )
         else:
             chosen = [self.columns] if isinstance(self.columns, str) else list(self.columns)
             require_columns(inputs, chosen, "Regression")

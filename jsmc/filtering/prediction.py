@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,8 +10,8 @@ import jax.numpy as jnp
 import scipy
 
 from jsmc import resampling
-from jsmc._data import convert, results
-from jsmc._data.labels import Kind
+from jsmc._data import convert, results, stepping
+from jsmc._data.axis import TimeAxis
 from jsmc._data.memory import index_so_far, like_earlier
 from jsmc._data.results import result, static, untraced
 from jsmc._fast import random
@@ -72,8 +71,8 @@ class ForecastResult:
         quantile_levels: The levels of the quantiles, as a tuple, or None.
         first_step: The number of the first step ahead: the length of the filtered data.
         nan_step: The first step ahead, from 0, at which the model gave NaN, or -1.
-        index: The data's own labels for the rows, such as dates, or None. JAX transformations drop
-            it.
+        index: The times of the inputs, or else those that follow the data's; None if they are not
+            known. JAX transformations drop it.
     """
 
     states: Prediction
@@ -82,9 +81,10 @@ class ForecastResult:
     first_step: jax.Array
     nan_step: jax.Array
     index: Any = untraced()
+    _past: Any = untraced()  # the data's index, where a plot needs it in place of `index`
 
     def to_dataframe(self) -> Any:
-        """One row per step ahead, under dates that continue the data's, or else the inputs'."""
+        """One row per step ahead, under `index`, or else under the numbers of the steps."""
         count = trees.num_rows(self.states.mean)
         index = range(int(self.first_step), int(self.first_step) + count)
         return results.dataframe(
@@ -172,30 +172,10 @@ def _observe(model: StateSpaceModel, info: Info) -> tuple[PyTree, jax.Array]:
     return draws(keys, particles), jax.nn.softmax(log_weights)
 
 
-def continued(index: Any, count: int) -> Any:
-    """The next `count` labels of a regular pandas index, or None."""
-    if not hasattr(index, "is_monotonic_increasing") or len(index) < 3:
-        return None
-    if not index.is_monotonic_increasing or not index.is_unique:
-        return None
-    pandas = results.require("pandas", "pandas")
-    if isinstance(index, pandas.PeriodIndex):
-        return pandas.period_range(index[-1] + 1, periods=count, name=index.name)
-    if isinstance(index, pandas.DatetimeIndex):
-        with warnings.catch_warnings():
-            # pandas warns that this string will become an offset, which serves as well.
-            warnings.filterwarnings("ignore", ".*inferred_freq")
-            frequency = index.freq or index.inferred_freq
-        return (
-            pandas.date_range(index[-1], periods=count + 1, freq=frequency, name=index.name)[1:]
-            if frequency
-            else None
-        )
-    if index.dtype.kind in "iu" and len(gaps := set(index[1:] - index[:-1])) == 1:
-        return pandas.Index(
-            index[-1] + gaps.pop() * pandas.RangeIndex(1, count + 1), name=index.name
-        )
-    return None
+def dated(ahead: ForecastResult, past: Any, inputs: TimeAxis | None) -> ForecastResult:
+    """`ahead` under the times of its inputs, or else under those that follow the index `past`."""
+    index = stepping.forecast_index(past, inputs, trees.num_rows(ahead.states.mean))
+    return dataclasses.replace(ahead, index=index, _past=past if index is None else None)
 
 
 @functools.partial(program, static_argnames=("num_steps", "levels"))
@@ -278,7 +258,7 @@ def forecast(
             `.state`. After a Kalman filter the predictions are normal, and `key` is not used.
         num_steps: The number of steps ahead. It may be left out if `inputs` is given.
         inputs: The future covariates, with one row for each step ahead. Any dates must follow the
-            data's.
+            data's, and label the forecast.
         quantiles: The levels of the quantiles to report. The default gives the median and a 95%
             interval.
 
@@ -316,10 +296,7 @@ def forecast(
     predict = _forecast if isinstance(state, State) else _gaussian_forecast
     outcome = predict(random.as_key(key), model, params, state, inputs, num_steps, levels)
     checks.warn_of_failure(-1, outcome.nan_step)
-    index = continued(index_so_far(filtered), num_steps)
-    if index is None and labels is not None and labels.kind < Kind.TEXT:
-        index = labels.index()
-    return dataclasses.replace(outcome, index=index)
+    return dated(outcome, index_so_far(filtered), labels)
 
 
 @functools.partial(program, static_argnames="levels")

@@ -29,7 +29,7 @@ from jsmc.samplers.schedules import Schedule
 from jsmc.smc.engine import Engine
 from jsmc.smc.specification import FeynmanKac
 from jsmc.smc.state import Cloud, State
-from jsmc.smc.weights import moments
+from jsmc.smc.weights import moments, unrolled
 
 
 @result
@@ -249,7 +249,8 @@ def _sample(
     )
     completed &= ~jnp.isnan(state.particles.statistic).any()
     particles = jax.vmap(prior.constrain)(state.particles.position)
-    mean, variance = moments(particles, jnp.exp(state.log_weights))
+    weights = jnp.exp(state.log_weights)
+    mean, variance = moments(unrolled(particles, weights, law.angles()), weights)
     outcome = SamplerResult(
         particles=particles,
         log_weights=state.log_weights,

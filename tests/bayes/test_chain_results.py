@@ -1,5 +1,7 @@
 """What a chain's result says of itself, and hands to ArviZ and pandas."""
 
+import types
+
 import arviz
 import numpy as np
 import pytest
@@ -83,3 +85,14 @@ def test_no_name_hides_another():
     for name, own in {"chain_": "chain_", "draw_": "draw", "states": "states"}.items():
         np.testing.assert_array_equal(posterior[name], samples[own])
     assert found.to_dataframe().shape == (800, 10)
+
+
+def test_a_parameter_may_share_a_name_with_the_data_or_the_paths():
+    names, drawn = ("states", "observations", "time"), np.zeros((4, 5, 3))
+    paths = types.SimpleNamespace(
+        observed=np.zeros(3), observations=drawn, states=drawn, draws=np.arange(5), index=None
+    )
+    found = result_of({name: np.zeros((4, 200, 2)) for name in names}).to_arviz(paths)
+    for name in names:
+        assert found["posterior"][name].dims == ("chain", "draw", f"{name}_dim_0")
+    assert found["posterior_predictive"]["states"].dims == ("chain", "draw", "time")
