@@ -119,7 +119,7 @@ def _axis_of(times: Any, name: str) -> TimeAxis:
     if axis.keys.dtype.name in ("timedelta64", "timedelta64[M]", "timedelta64[Y]"):
         raise TypeError(f"{name} holds {axis.keys.dtype}, which has no length in days. Give days.")
     if isinstance(axis.spelling, str):
-        if len(axis.keys) > 1:
+        if len(axis.keys) > 1 and np.asarray(times).dtype.kind != "f":
             checks.warn(
                 f"{name} holds numbers such as {np.asarray(times)[0]}, which look like dates but "
                 "count as plain numbers. Parse them, as with pandas.to_datetime(..., format=...), "

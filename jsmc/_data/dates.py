@@ -54,8 +54,8 @@ def _fields(text: str) -> _Fields:
             ahead = datetime.timedelta(hours=int(offset[1:3]) % 24, minutes=int(offset[-2:]) % 60)
             zone = datetime.timezone(ahead if offset[0] == "+" else -ahead)
     text = _QUARTER.sub(lambda found: f" {_MONTHS[3 * int(found[1] or found[2]) - 3]} ", text)
-    words = [word for word in re.findall(r"\d+|[^\W\d_]+", text) if not _FILLER.fullmatch(word)]
-    return _Fields(words, time, zone)
+    words = re.findall(r"\d+|[^\d\s,./'_:-]+", text)
+    return _Fields([word for word in words if not _FILLER.fullmatch(word)], time, zone)
 
 
 def _moment(fields: _Fields, order: str, century: int) -> datetime.datetime | None:
@@ -96,8 +96,11 @@ def readings(texts: list[str]) -> tuple[list[Reading], bool]:
         return found, True
     if len(texts) > 1 and all(map(_is_season, texts)):
         return [], False
-    fields = list(map(_fields, texts))
-    for order, century in itertools.product(_FIELD_ORDERS, _CENTURIES):
+    head = list(map(_fields, texts[:5]))  # most labels are no dates, which a glance shows
+    orders = [order for order in _FIELD_ORDERS if any(_moment(own, order, 2000) for own in head)]
+    fields = list(map(_fields, texts)) if orders else []
+    has_century = any(len(word) == 4 and word.isdigit() for own in head for word in own.words)
+    for order, century in itertools.product(orders, _CENTURIES[: 1 if has_century else 2]):
         found.append([_moment(own, order, century) for own in fields])
     fewest = min(reading.count(None) for reading in found)
     best = [r for k, r in enumerate(found) if r.count(None) == fewest and r not in found[:k]]
@@ -109,19 +112,16 @@ def readings(texts: list[str]) -> tuple[list[Reading], bool]:
 
 def from_digits(labels: Sequence[str] | np.ndarray) -> tuple[Reading, str] | None:
     """The dates that numbers such as 202401 or 20240131 spell, and their format, if they do."""
-    spelling = _DIGIT_FORMATS.get(len(str(labels[0])))
-    if spelling is None:
-        return None
-    moments: Reading = []
+    size, moments = len(str(labels[0])), Reading()
     for text in map(str, labels):
+        if len(text) != size or size not in _DIGIT_FORMATS or not _YEAR.match(text[:4]):
+            return None
+        whole = text + "01010000"[size - 4 :]
         try:
-            moment = datetime.datetime.strptime(text, spelling)
+            moments.append(datetime.datetime.fromisoformat(f"{whole[:8]}T{whole[8:]}"))
         except ValueError:
             return None
-        if not 1500 <= moment.year <= 2200 or moment.strftime(spelling) != text:
-            return None
-        moments.append(moment)
-    return moments, spelling
+    return moments, _DIGIT_FORMATS[size]
 
 
 def may_be_out_of_order(texts: list[str]) -> bool:

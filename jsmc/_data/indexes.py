@@ -84,8 +84,9 @@ def _from_typed_index(index: Any) -> TimeAxis | None:
 def _from_numbers(values: np.ndarray, name: Any) -> TimeAxis:
     is_whole = values.dtype.kind in "iu"
     # 202312 and 202401 are neighbours, unless they count weeks.
-    may_be_dates = is_whole and values.min() > 180000 and not re.search("week|wk", str(name), re.I)
-    if may_be_dates and (found := dates.from_digits(values)):
+    are_large = 180_000 < values.min() <= values.max() < 1e12 and (values % 1 == 0).all()
+    may_be_dates = are_large and not re.search("week|wk", str(name), re.I)
+    if may_be_dates and (found := dates.from_digits(values.astype(np.int64))):
         return TimeAxis(Kind.NUMBERS, _from_moments(found[0]).keys, spelling=found[1])
     if name is None:
         is_time = not is_whole or (values.min() >= 1700 and values.max() <= 2100)
@@ -121,7 +122,7 @@ def from_values(values: np.ndarray, name: Any = None) -> TimeAxis:
     ways, is_certain = _from_entries(values)
     if is_certain:
         return ways[0]
-    texts = [" ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in values]
+    texts = [f"({', '.join(map(str, x))})" if isinstance(x, tuple) else str(x) for x in values]
     if texts and (found := dates.from_digits(texts)):
         return _from_moments(found[0])
     return TimeAxis(Kind.TEXT, np.array(texts), ranks=_agreed_ranks(ways))

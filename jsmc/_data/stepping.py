@@ -34,6 +34,12 @@ def _by_months(count: int, day: int) -> Step:
     return step
 
 
+def _as_a_year_before(count: int, recent: Sequence[Any]) -> Step:
+    """For the exact middles of months, by which climate data are dated."""
+    latest, onward = {moment.month: moment for moment in recent}, _by_months(count, 1)
+    return lambda moment: latest[onward(moment).month].replace(year=onward(moment).year)
+
+
 def _by_slots(times: Any, unit: str) -> Iterator[Step]:
     """The same hours of each open day, or the same days of each month, if the times keep those."""
     import pandas
@@ -62,7 +68,15 @@ def _possible_steps(times: Any, recent: Sequence[Any]) -> Iterator[Step]:
         if all((moment + _ONE_DAY).day == 1 for moment in recent):
             yield _by_months(months, 31)
         yield _by_months(months, statistics.median_high(moment.day for moment in recent))
-    yield _by(statistics.median_low(b - a for a, b in itertools.pairwise(recent)))
+        if (
+            12 % months == 0
+            and months * len(recent) >= 24
+            and all(moment.day < 29 for moment in recent)
+        ):
+            yield _as_a_year_before(months, recent)
+    gaps = [b - a for a, b in itertools.pairwise(recent)]
+    if not months or len(set(gaps)) == 1:
+        yield _by(statistics.median_low(gaps))
     if times.dtype.kind != "M":  # a climate model's calendar has no working days
         return
     if months:
@@ -186,6 +200,11 @@ def forecast_index(index: Any, inputs: TimeAxis | None, count: int) -> Any:
     past = None if index is None else indexes.from_index(index)
     if inputs is None or inputs.kind is Kind.ROWS:
         return following(past, count)
+    if past is not None and past.has_dates and inputs.kind is Kind.TEXT:
+        # The data's text may show which of the inputs' numbers is the day.
+        both = indexes.from_values(np.append(np.asarray(index, object), inputs.keys))
+        if both.has_dates and not both.is_missing[-count:].any():
+            inputs = both.take(slice(-count, None))
     if past is None or inputs.kind <= past.kind or inputs.is_comparable(past):
         return inputs.index()
     ahead = following(past, count)

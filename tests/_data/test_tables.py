@@ -184,7 +184,7 @@ def test_the_start_and_the_end_of_a_period_are_one_date(start, end):
 def test_text_dates_are_read_where_they_leave_no_doubt():
     late = Y.set_axis(DAYS + pd.Timedelta(days=10))
     for spelling in ("%d.%m.%Y", "%m/%d/%Y", "%Y/%m/%d %H:%M", "%d %B %Y", " %Y-%m-%dT%H:%M:%S"):
-        assert results.index_of(from_csv(late[::-1], spelling)).equals(late.index)
+        assert results.index_of(from_csv(late[::-1], spelling)).tolist() == late.index.tolist()
     quarters = pd.period_range("2001", periods=12, freq="Q").astype(str)
     assert_same(read(Y.set_axis(quarters)[::-1], saying="were sorted"), [FLOW])
     assert_same(read(from_csv(Y[::-1], "%d/%m/%y", index_col=0), saying="were sorted"), [FLOW])

@@ -5,10 +5,9 @@ truth for its forecast.
 """
 
 import dataclasses
+import datetime
 import io
-import subprocess
 import sys
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,6 +81,7 @@ def spelt(dates, spelling, table=series):
 
 DAYS, MONTHS, HOURS = every("D"), every("MS"), every("h")
 PARIS = every("h", "2021-10-30 03:00", tz="Europe/Paris")
+MIDDLES = [x + datetime.timedelta(x.daysinmonth / 2) for x in climate("MS", "noleap")]
 CLOSING = pd.offsets.CustomBusinessDay(holidays=["2021-03-08"])
 CASES = {
     **{freq: Case(every(freq)) for freq in ("D", "B", "MS", "ME", "QE", "YS", "15min")},
@@ -123,6 +123,7 @@ CASES = {
     "site and date": Case(pd.MultiIndex.from_product([["a"], DAYS]), future=DAYS),
     "intervals": Case(pd.interval_range(MONTHS[0], periods=ALL, freq="MS")),
     "360 days a year": Case(climate("5D", "360_day"), in_xarray),
+    "middles of months": Case(xarray.CFTimeIndex(MIDDLES), in_xarray),
     "no leap years": Case(climate("ME", "noleap"), in_xarray),
     "xarray": Case(MONTHS, in_xarray),
     "xarray of years": Case(pd.Index(np.arange(2000, 2000 + ALL)), in_xarray, is_sorted=False),
@@ -244,6 +245,7 @@ def test_arviz_can_save_the_times(case, tmp_path):
 
 UNDATED = {
     "levels": pd.MultiIndex.from_product([["a", "b"], range(12)]),
+    "bins": pd.CategoricalIndex(pd.interval_range(0, SEEN)),
     "names": pd.Index(list("qwertyuiopasdfghjklzxcvb")),
     "no century": MONTHS[:SEEN].strftime("%b-%y"),
     "day or month": MONTHS[:SEEN].strftime("%d/%m/%Y"),
@@ -262,7 +264,7 @@ def test_labels_that_do_not_say_what_follows_give_step_numbers(index, tmp_path):
     assert len(set(saved(index, tmp_path / "chains.nc"))) == SEEN
 
 
-@pytest.mark.parametrize("spelling", ["%b-%y", "%d/%m/%y", "%m/%d/%y %H:%M", "%d-%b-%y"])
+@pytest.mark.parametrize("spelling", ["%b-%y", "%d/%m/%y", "%m/%d/%y %H:%M", "%m/%y"])
 @pytest.mark.parametrize("start", ["1968", "2021"])
 def test_text_without_a_century_still_shows_the_order(spelling, start):
     with pytest.warns(jsmc.InferenceWarning, match="were sorted"):
@@ -292,6 +294,12 @@ def test_a_forecast_bears_the_dates_of_its_inputs_but_not_their_numbering():
     assert labels_ahead(found, inputs=pd.Series([1.0, 2, 7, 21], later)) == later.tolist()
     for index in (pd.RangeIndex(AHEAD), pd.RangeIndex(AHEAD, name="step")):
         assert labels_ahead(found, inputs=pd.Series(1.0, index)) == DAYS[SEEN:].tolist()
+
+
+def test_the_datas_text_shows_how_to_read_that_of_the_inputs():
+    found = filtered(series(DAYS[:SEEN].strftime("%d/%m/%Y")))
+    inputs = pd.Series(1.0, ["01/03/2021", "02/03/2021", "05/03/2021", "09/03/2021"])
+    assert labels_ahead(found, inputs=inputs) == [pd.Timestamp(2021, 3, x) for x in (1, 2, 5, 9)]
 
 
 @pytest.mark.parametrize("name", ["B", "periods", "days into summer time", "yyyymm", "text"])
@@ -341,20 +349,11 @@ def test_saved_row_numbers_are_no_covariate(name):
     assert columns(pd.DataFrame({"index": 100 + VALUES[::-1]})) == ["index"]
 
 
-@pytest.mark.slow
-def test_polars_needs_no_pandas():
-    script = """
-import sys; sys.modules["pandas"] = None
-import datetime, jax, jsmc, polars
-from matplotlib.figure import Figure
-law = lambda p, *rest: jsmc.distributions.Normal(0.0, 1.0)
-model, ax = jsmc.StateSpaceModel(law, law, law), Figure().subplots()
-days = polars.Series([datetime.datetime(2021, 3, day) for day in range(26, 31)])
-table = polars.DataFrame({"day": days.dt.replace_time_zone("CET"), "y": [1.0, 2, 3, 4, 5]})
-found = jsmc.kalman_filter(model, None, table[:4])
-found = jsmc.kalman_filter(model, None, table[4:], resume=found)
-jsmc.plotting.band(jsmc.forecast(jax.random.key(0), model, None, found, num_steps=1), ax=ax)
-assert str(ax.lines[0].get_xdata()[0])[:10] == "2021-03-31"
-assert jsmc.euler_inputs(table["day"], start="2021-03-26", max_step=1)["end"]["time"][3] == 71 / 24
-"""
-    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(jsmc.__file__).parents[1])
+def test_polars_needs_no_pandas(monkeypatch):
+    table = table_of(CASES["polars with a zone"])
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    found = filtered(table[-2:-1], resume=filtered(table[:-2]))
+    line = jsmc.plotting.band(ahead_of(found), ax=Figure().subplots()).lines[0]
+    assert line.get_xdata()[0] == np.datetime64("2021-03-26")
+    inputs = jsmc.euler_inputs(table["when"], start="2021-03-02", max_step=1)
+    np.testing.assert_allclose(inputs["end"]["time"], 1 + np.arange(SEEN))

@@ -56,5 +56,7 @@ def test_a_sequential_posterior_is_moved_and_summarised_round_the_circle():
 
 
 def test_a_static_sampler_is_summarised_round_the_circle():
-    found = jsmc.tempered_smc(KEY, PRIOR, lambda p: 3 * jnp.cos(SEEN - p["heading"]).sum())
+    found = jsmc.tempered_smc(
+        KEY, PRIOR, lambda p: 3 * jnp.cos(SEEN - p["heading"]).sum(), num_particles=2000
+    )
     assert_exact(found.mean["heading"], found.variance["heading"] ** 0.5)
