@@ -22,8 +22,6 @@ from jsmc.model import StateSpaceModel
 # An interval that is longer than a whole number of steps by this share of one, as rounded times
 # make it, takes no extra step.
 _SLACK = 1e-3
-# Over all the intervals. Their times alone then take most of a gigabyte.
-_MOST_SUBSTEPS = 10**8
 
 
 def _checked(u: Any) -> Any:
@@ -248,11 +246,11 @@ def euler_inputs(
             "times must rise, from start or later. Sort the observations by time, and merge rows "
             "that share one."
         )
-    if lengths.max() > max_step * (_MOST_SUBSTEPS // len(ends) + _SLACK):
+    if lengths.max() > max_step * (checks.MOST_SUBSTEPS // len(ends) + _SLACK):
         raise ValueError(
             f"max_step is {max_step:g}, and each of the {len(ends):,} intervals takes as many "
             f"steps as the longest, which lasts {lengths.max():g}. That is over the limit of "
-            f"{_MOST_SUBSTEPS:,} in all. Raise max_step, or bridge a long gap with rows of NaN."
+            f"{checks.MOST_SUBSTEPS:,} in all. Raise max_step, or bridge a long gap with rows of NaN."
         )
     counts = np.maximum(np.ceil(lengths / max_step - _SLACK), lengths > 0).astype(np.int32)
     # Steps beyond an interval's own repeat its last, and their draws are thrown away.

@@ -64,7 +64,8 @@ def _component(tree: PyTree, component: int | str, num_leading: int = 1) -> np.n
     names = list(found)
     if component not in found and component not in range(len(names)):
         raise ValueError(
-            f"component is {component!r}. Give a position below {len(names)}, or one of {names}."
+            f"component is {checks.brief(component)}. Give a position below {len(names)}, "
+            f"or one of {names}."
         )
     return found[names[component] if isinstance(component, int) else component]
 

@@ -88,3 +88,24 @@ def test_a_covariance_in_any_units(unit):
     np.testing.assert_allclose(constraints.positive_definite.constrain(free), value, rtol=1e-5)
     value[0, 1] = 0.0
     assert np.isnan(constraints.positive_definite.unconstrain(value)).all()
+
+
+@pytest.mark.parametrize(
+    ("constraint", "value", "low", "high"),
+    [
+        (constraints.simplex, [0.1, 0.2, 0.7], 0, 1),
+        (constraints.positive_definite, [[1, 0.5], [0.5, 2]], [[0, -np.inf], [-np.inf, 0]], np.inf),
+        (constraints.stationary, 0.9, -1, 1),
+        (constraints.stationary, [1.2, -0.5], [-2, -1], [2, 1]),
+        (constraints.invertible, [0.5, 0.2, 0.1], [-3, -1, -1], [3, 3, 1]),
+    ],
+)
+def test_an_intervals_ends_keep_each_component_in_its_range(constraint, value, low, high):
+    value = np.array(value, np.float32)
+    far, near = (
+        np.array([constraint._shifted(value, np.full_like(value, x)) for x in (-size, size)])
+        for size in (1.5, 1e-3)
+    )
+    assert (low <= far[0]).all() and (far[0] < value).all()
+    assert (value < far[1]).all() and (far[1] <= high).all()
+    np.testing.assert_allclose(near[1] - near[0], 2e-3, rtol=0.01)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jsmc._util.checks import brief
 from jsmc._util.trees import is_traced
 
 _COMMON_TYPES = frozenset("?ilfd")
@@ -59,14 +60,20 @@ def _refuse_other_than_numbers(entries: list[Any], name: str) -> None:
             raise TypeError(f"{name} holds {entry!r}, which is a date. {_DATE_REMEDY}")
         if isinstance(entry, str | bytes):
             texts.append(entry)
+        elif type(entry).__name__ == "Panel":
+            raise TypeError(
+                f"{name} is a Panel, but this call takes one series. Pass each in turn."
+            )
         elif not is_scalar(entry):
-            raise TypeError(f"{name} holds {entry!r}, which is not a number. Convert or drop it.")
+            raise TypeError(
+                f"{name} holds {brief(entry)}, which is not a number. Convert or drop it."
+            )
     if texts:
         # One stray word makes a whole column text, and that word is what the user must find.
         culprit = next((text for text in texts if not spells_number(text)), texts[0])
         raise TypeError(
-            f"{name} holds {culprit!r}, which is text and not a number. Convert it to numbers or "
-            "to dates, or drop it; write a missing value as NaN or None."
+            f"{name} holds {culprit[:80]!r}, which is text and not a number. Convert it to "
+            "numbers or to dates, or drop it; write a missing value as NaN or None."
         )
 
 

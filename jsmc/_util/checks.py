@@ -20,6 +20,8 @@ from jsmc._util.trees import PyTree, is_traced, named_leaves, num_bytes
 
 _NOT_THE_USERS = ("jsmc", "jax", "contextlib")
 _MOST_ROWS, _LONGEST_QUOTE = 2**30, 80
+# Their times alone then take most of a gigabyte.
+MOST_SUBSTEPS = 10**8
 
 
 class InferenceWarning(UserWarning):
@@ -41,8 +43,8 @@ def warn(message: str) -> None:
 
 def brief(value: Any) -> str:
     """For a message about an argument, which may be the user's whole data in the wrong place."""
-    text = repr(value)
-    return text if len(text) <= _LONGEST_QUOTE else f"a {type(value).__name__}, {text[:40]}..."
+    text = " ".join(repr(value).split())
+    return text if len(text) <= _LONGEST_QUOTE else f"{text[:40]}... (a {type(value).__name__})"
 
 
 def positive_integer(value: Any, name: str, minimum: int = 1, maximum: float | None = None) -> int:

@@ -317,7 +317,7 @@ class Substeps(Distribution):
     Args:
         step: A function ``(state, index)`` that returns the law of the state one substep later.
         start: The state before the first substep.
-        num_substeps: The number of substeps, which cannot be traced.
+        num_substeps: The number of substeps, up to 100 million. It cannot be traced.
 
     Examples:
         >>> from jsmc.distributions import Deterministic, Substeps
@@ -330,7 +330,8 @@ class Substeps(Distribution):
     ) -> None:
         self._step, self._start = step, _arrays(start)
         self._indices = np.arange(
-            checks.positive_integer(num_substeps, "num_substeps"), dtype=np.int32
+            checks.positive_integer(num_substeps, "num_substeps", 1, checks.MOST_SUBSTEPS),
+            dtype=np.int32,
         )
 
     def _law(self, state: PyTree, index: Any) -> Distribution:

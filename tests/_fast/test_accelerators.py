@@ -133,3 +133,18 @@ def test_the_parallel_kernels_give_the_same_filter(name, monkeypatch):
     jax.clear_caches()
     monkeypatch.setattr(prefix, "sequential_sums", prefix.parallel_sums)
     assert run() == expected
+
+
+@pytest.mark.parametrize("chosen", [None, "tensorfloat32"])
+def test_a_models_matrix_product_keeps_its_precision_unless_the_user_chooses(chosen):
+    drift = np.eye(9) + 0.1 * np.eye(9, k=1)
+    model = jsmc.StateSpaceModel(
+        lambda p, u: dist.Normal(np.zeros(9), 1.0),
+        lambda p, x, u: dist.Pushforward(dist.Normal(x, p), lambda moved: drift @ moved),
+        lambda p, x, u: dist.Normal(x[0], 1.0),
+    )
+    score = jax.jit(jax.grad(lambda sd: jsmc.log_likelihood(KEY, model, sd, WALK_DATA)))
+    with jax.default_matmul_precision(chosen):
+        text = score.trace(0.5).lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products) == (chosen is None)

@@ -203,3 +203,68 @@ def test_a_filter_of_jumps_that_are_censored_has_the_grids_likelihood_and_score(
     values, slopes = over_keys(lambda key: jax.value_and_grad(estimate)(theta, key), 240)
     assert_unbiased(values, exact(theta))
     assert_mean(slopes, truth.gradient(exact, theta), within=0.3, bias=0.02)
+
+
+ZERO, AMOUNT, BELL = dist.Deterministic(0.0), dist.Gamma(2.0, 2.0), dist.Normal(1.0, 2.0)
+
+
+def amount(y):
+    return stats.gamma.pdf(y, 2, scale=0.5)
+
+
+def bell(y):
+    return stats.norm.pdf(y, 1, 2)
+
+
+@pytest.mark.parametrize(
+    ("law", "value", "expected"),
+    [
+        (lambda: dist.Mixture([ZERO, AMOUNT], [0.3, 0.7]), 1.5, 0.35 * amount(1.5) + bell(1.5) / 2),
+        (lambda: dist.Mixture([ZERO, AMOUNT], [0.3, 0.7]), 0.0, 0.15),
+        (lambda: dist.Mixture([ZERO, AMOUNT], [0.0, 1.0]), 0.0, 0.0),
+        (lambda: dist.Censored(BELL, high=3.0), 2.0, bell(2.0)),
+        (lambda: dist.Censored(BELL, high=3.0), 3.0, stats.norm.sf(1) / 2),
+        (lambda: dist.Censored(BELL, high=3.0), 4.0, bell(4.0) / 2),
+        (lambda: dist.Poisson(0.0), 2.0, 0.0),
+        (lambda: dist.Binomial(3.0, 0.5), 4.0, bell(4.0) / 2),
+        (lambda: dist.Truncated(dist.Poisson(1.0), low=1), 0.0, bell(0.0) / 2),
+        (lambda: dist.Floored(dist.Poisson(1.0), 1e-9), 0.5, bell(0.5) / 2),
+    ],
+)
+def test_a_mass_outweighs_a_density_only_where_it_may_lie(law, value, expected):
+    mixed = jax.jit(lambda y: dist.Mixture([law(), BELL], [0.5, 0.5]).log_prob(y))
+    assert np.exp(mixed(value)) == approx(expected, rel=1e-5)
+
+
+def test_the_law_with_most_masses_among_several_components_counts():
+    def log_prob(y):
+        laws = [dist.Joint((dist.Poisson(2.0), second)) for second in (dist.Poisson(1.0), BELL)]
+        return dist.Mixture([*laws, dist.Joint((BELL, BELL))], [0.2, 0.3, 0.5]).log_prob(y)
+
+    found = jax.jit(jax.vmap(log_prob))((np.array([3, 3, 3.5]), np.array([1, 1.5, 1])))
+    count = stats.poisson.pmf(3, 2)
+    expected = 0.2 * count / np.e, 0.3 * count * bell(1.5), 0.5 * bell(3.5) * bell(1)
+    np.testing.assert_allclose(np.exp(found), expected, rtol=1e-5)
+
+
+def test_a_value_is_at_its_limit_within_rounding_and_no_further(precision):
+    limits = np.linspace(0.9, 1.1, 201)
+
+    @jax.jit
+    def terms(limits, values):
+        law = dist.Censored(dist.Normal(0.0, 0.1), low=jnp.log(limits))
+        tiny = dist.Censored(dist.LogNormal(-18.0, 9.0), low=1e-9 * limits)
+        return law.log_prob_terms(values), tiny.log_prob_terms(1e-9 * jnp.exp(values))
+
+    at, above = (terms(limits, np.log(limits) + gap) for gap in (0, 1e-4))
+    normal, tiny = stats.norm(0, 0.1), stats.lognorm(9, scale=np.exp(-18))
+    expected = normal.logcdf(np.log(limits)), tiny.logcdf(1e-9 * limits)
+    np.testing.assert_allclose(at, expected, atol=1e-4)
+    expected = normal.logpdf(np.log(limits) + 1e-4), tiny.logpdf(1.0001e-9 * limits)
+    np.testing.assert_allclose(above, expected, atol=1e-4)
+
+
+def test_a_law_made_outside_a_trace_keeps_nothing_from_it():
+    law = dist.Truncated(dist.Normal(0.0, 1.0), low=0.0)
+    for _ in range(2):
+        assert jax.jit(lambda: law.center())() == approx(np.sqrt(2 / np.pi), rel=1e-3)

@@ -126,3 +126,18 @@ def test_patches_draw_apart_and_competing_flows_keep_everyone(diffusion):
 def test_shapes_that_would_copy_people_are_refused(target, rate):
     with pytest.raises(ValueError, match="need one shape"):
         dist.Flows({"S": 100.0, "I": target}, {("S", "I"): rate}, 1.0).sample(KEY)
+
+
+@pytest.mark.parametrize("diffusion", [False, True])
+def test_a_nation_is_conserved_through_an_epidemic(diffusion):
+    totals = np.array([6e7, 1.4e9])
+
+    def advance(x, key):
+        rates = {("S", "I"): 0.6 * x["I"] / totals, ("I", "R"): 0.2, ("R", "S"): 0.002}
+        return (dist.Flows(x, rates, 0.1, diffusion=diffusion).sample(key),) * 2
+
+    start = {"S": jnp.array(totals), "I": jnp.full(2, 20.0), "R": jnp.zeros(2)}
+    path = jax.lax.scan(advance, start, jax.random.split(KEY, 3000))[1]
+    strayed = sum(np.asarray(sizes, float) for sizes in path.values()) - totals - 20
+    assert (abs(strayed) <= np.spacing(np.float32(totals))).all()
+    assert (path["R"].max(axis=0) > 0.8 * totals).all()

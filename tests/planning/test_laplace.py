@@ -148,3 +148,17 @@ def test_a_fits_adjoint_is_the_slope_of_the_value(root):
         found, gradient, _ = by_laplace(problem, point)
         assert found == approx(value(point), abs=1e-9)
         np.testing.assert_allclose(gradient, truth.gradient(value, point, 1e-3), atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
+@pytest.mark.parametrize("state", [dist.WrappedNormal, dist.Normal])
+def test_a_heading_that_turns_several_circles_is_a_walk_on_the_unwrapped_data(state):
+    turning = 0.4 * np.arange(40) + 0.1 * np.sin(np.arange(40))
+    model = jsmc.StateSpaceModel(
+        lambda p, u: state(0.0, 0.5),
+        lambda p, x, u: state(x, 0.3),
+        lambda p, x, u: dist.WrappedNormal(x, 0.2),
+    )
+    found = jsmc.laplace_approximation(model, None, np.angle(np.exp(1j * turning)))
+    assert found.log_likelihood == approx(truth.local_level(turning, 0, 0.25, 0.09, 0.04), abs=1e-3)

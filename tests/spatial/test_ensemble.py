@@ -143,3 +143,17 @@ def test_neighbours_wrap_round_only_where_there_is_a_period():
 def test_what_cannot_be_served_is_refused(model, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jsmc.ensemble_kalman_filter(KEY, model, 0.8, DATA, num_particles=5, **options)
+
+
+@pytest.mark.parametrize("apart", [None, jsmc.Localization([0, 100], radius=1)])
+def test_inflation_leaves_a_component_that_nothing_observes(apart):
+    model = jsmc.StateSpaceModel(
+        lambda p, u: dist.Normal(jnp.zeros(2), 1.0),
+        lambda p, x, u: dist.Normal(0.96 * x, 0.28),
+        lambda p, x, u: dist.Normal(x, 0.5),
+    )
+    seen = np.column_stack([np.sin(np.arange(80) / 9), np.full(80, np.nan)])
+    options = {"num_particles": 400, "inflation": 1.08, "localization": apart}
+    found = jsmc.ensemble_kalman_filter(KEY, model, None, seen, **options)
+    # Its stationary variance is 1, which 400 members know to 7%.
+    assert found.variance[-1, 1] == approx(1, abs=0.3)
