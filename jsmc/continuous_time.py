@@ -250,7 +250,8 @@ def euler_inputs(
         raise ValueError(
             f"max_step is {max_step:g}, and each of the {len(ends):,} intervals takes as many "
             f"steps as the longest, which lasts {lengths.max():g}. That is over the limit of "
-            f"{checks.MOST_SUBSTEPS:,} in all. Raise max_step, or bridge a long gap with rows of NaN."
+            f"{checks.MOST_SUBSTEPS:,} in all. Raise max_step, or bridge a long gap with rows of "
+            "NaN."
         )
     counts = np.maximum(np.ceil(lengths / max_step - _SLACK), lengths > 0).astype(np.int32)
     # Steps beyond an interval's own repeat its last, and their draws are thrown away.

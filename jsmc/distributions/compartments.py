@@ -75,9 +75,14 @@ def _conserved(before: list[Any], after: list[jax.Array], imports: Any) -> list[
     """
     old, new, imports = opaque((list(map(as_float, before)), after, imports))
     step, inverse = spacing_and_inverse(jnp.maximum(sum(old), 1))
-    offset = sum(size * inverse - jnp.floor(size * inverse) for size in old) + imports * inverse
-    error = (sum(late - early for early, late in zip(old, new, strict=True)) - imports) * inverse
-    excess = step * (jnp.floor(offset + error + 0.5) - jnp.floor(offset + 0.5))
+
+    def num_steps(sizes: list[jax.Array], more: Any) -> jax.Array:
+        """Their total, rounded only once."""
+        wholes = [jnp.floor(size * inverse) for size in sizes]
+        parts = sum(size * inverse - whole for size, whole in zip(sizes, wholes, strict=True))
+        return sum(wholes) + jnp.floor(parts + more * inverse + 0.5)
+
+    excess = step * (num_steps(new, 0) - num_steps(old, imports))
     largest, mended = functools.reduce(jnp.maximum, new), []
     for size, held in zip(after, new, strict=True):
         mended.append(size - jnp.where(held == largest, excess, 0))
@@ -88,7 +93,8 @@ def _conserved(before: list[Any], after: list[jax.Array], imports: Any) -> list[
 def _advance(
     state: Mapping[str, Any], rates: Mapping[_Route, Any], dt: Any, is_diffusion: bool, draw: _Draw
 ) -> dict[str, Any]:
-    following, imports = dict(state), dict[str, Any].fromkeys(state, 0.0)
+    following = dict(state)
+    imports: dict[str, Any] = dict.fromkeys(state, 0.0)
     for source in dict.fromkeys(route[0] for route in rates):
         routes = [route for route in rates if route[0] == source]
         own = [jnp.broadcast_to(as_float(rates[x]), _shape_of(state, x, rates[x])) for x in routes]

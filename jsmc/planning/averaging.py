@@ -20,7 +20,7 @@ from jsmc.planning.refinement import Round, blank_expansion, refine
 # Below the first, a mismatch adds nothing that could be seen to the weights' variance. Above the
 # second, estimates are mostly far too low.
 _LEAST_MISMATCH, MOST_MISMATCH = 1e-4, 0.5
-_NUM_MATCHING_PASSES = 12
+_MORE_MATCHING_PASSES = 6
 # Matching takes its directions from averages over this many times the variance.
 _WIDENING = 4.0
 # Each pass of averages leaves a tenth or less of the error in the plan's derivative.
@@ -48,7 +48,7 @@ class Averages(NamedTuple):
         rate: The shortest step of any pass, as a share of the way to its averages.
         is_convex: Whether these last terms were convex.
         was_convex: Whether those of every pass were, and gave a plan.
-        is_matched: Whether averages did not settle, so that the terms match moments instead.
+        is_matched: Whether the terms match moments, as in `matching.py`, in place of averages.
     """
 
     terms: Terms
@@ -68,8 +68,7 @@ class Averages(NamedTuple):
 
     def is_safe(self, cost: PathCost) -> Any:
         """Whether the path has one mode and a nearly Gaussian law, so that no pilot need try it."""
-        is_plain = cost.form.is_linear and not cost.form.has_heavy_tails
-        return is_plain & self.was_convex & ~self.is_matched
+        return cost.form.is_linear & self.was_convex & ~self.is_matched
 
 
 @small_program
@@ -105,42 +104,32 @@ def best_gaussian(
     """Averages about the marginals of `start`, then about their own, and so on.
 
     It ends at a mismatch within `tolerance`. If that is 0, all of a batch take the same passes.
-    Otherwise, where they do not settle, it begins again and matches moments.
+    Otherwise, where averages will not do, it begins again and matches moments.
     """
 
     def next_round(now: Averages) -> Round:
         about = now.solution.marginals
-        is_matching = now.is_matched & (now.num_passes > 0) if tolerance else False
-        spread = on_host(about.covariances) * branch(
-            is_matching, lambda: filled(_WIDENING), lambda: filled(1)
-        )
+        is_matching = tolerance > 0 and now.is_matched & (now.num_passes > 0)
+        spread = on_host(about.covariances) * (1 + (_WIDENING - 1) * filled(is_matching))
         wide = averaged(cost, about._replace(covariances=spread), now.solution.costates)
         found = branch(is_matching, lambda: matched(cost, *_recentered(now), wide), lambda: wide)
         found, mismatch, rate, is_convex = _compared(now, found)
-        is_convex, is_done = on_host(is_convex), now.num_passes >= most_passes
-        if tolerance:
-            is_done = (now.is_matched & (now.num_passes >= _NUM_MATCHING_PASSES)) | (
-                ~now.is_matched & is_done
-            )
-            is_done |= on_host(mismatch) < tolerance
-        was_convex = now.was_convex & is_convex
-        measures = (
-            mismatch,
-            rate,
-            is_convex,
-            was_convex,
-            now.is_matched,
-            now.num_passes + 1,
-            is_done,
-        )
-        is_unsettled = is_done & ~now.is_matched & ~(on_host(mismatch) < MOST_MISMATCH)
+        last = most_passes + _MORE_MATCHING_PASSES * is_matching
+        is_done = (now.num_passes >= last) | (tolerance > 0 and on_host(mismatch) < tolerance)
+        was_convex = now.was_convex & (is_convex := on_host(is_convex))
+        measures = mismatch, rate, is_convex, was_convex, now.is_matched, now.num_passes + 1
+        # Averages see neither across a wall nor as far as an outlier's other mode.
+        is_rough = cost.form.has_heavy_tails | ~(on_host(mismatch) < MOST_MISMATCH)
+        begins_again = tolerance > 0 and is_done & is_rough & ~now.is_matched
 
         def judge(solution: Solution) -> Averages:
-            taken = Averages(Terms(about, found.slope, found.curvature), solution, *measures)
-            kept = Averages(*now[:2], *measures)._replace(was_convex=was_convex & is_done)
+            taken = Averages(
+                Terms(about, found.slope, found.curvature), solution, *measures, is_done
+            )
+            kept = Averages(*now[:2], *measures, is_done)._replace(was_convex=was_convex & is_done)
             ahead = branch(on_host(solution.gain) >= 0, lambda: taken, lambda: kept)
             again = first._replace(rate=rate, was_convex=was_convex, is_matched=np.True_)
-            return branch(is_unsettled if tolerance else False, lambda: again, lambda: ahead)
+            return branch(begins_again, lambda: again, lambda: ahead)
 
         return Round(~is_done, lambda: (about.path, found), judge)
 

@@ -44,7 +44,9 @@ def _along(
 
     The quadratic gives `share` of the precision there.
     """
-    z = jnp.sinh(_GRID * jnp.arcsinh(_REACH / jnp.sqrt(jnp.clip(1 - share, 1e-6, 1))))
+    # An outlier's state lies where the other observations alone would put it.
+    rest = jnp.clip(1 - share, 1e-6, 1)
+    z = jnp.sinh(_GRID * jnp.arcsinh(abs(slope) / rest + _REACH / jnp.sqrt(rest)))
     logs = jax.vmap(lambda z: cost.log_density(cost.params, x + z * line, *data))(z)
     log_ratio = jnp.where(jnp.isnan(logs), -jnp.inf, logs) + z * (slope + share * z / 2)
     mean, variance = _moments(log_ratio, z)
@@ -60,8 +62,8 @@ def matched(
 ) -> Expansion:
     """`wide`, with the terms that come after `slope` and `curvature`, whose marginals are `about`.
 
-    The directions in which either has curvature are those that the observation bears on. Each is
-    matched along its own line.
+    The observation bears on the directions in which either has curvature, or their slopes differ.
+    Each of those is matched along its own line.
     """
 
     def of_step(
@@ -79,7 +81,9 @@ def matched(
         pulls, bends = jax.vmap(along)(lines, matvec(lines, g), shares)
         return g + matvec(duals.T, pulls), H + matmul(duals.T * bends, duals)
 
-    bearing = curvature + jnp.nan_to_num(wide.curvature, nan=0, posinf=0, neginf=0)
+    pull = wide.slope - slope
+    bearing = wide.curvature + pull[:, None] * pull[..., None]
+    bearing = curvature + jnp.where(jnp.isfinite(bearing), bearing, 0)
     rows = about.path.states, about.covariances, slope, curvature, bearing
     slope, curvature = jax.vmap(of_step)(*rows, cost.observations, cost.covariates)
     return wide._replace(slope=slope, curvature=curvature)

@@ -34,7 +34,8 @@ def tracking(cost: PathCost) -> Path:
         x, (A, B) = move(*still), jax.jacfwd(move, (0, 1))(*still)
         P = sandwich(A, P) + matmul(B, B.T)
         H, r = jax.jacfwd(lambda x: (residual(cost.params, x, y, u),) * 2, has_aux=True)(x)
-        H, r = (jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf in (H, r))
+        is_seen = jnp.isfinite(r + H.sum(axis=1))
+        H, r = jnp.where(is_seen[:, None], H, 0), jnp.where(is_seen, r, 0)
         P = jnp.linalg.solve(jnp.eye(side) + matmul(P, matmul(H.T, H)), P)
         x -= matvec(P, matvec(H.T, r))
         return (x, (P + P.T) / 2), x

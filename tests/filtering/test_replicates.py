@@ -24,7 +24,7 @@ def test_a_narrow_proposal_is_not_called_reliable_though_its_filters_agree():
 
     wide = replicated(1.2)
     assert wide.reliable and wide.heavy_step == -1
-    assert wide.log_likelihood == approx(exact, abs=4.5 * wide.log_likelihood_error)
+    assert wide.log_likelihood == approx(exact, abs=4.5 * float(wide.log_likelihood_error))
     with pytest.warns(jsmc.InferenceWarning, match="heavy tails"):
         narrow = replicated(0.45)
     assert not narrow.reliable and narrow.runs.log_likelihood.std() < 1.5
