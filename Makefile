@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = MPLBACKEND=Agg $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-heavy test-published test-jax lint docs pages bench
+.PHONY: demo test test-slow test-heavy test-published test-jax test-lowest lint docs pages bench
 
 demo: $(VENV)/.with-demo
 	$(BIN)/python examples/sp500.py
@@ -29,6 +29,14 @@ VERSION_SENSITIVE = tests/_fast tests/_tracing tests/_util tests/_data tests/gau
 
 test-jax: $(VENV)/.with-test
 	$(PYTEST) -m "not slow" $(VERSION_SENSITIVE)
+
+# Every lower bound that pyproject.toml declares for users, and tests that reach each library.
+LOWEST = $(shell grep -E '^(dependencies|plot|pandas|arviz) =' pyproject.toml | grep -oE '[a-z]+>=[0-9.]+' | tr '>' =)
+
+test-lowest: $(BIN)/python
+	$(BIN)/python -m pip install -q --no-compile -e . $(LOWEST) h5py hypothesis pytest pytest-timeout pytest-xdist
+	$(PYTEST) -m "not slow" -W ignore::DeprecationWarning tests/resampling tests/test_stored.py \
+		tests/test_plotting.py tests/bayes/test_chain_results.py tests/fitting/test_optimizers.py
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
