@@ -65,7 +65,8 @@ def positive_integer(value: Any, name: str, minimum: int = 1, maximum: float | N
     if number < minimum:
         raise ValueError(f"{name} must be at least {minimum}, but is {number}.")
     if number > (most := maximum or (_MOST_ROWS if name.startswith("num_") else np.inf)):
-        raise ValueError(f"{name} can be at most {most:,}, but is {number:,}. Use fewer.")
+        things = name.rpartition("_")[2]
+        raise ValueError(f"{name} can be at most {most:,}, but is {number:,}. Use fewer {things}.")
     return number
 
 

@@ -55,7 +55,7 @@ class ReplicateResult:
         summary: If asked for, the summary, with its `.value` and `.error`.
         runs: Every filter's own result, with the replicate on the first axis.
         heavy_step: If the weights' tails are so heavy that the filters may agree on a value that is
-            too low, the step at which they are heaviest; otherwise -1.
+            too low, the step at which they are heaviest; otherwise -1. None in older results.
     """
 
     log_likelihood: jax.Array
@@ -65,7 +65,7 @@ class ReplicateResult:
     quantiles: Estimate | None
     summary: Estimate | None
     runs: FilterResult
-    heavy_step: jax.Array | int = -1
+    heavy_step: jax.Array | None = None
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.log_likelihood):
@@ -85,7 +85,7 @@ class ReplicateResult:
     def reliable(self) -> jax.Array:
         """Whether the errors can be trusted: the filters agree, and their weights are not heavy."""
         agree = can_be_averaged(self.runs.log_likelihood) & jnp.isfinite(self.log_likelihood_error)
-        return agree & (self.heavy_step < 0)
+        return agree if self.heavy_step is None else agree & (self.heavy_step < 0)
 
 
 @jax.jit
@@ -235,8 +235,8 @@ def replicate(
         is_possible = np.isfinite(outcome.log_likelihood) and impossible.min() < 0
         if is_possible and not outcome.reliable:
             cause = f"The {count} filters disagree too much to be averaged"
-            if outcome.heavy_step >= 0:
-                cause = f"The weights have heavy tails, most of all at step {outcome.heavy_step}"
+            if (step := int(np.asarray(outcome.heavy_step))) >= 0:
+                cause = f"The weights have heavy tails, most of all at step {step}"
             checks.warn(
                 f"{cause}, so the errors cannot be trusted and the log-likelihood is probably too "
                 f"low. Use {remedy(settings, *arguments[1:])}."

@@ -144,9 +144,9 @@ def coordinates_for(model: Any, params: PyTree, chosen: PyTree) -> tuple[Coordin
     for (name, leaf), rule, free in zip(leaves, rules, frees, strict=True):
         if free is not None and not np.isfinite(free).all():
             raise ValueError(
-                f"params{name} starts at {np.array2string(np.asarray(leaf), threshold=9)}, "
-                "which is not strictly inside its constraint, "
-                f"{rule}. Start inside it, or hold the value with constraints.fixed."
+                f"params{name} starts at {checks.brief(np.asarray(leaf).tolist())}, "
+                f"which is not strictly inside its constraint, {rule}. Start inside it, or hold "
+                "the value with constraints.fixed."
             )
     coordinates = Coordinates(tuple(rules), tuple(x if x is None else x.shape for x in frees))
     if not sum(coordinates.sizes):

@@ -9,7 +9,6 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jsmc._fast import linalg
 from jsmc._fast.linalg import matmul, matvec
@@ -18,7 +17,7 @@ from jsmc._util.trees import PyTree
 from jsmc.planning.cost import PathCost
 from jsmc.planning.passes import Expansion, Marginals
 
-_GRID = np.linspace(-1, 1, 32)
+_NUM_POINTS = 32
 # In standard deviations of the state's law without the observation.
 _REACH = 4.0
 # All the steps move at once, and neighbours would overshoot together.
@@ -46,7 +45,8 @@ def _along(
     """
     # An outlier's state lies where the other observations alone would put it.
     rest = jnp.clip(1 - share, 1e-6, 1)
-    z = jnp.sinh(_GRID * jnp.arcsinh(abs(slope) / rest + _REACH / jnp.sqrt(rest)))
+    end = jnp.arcsinh(abs(slope) / rest + _REACH / jnp.sqrt(rest))
+    z = jnp.sinh(end * jnp.linspace(-1, 1, _NUM_POINTS))
     logs = jax.vmap(lambda z: cost.log_density(cost.params, x + z * line, *data))(z)
     log_ratio = jnp.where(jnp.isnan(logs), -jnp.inf, logs) + z * (slope + share * z / 2)
     mean, variance = _moments(log_ratio, z)
