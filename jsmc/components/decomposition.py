@@ -16,8 +16,9 @@ from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
 from jsmc.components.residuals import quantile_residuals, tests_of
 from jsmc.components.structural import StructuralModel
-from jsmc.gaussian.algebra import variances_through
-from jsmc.gaussian.kalman import kalman_smoother
+from jsmc.gaussian import kalman, recursion
+from jsmc.gaussian.algebra import Gaussian
+from jsmc.gaussian.diffuse import Law
 from jsmc.gaussian.results import KalmanResult
 from jsmc.proposals import Twisted
 from jsmc.smc.state import State
@@ -87,16 +88,16 @@ def _reports(model: StructuralModel, params: PyTree, x: PyTree, u: PyTree) -> Py
 
 @program
 def _from_moments(
-    model: StructuralModel, params: PyTree, inputs: PyTree, smoothed: KalmanResult
+    model: StructuralModel, params: PyTree, inputs: PyTree, means: PyTree, laws: Law | Gaussian
 ) -> tuple[PyTree, PyTree]:
-    def of_step(x: PyTree, covariance: jax.Array, u: PyTree) -> tuple[PyTree, PyTree]:
+    def of_step(x: PyTree, law: Law | Gaussian, u: PyTree) -> tuple[PyTree, PyTree]:
         def reported(vector: jax.Array) -> jax.Array:
             return trees.flatten(_reports(model, params, trees.unflattener(x)(vector), u))
 
         mean, slope = _reports(model, params, x, u), jax.jacfwd(reported)(trees.flatten(x))
-        return mean, trees.unflattener(mean)(variances_through(slope, covariance))
+        return mean, trees.unflattener(mean)(law.variances_through(slope))
 
-    return jax.vmap(of_step)(smoothed.mean, smoothed.covariance, inputs)  # type: ignore[no-any-return]
+    return jax.vmap(of_step)(means, laws, inputs)  # type: ignore[no-any-return]
 
 
 @program
@@ -172,8 +173,9 @@ def decompose(
     data = convert.as_series(observations, inputs)
     smoothed: KalmanResult | SmoothResult
     if model._family.is_gaussian:
-        smoothed = kalman_smoother(model, params, observations, inputs=inputs)
-        mean, variance = _from_moments(model, params, data[1], smoothed)
+        smoothed, laws = recursion.smoothed(model, params, *data)
+        kalman.warn_of_failures(smoothed, observations, unscented=False)
+        mean, variance = _from_moments(model, params, data[1], smoothed.mean, laws)
         residuals, state = trees.flatten(smoothed.residuals), smoothed.state
         method = "the Kalman smoother"
     else:

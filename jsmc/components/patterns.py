@@ -18,8 +18,8 @@ from jsmc.distributions import Normal, Pushforward
 _DAMPING = 0.9, constraints.interval(0.0, 1.0)
 
 
-def _turned(pair: jax.Array, angle: Any) -> tuple[jax.Array, jax.Array]:
-    (first, second), cosine, sine = pair, jnp.cos(angle), jnp.sin(angle)
+def _turned(pair: jax.Array, cosine: Any, sine: Any) -> tuple[jax.Array, jax.Array]:
+    first, second = pair
     return cosine * first + sine * second, cosine * second - sine * first
 
 
@@ -164,7 +164,9 @@ class Seasonal(Component):
             return {self.name: Pushforward(newest, lambda value: jnp.append(value, own[:-1]))}
         waves = jnp.pad(own, (0, 2 * self.harmonics - self._size)).reshape(2, -1)
         angles = 2 * math.pi * np.arange(1, self.harmonics + 1) / self.period
-        return {self.name: Normal(jnp.concatenate(_turned(waves, angles))[: self._size], sd)}
+        # Rounding the angles first would treble the error by which each wave drifts off its period.
+        turn = (jnp.array(wave(angles).tolist()) for wave in (np.cos, np.sin))
+        return {self.name: Normal(jnp.concatenate(_turned(waves, *turn))[: self._size], sd)}
 
     def effect(self, params: PyTree, x: PyTree, u: PyTree) -> jax.Array:
         return x[self.name][: self.harmonics or 1].sum()  # type: ignore[no-any-return]
@@ -213,7 +215,8 @@ class Cycle(Component):
 
     def transition(self, params: PyTree, x: PyTree) -> Laws:
         damping = params[f"{self.name}_damping"] if self.damped else 1.0
-        turned = jnp.stack(_turned(x[self.name], 2 * math.pi / params[f"{self.name}_period"]))
+        angle = 2 * math.pi / params[f"{self.name}_period"]
+        turned = jnp.stack(_turned(x[self.name], jnp.cos(angle), jnp.sin(angle)))
         return {self.name: Normal(damping * turned, params[f"{self.name}_sd"])}
 
     def effect(self, params: PyTree, x: PyTree, u: PyTree) -> jax.Array:

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jsmc._fast import linalg
 from jsmc._fast.linalg import matmul, matvec
@@ -21,6 +22,13 @@ LawOf: TypeAlias = Callable[[jax.Array], Distribution]
 class Gaussian(NamedTuple):
     mean: jax.Array
     covariance: jax.Array
+
+    def moments(self) -> "Gaussian":
+        return self
+
+    def variances_through(self, slope: jax.Array) -> jax.Array:
+        """Those of ``slope @ x``."""
+        return jnp.maximum(jnp.diagonal(linalg.sandwich(slope, self.covariance)), 0)
 
 
 class Linearization(NamedTuple):
@@ -44,17 +52,12 @@ def moments_of(law: Distribution) -> Gaussian:
     return Gaussian(flatten(law.center()).astype(float), law.covariance().astype(float))
 
 
-def finite_part(covariance: jax.Array) -> jax.Array:
-    """Without the components that are still diffuse."""
-    is_diffuse = jnp.isinf(jnp.diagonal(covariance))
-    return jnp.where(is_diffuse[:, None] | is_diffuse, 0, covariance)
+def magnitude(values: jax.Array) -> jax.Array:
+    return jnp.abs(lax.stop_gradient(values))
 
 
-def variances_through(slope: jax.Array, covariance: jax.Array) -> jax.Array:
-    """Those of ``slope @ x``; infinite for a row that sees a diffuse component."""
-    is_unknown = (jnp.isinf(jnp.diagonal(covariance)) & (slope != 0)).any(axis=1)
-    variances = jnp.diagonal(linalg.sandwich(slope, finite_part(covariance)))
-    return jnp.where(is_unknown, jnp.inf, jnp.maximum(variances, 0))
+def derivative_only(value: jax.Array) -> jax.Array:
+    return value - lax.stop_gradient(value)
 
 
 def angle_mask(law_of: LawOf, vector: jax.Array) -> np.ndarray | None:
@@ -67,6 +70,11 @@ def angle_mask(law_of: LawOf, vector: jax.Array) -> np.ndarray | None:
 def facing(linear: Linearization, mask: np.ndarray | None, value: jax.Array) -> Linearization:
     """`linear`, with each predicted angle within half a turn of the observed one."""
     return linear._replace(center=angles.nearest(mask, linear.center, value))
+
+
+def recentered(linear: Linearization, shift: jax.Array) -> Linearization:
+    """The same line, about a mean that has moved by `shift`."""
+    return linear._replace(center=linear.center + matvec(linear.slope, shift))
 
 
 def why_not_linear(law_of: LawOf, vector: jax.Array) -> str | None:

@@ -11,7 +11,7 @@ from jax import lax
 
 from jsmc._fast.linalg import matvec, quotient, sandwich
 from jsmc.distributions.densities import LOG_TWO_PI
-from jsmc.gaussian import square_root
+from jsmc.gaussian import diffuse, square_root
 from jsmc.gaussian.algebra import Gaussian, Linearization, Scores, decorrelate
 
 
@@ -96,5 +96,5 @@ def condition(
     return Belief(belief.mean + shift, covariance, belief.fresh, loss), scores, None
 
 
-def factored(belief: Belief, width: int) -> square_root.Belief:
-    return square_root.start(belief.moments(), width)
+def factored(belief: Belief, width: int) -> diffuse.Belief:
+    return diffuse.of_proper(square_root.start(belief.moments(), width))

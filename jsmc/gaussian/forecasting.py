@@ -1,15 +1,26 @@
-"""Gaussian forecasts, which are the filter's beliefs over rows that are all missing."""
+"""Gaussian forecasts, which are the filter's predictions without its updates."""
 
-import jax
+from typing import Any
+
 import jax.numpy as jnp
+from jax import lax
 
 from jsmc._util import trees
-from jsmc._util.angles import capped_variances, wrapped_where
+from jsmc._util.angles import capped_variances, component_mask, wrapped_where
 from jsmc._util.trees import PyTree
-from jsmc.gaussian import algebra, kalman, sigma_points
-from jsmc.gaussian.algebra import Gaussian
-from jsmc.gaussian.results import KalmanState
-from jsmc.model import StateSpaceModel, inspect_law, observation_law, state_template
+from jsmc.gaussian import algebra, diffuse, least_squares
+from jsmc.gaussian.algebra import Distribution
+from jsmc.gaussian.results import KalmanState, check_resumable, restored
+from jsmc.gaussian.sigma_points import expansion
+from jsmc.model import (
+    StateSpaceModel,
+    inspect_law,
+    needed_by,
+    observation_law,
+    state_angles,
+    state_template,
+    transition_law,
+)
 
 
 def moments_ahead(
@@ -19,25 +30,34 @@ def moments_ahead(
     u = trees.row(inputs, 0)
     template = state_template(model, params, u)
     seen = inspect_law(lambda x: observation_law(model, params, x, u).template(), template)
-    gaps = jax.tree.map(lambda leaf: jnp.full((num_steps, *leaf.shape), jnp.nan), seen)
-    ahead = kalman.in_a_sound_form(
-        model, params, gaps, inputs, state, smooth=False, unscented=state.is_unscented, exact=False
-    )
+    check_resumable(state, trees.size(template), trees.size(seen))
+    unflatten, start = trees.unflattener(template), restored(state.belief)
+    state_mask = component_mask(state_angles(model, params, template, u), template)
+    solution = least_squares.solve(start.information)
 
-    def observed(x: PyTree, covariance: jax.Array, u: PyTree) -> tuple[jax.Array, jax.Array]:
-        def law_of(vector: jax.Array) -> algebra.Distribution:
-            return observation_law(model, params, trees.unflattener(template)(vector), u)
+    def advance(belief: diffuse.Belief, u: PyTree) -> tuple[diffuse.Belief, Any]:
+        def move(x: Any) -> Distribution:
+            return transition_law(model, params, unflatten(x), u)
 
-        belief = Gaussian(trees.flatten(x), algebra.finite_part(covariance))
-        if state.is_unscented:
-            linear = sigma_points.unscented_at_any_rank(law_of, belief)
-        else:
-            linear = algebra.taylor(law_of, belief.mean)
-        variances = algebra.variances_through(linear.slope, covariance) + jnp.diagonal(linear.noise)
-        mask = algebra.angle_mask(law_of, belief.mean)
-        return wrapped_where(mask, linear.center), capped_variances(mask, variances)
+        def view(x: Any) -> Distribution:
+            return observation_law(model, params, unflatten(x), u)
 
-    means, variances = map(
-        trees.unflattener(seen), jax.vmap(observed)(ahead.mean, ahead.covariance, inputs)
-    )
-    return (ahead.mean, ahead.variance), (means, variances)
+        before = belief.law(solution).moments()
+        with needed_by("A Kalman filter", "model.transition"):
+            linear = expansion(move, before, is_unscented=state.is_unscented)
+        belief, _ = diffuse.predict(belief, algebra.recentered(linear, belief.mean - before.mean))
+        law = belief.law(solution)
+        with needed_by("A Kalman filter", "model.observation"):
+            linear = expansion(view, law.finite(), is_unscented=state.is_unscented)
+        variances = law.variances_through(linear.slope) + jnp.diagonal(linear.noise)
+        view_mask = algebra.angle_mask(view, law.mean)
+        factor = jnp.pad(belief.given.factor, ((0, 0), (0, 2 * trees.size(seen))))
+        return belief._replace(given=belief.given._replace(factor=factor)), (
+            unflatten(wrapped_where(state_mask, law.mean)),
+            unflatten(capped_variances(state_mask, jnp.diagonal(law.moments().covariance))),
+            trees.unflattener(seen)(wrapped_where(view_mask, linear.center)),
+            trees.unflattener(seen)(capped_variances(view_mask, variances)),
+        )
+
+    found = lax.scan(advance, start, inputs, num_steps)[1]
+    return found[:2], found[2:]

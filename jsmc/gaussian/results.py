@@ -3,23 +3,56 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jsmc._data import results
 from jsmc._data.results import result, static, untraced
 from jsmc._util.trees import PyTree
+from jsmc.gaussian import diffuse, square_root
+from jsmc.gaussian.least_squares import Information
+
+
+def stored(belief: diffuse.Belief) -> dict[str, jax.Array]:
+    regression = {f"start_{name}": x for name, x in belief.information._asdict().items()}
+    is_diffuse = (belief.loadings != 0).any() | (belief.information.sizes != 0).any()
+    return (
+        belief.given._asdict()
+        | regression
+        | {"loadings": belief.loadings, "is_diffuse": is_diffuse}
+    )
+
+
+def restored(fields: dict[str, jax.Array]) -> diffuse.Belief:
+    given = square_root.Belief(*(fields[name] for name in square_root.Belief._fields))
+    if "tilt" in fields:  # the earlier layout, whose `wide` held what was still diffuse
+        flat = jnp.where(fields["is_diffuse"], given.wide, 0)
+        return diffuse.unobserved(given._replace(wide=given.wide - flat), flat, fields["tilt"])
+    information = Information(*(fields[f"start_{name}"] for name in Information._fields))
+    return diffuse.of_proper(given)._replace(loadings=fields["loadings"], information=information)
 
 
 @result
 class KalmanState:
     """All that a Kalman filter needs to go on. It holds plain arrays, so it pickles."""
 
-    belief: dict[str, jax.Array]  # the fields of `square_root.Belief`
-    log_likelihood_parts: jax.Array  # a running sum and its rounding error
+    belief: dict[str, jax.Array]  # as `stored` lays it out
+    log_likelihood_parts: (
+        jax.Array
+    )  # a running sum and its rounding error, less any regression's part
     num_steps: jax.Array
     failures: jax.Array  # the first impossible, NaN and imprecise steps
     is_unscented: bool = static()
     column_names: Any = untraced()
     index: Any = untraced()
+
+
+def check_resumable(state: KalmanState, dimension: int, width: int) -> None:
+    side, num_columns = state.belief["factor"].shape[-2:]
+    if (side, num_columns) != (dimension, dimension + 2 * width):
+        raise ValueError(
+            f"The filter so far had {side} components in its state and {(num_columns - side) // 2} "
+            f"in each observation, but now has {dimension} and {width}. Go on with the same model."
+        )
 
 
 @result
@@ -36,7 +69,8 @@ class KalmanResult:
         impossible_step: The first step whose observation has density zero, or -1.
         nan_step: The first step at which the model gave NaN, or -1.
         imprecise_step: The first step at which rounding errors are not small beside the
-            prediction's standard deviation, or -1. It is None in results stored without it, as the
+            prediction's standard deviation, or -1. It is the last step if they leave it in doubt
+            how much of a diffuse start the data determine. It is None in results stored without it, as the
             fields below are.
         residuals: Shaped like the observations: each one's error of prediction, given the rows and
             the components before it, over its standard deviation. Under the true model they are

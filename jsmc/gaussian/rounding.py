@@ -75,14 +75,25 @@ def is_lost(loss: jax.Array, scales: jax.Array, observation: Linearization) -> j
     return (loss > 0.05) & ((noise > 0) & (errors > 0.02 * noise)).any()
 
 
+def _wider(dtype: Any) -> str:
+    return ', or call jax.config.update("jax_enable_x64", True)' if dtype == jnp.float32 else ""
+
+
+def warn_of_rank(dtype: Any) -> None:
+    checks.warn(
+        f"The data barely tell some diffuse components apart, and {dtype} is too short to say "
+        "whether they do, so the log-likelihood and the last states may be wrong. Use more rows, "
+        f"fewer harmonics or regressors that are less alike{_wider(dtype)}."
+    )
+
+
 def warn(step: int, dtype: Any, observations: PyTree) -> None:
     parts, _ = read_tree(observations, "observations")
     if dtype == jnp.float32 and any(origin.complaint(part, is_input=False) for part in parts):
         return  # reading the data has said so already
-    wider = ', or call jax.config.update("jax_enable_x64", True)' if dtype == jnp.float32 else ""
     checks.warn(
         f"{dtype} is too short for this model: at step {step}, rounding errors are not small "
         "beside the prediction's standard deviation, or that is extremely large or small, so the "
         "results may be wrong. Make a very wide initial variance infinite, subtract a large origin "
-        f"from the data, or change their units{wider}."
+        f"from the data, or change their units{_wider(dtype)}."
     )

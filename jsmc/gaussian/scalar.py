@@ -11,37 +11,41 @@ from jax import lax
 
 from jsmc._fast.linalg import quotient
 from jsmc.distributions.densities import LOG_TWO_PI
-from jsmc.gaussian import square_root
+from jsmc.gaussian import diffuse, square_root
 from jsmc.gaussian.algebra import Gaussian, Linearization, Scores
 
 
 class Belief(NamedTuple):
-    """The variance is `variance`, plus infinity times the square of `diffuse`."""
+    """The variance is `variance`, plus infinity times the square of `loading`.
+
+    The diffuse coefficient has the density ``exp(tilt * coefficient)``, where `tilt` is zero. Its
+    first derivative is that of the observations which miss it only at the present parameters.
+    """
 
     mean: jax.Array
     variance: jax.Array
-    diffuse: jax.Array
-    tilt: jax.Array  # as in `square_root`
+    loading: jax.Array
+    tilt: jax.Array
 
     def scales(self) -> jax.Array:
         """Zero, as no update subtracts from a single variance."""
         return jnp.zeros(1)
 
     def moments(self) -> Gaussian:
-        return Gaussian(self.mean, jnp.where(self.diffuse == 0, self.variance, jnp.inf)[None])
+        return Gaussian(self.mean, jnp.where(self.loading == 0, self.variance, jnp.inf)[None])
 
 
 def start(law: Gaussian, width: int) -> Belief:
     variance = law.covariance[0]
     is_diffuse = variance == jnp.inf
-    diffuse = is_diffuse.astype(variance.dtype)
-    return Belief(law.mean, jnp.where(is_diffuse, 0, variance), diffuse, 0 * diffuse)
+    loading = is_diffuse.astype(variance.dtype)
+    return Belief(law.mean, jnp.where(is_diffuse, 0, variance), loading, 0 * loading)
 
 
 def predict(belief: Belief, linear: Linearization) -> tuple[Belief, None]:
     slope = linear.slope[0]
     variance = slope**2 * belief.variance + linear.noise[0]
-    return Belief(linear.center, variance, slope * belief.diffuse, belief.tilt), None
+    return Belief(linear.center, variance, slope * belief.loading, belief.tilt), None
 
 
 def condition(
@@ -49,10 +53,10 @@ def condition(
 ) -> tuple[Belief, Scores, None]:
     slope, noise = linear.slope[0], linear.noise[0]
     innovation = value - linear.center
-    variance, reach = slope**2 * belief.variance + noise, slope * belief.diffuse
+    variance, reach = slope**2 * belief.variance + noise, slope * belief.loading
     reveals, is_exact = lax.stop_gradient(reach) != 0, lax.stop_gradient(variance) == 0
     divisor = jnp.where(reveals, reach**2, jnp.where(is_exact, 1, variance))
-    gain = quotient(slope * jnp.where(reveals, belief.diffuse**2, belief.variance), divisor)
+    gain = quotient(slope * jnp.where(reveals, belief.loading**2, belief.variance), divisor)
     left = jnp.where(reveals, gain**2 * noise, belief.variance * quotient(noise, divisor))
     pull = jnp.where(reveals, quotient(belief.tilt * reach, divisor), 0)
     misfit = jnp.where(
@@ -67,18 +71,13 @@ def condition(
     updated = Belief(
         belief.mean + gain * (innovation + pull * noise),
         jnp.where(is_known, belief.variance, left),
-        jnp.where(reveals, 0, belief.diffuse),
+        jnp.where(reveals, 0, belief.loading),
         jnp.where(reveals | is_exact, 0, belief.tilt + quotient(reach * innovation, divisor)),
     )
     scores = Scores(log_density, jnp.where(reveals, jnp.inf, variance), jnp.zeros(1), innovation)
     return updated, scores, None
 
 
-def factored(belief: Belief, width: int) -> square_root.Belief:
-    finite = square_root.start(Gaussian(belief.mean, belief.variance[None]), width)
-    is_diffuse = belief.diffuse[0] != 0
-    return finite._replace(
-        wide=jnp.where(is_diffuse, belief.diffuse[None], finite.wide),
-        tilt=belief.tilt,
-        is_diffuse=is_diffuse,
-    )
+def factored(belief: Belief, width: int) -> diffuse.Belief:
+    given = square_root.start(Gaussian(belief.mean, belief.variance[None]), width)
+    return diffuse.unobserved(given, belief.loading[None], belief.tilt)

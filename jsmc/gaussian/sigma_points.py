@@ -113,3 +113,9 @@ def unscented_at_any_rank(law_of: LawOf, belief: Gaussian) -> Linearization:
         )
 
     return lax.cond(is_flat.any(), completed, lambda: linear)
+
+
+def expansion(law_of: LawOf, belief: Gaussian, *, is_unscented: bool) -> Linearization:
+    if is_unscented:
+        return unscented_at_any_rank(law_of, belief)
+    return algebra.taylor(law_of, belief.mean)

@@ -13,7 +13,7 @@ from jsmc._util import checks, trees
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
 from jsmc.distributions import MultivariateNormal, Pushforward
-from jsmc.gaussian import algebra, kalman
+from jsmc.gaussian import algebra, kalman, recursion
 from jsmc.model import (
     StateSpaceModel,
     conform_observations,
@@ -45,9 +45,7 @@ def draw_smoothed_path(
     )
 
     def smoothed(series: PyTree) -> PyTree:
-        return kalman.in_a_sound_form(
-            model, params, series, inputs, smooth=True, unscented=False, exact=True
-        ).mean
+        return recursion.smoothed(model, params, series, inputs)[0].mean
 
     return jax.tree.map(
         lambda x, means: means[0] + (x - means[1]), states, jax.lax.map(smoothed, both)

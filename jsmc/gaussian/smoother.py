@@ -28,7 +28,6 @@ class _Hindsight(NamedTuple):
     mean: jax.Array
     factor: jax.Array
     remainder: jax.Array
-    unseen: jax.Array  # the directions of a that stay diffuse
     score: jax.Array
     information: jax.Array
     coupling: jax.Array
@@ -38,14 +37,11 @@ def _before_update(later: _Hindsight, update: Update) -> tuple[_Hindsight, None]
     view, gain, source_gain = update.view, update.gain, update.source_gain
     dimension = len(update.mirror)
 
-    def reflected(wide: jax.Array, revealed: Any) -> jax.Array:
-        wide = jnp.where(update.revealed[:, None], revealed, wide)
-        return wide - jnp.outer(update.mirror, matmul(update.mirror, wide))
-
     def earlier(sources: jax.Array) -> jax.Array:
         wide, narrow = sources[:dimension], sources[dimension:]
         moved = jnp.where(update.spare[:, None], narrow, 0).sum(axis=0)
-        wide = reflected(wide, update.unexplained * moved)
+        wide = jnp.where(update.revealed[:, None], update.unexplained * moved, wide)
+        wide -= jnp.outer(update.mirror, matmul(update.mirror, wide))
         narrow -= jnp.outer(source_gain[dimension:], update.moved_loading * moved)
         return jnp.vstack([wide, narrow]) - jnp.outer(source_gain, matmul(update.loading, sources))
 
@@ -60,10 +56,9 @@ def _before_update(later: _Hindsight, update: Update) -> tuple[_Hindsight, None]
     own = (variance - jnp.sum(link * informed)) * jnp.outer(source_gain, source_gain)
     surprise = update.innovation - jnp.sum(link * later.score)
     return _Hindsight(
-        earlier(later.mean[:, None])[:, 0] + source_gain * surprise + update.source_shift,
+        earlier(later.mean[:, None])[:, 0] + source_gain * surprise,
         earlier(later.factor),
         earlier(earlier(later.remainder).T) + own + shared + shared.T,
-        reflected(later.unseen, 0),
         through_gain(later.score) + update.precision * update.innovation * view,
         through_gain(through_gain(later.information).T) + update.precision * jnp.outer(view, view),
         through_gain(earlier(later.coupling))
@@ -86,7 +81,6 @@ def _before_observation(later: _Hindsight, updates: Update) -> _Hindsight:
         joint.mean[sources],
         factor,
         joint.remainder[sources, sources] + matmul(spill, spill.T),
-        joint.unseen,
         joint.score[state],
         joint.information[state, state],
         joint.coupling[sources, state],
@@ -102,7 +96,6 @@ def _before_prediction(later: _Hindsight, prediction: Prediction) -> _Hindsight:
         matmul(back, jnp.concatenate([later.mean, matmul(later.score, spill)])),
         matmul(back, block_diag(later.factor, jnp.eye(len(informed)))),
         sandwich(back, remainder),
-        later.unseen,
         matmul(later.score, slope),
         sandwich(slope.T, later.information),
         matmul(back, matmul(jnp.vstack([later.coupling, informed]), slope)),
@@ -115,11 +108,9 @@ def _moments(belief: Belief, later: _Hindsight) -> Gaussian:
     shared = matmul(matmul(loadings, later.coupling), remainder)
     covariance = matmul(factor, factor.T) + sandwich(loadings, later.remainder)
     covariance += remainder - sandwich(remainder, later.information) - shared - shared.T
-    terms = square_root.magnitude(belief.wide).sum(axis=1, keepdims=True)
-    unseen = belief.without_residue(matmul(belief.wide, later.unseen), terms)
     return Gaussian(
         belief.mean + matmul(loadings, later.mean) + matmul(remainder, later.score),
-        belief.with_infinities(covariance, unseen),
+        (covariance + covariance.T) / 2,
     )
 
 
@@ -135,12 +126,8 @@ def smooth(filtered: Belief, predictions: Prediction, updates: Update) -> Gaussi
 
     last = _Hindsight(
         jnp.zeros(num_sources),
-        block_diag(
-            jnp.where(filtered.is_diffuse[0], 0, jnp.eye(dimension, 2 * dimension)),
-            jnp.eye(num_normals),
-        ),
+        block_diag(jnp.eye(dimension, 2 * dimension), jnp.eye(num_normals)),
         jnp.zeros((num_sources, num_sources)),
-        jnp.eye(dimension),
         jnp.zeros(dimension),
         jnp.zeros((dimension, dimension)),
         jnp.zeros((num_sources, dimension)),

@@ -1,16 +1,13 @@
-"""The Kalman filter in square-root form, with an exact diffuse start.
+"""The Kalman filter in square-root form.
 
 A state is ``mean + wide @ a + factor @ z + e``, where the *sources* a and z are independent.
 
-- `wide` holds the widest part of the initial law. Its a is standard normal, or flat for a diffuse
-  start. Observations remove its columns one by one, so none of its rounding errors stay.
+- `wide` holds the widest part of the initial law, and a is standard normal. Observations remove its
+  columns one by one, so none of its rounding errors stay.
 - `factor` holds all other variance, and z is standard normal.
 - e has the covariance `remainder`, whose value is always zero. It carries the derivatives that a
   factor cannot, as a square root has none at a variance of zero. Every step is an identity for any
   remainder, so derivatives of all orders are exact although no factorisation is differentiated.
-
-A flat a has the density ``exp(tilt @ a)``, where `tilt` is zero too. Its first derivative is that
-of the observations which miss a only at the present parameters, as through a loading of zero.
 """
 
 from typing import NamedTuple
@@ -24,7 +21,7 @@ from jax.scipy.linalg import block_diag
 from jsmc._fast import linalg
 from jsmc._fast.linalg import matmul, sandwich
 from jsmc.distributions.densities import LOG_TWO_PI
-from jsmc.gaussian.algebra import Gaussian, Linearization, Scores
+from jsmc.gaussian.algebra import Gaussian, Linearization, Scores, derivative_only, magnitude
 
 # Above this initial variance, the remainder would lose its derivative to cancellation.
 _LARGE_VARIANCE = 1e3
@@ -37,34 +34,15 @@ class Belief(NamedTuple):
     wide: jax.Array
     factor: jax.Array
     remainder: jax.Array
-    tilt: jax.Array
-    is_diffuse: jax.Array
 
     def scales(self) -> jax.Array:
         """The standard deviations that an update subtracts from."""
         return _lengths(self.factor)
 
     def moments(self) -> Gaussian:
-        factor = jnp.hstack([jnp.where(self.is_diffuse, 0, self.wide), self.factor])
-        finite = matmul(factor, factor.T) + self.remainder
-        return Gaussian(self.mean, self.with_infinities(finite, self.wide))
-
-    def is_residue(self, length: jax.Array, terms: jax.Array) -> jax.Array:
-        """Whether a length in the wide part is only the rounding error of a sum of `terms`."""
-        epsilon = float(jnp.finfo(length.dtype).eps)
-        # An error that passed for a diffuse direction would be infinite, so the margin is larger.
-        return length <= jnp.where(self.is_diffuse, epsilon ** (2 / 3), 32 * epsilon) * terms
-
-    def without_residue(self, wide: jax.Array, terms: jax.Array) -> jax.Array:
-        """`terms` is the size of what was summed for each entry, so that no units matter."""
-        is_noise = jnp.abs(wide) <= 8 * jnp.finfo(wide.dtype).eps * terms
-        is_noise |= self.is_residue(_lengths(wide), _lengths(terms))[:, None]
-        return jnp.where(is_noise, _derivative_only(wide), wide)
-
-    def with_infinities(self, covariance: jax.Array, wide: jax.Array) -> jax.Array:
-        lengths, overlap = _lengths(wide), lax.stop_gradient(matmul(wide, wide.T))
-        overlaps = self.is_diffuse & ~self.is_residue(jnp.abs(overlap), jnp.outer(lengths, lengths))
-        return jnp.where(overlaps, jnp.sign(overlap) * jnp.inf, (covariance + covariance.T) / 2)
+        factor = jnp.hstack([self.wide, self.factor])
+        covariance = matmul(factor, factor.T) + self.remainder
+        return Gaussian(self.mean, (covariance + covariance.T) / 2)
 
 
 class Prediction(NamedTuple):
@@ -83,7 +61,6 @@ class Update(NamedTuple):
     precision: jax.Array
     gain: jax.Array
     source_gain: jax.Array  # the gain of a and z
-    source_shift: jax.Array  # what the tilt adds to their mean
     loading: jax.Array  # its slope in the sources that stay where they are
     cross: jax.Array  # its covariance with e
     mirror: jax.Array  # reflects a, so that it sees only one component
@@ -97,47 +74,47 @@ def _lengths(matrix: jax.Array) -> jax.Array:
     return jnp.sqrt(jnp.sum(lax.stop_gradient(matrix) ** 2, axis=-1))
 
 
-def magnitude(values: jax.Array) -> jax.Array:
-    return jnp.abs(lax.stop_gradient(values))
+def _is_residue(length: jax.Array, terms: jax.Array) -> jax.Array:
+    """Whether a length in the wide part is only the rounding error of a sum of `terms`."""
+    return length <= 32 * float(jnp.finfo(length.dtype).eps) * terms
 
 
-def _derivative_only(value: jax.Array) -> jax.Array:
-    return value - lax.stop_gradient(value)
+def _without_residue(wide: jax.Array, terms: jax.Array) -> jax.Array:
+    """`terms` is the size of what was summed for each entry, so that no units matter."""
+    is_noise = jnp.abs(wide) <= 8 * jnp.finfo(wide.dtype).eps * terms
+    is_noise |= _is_residue(_lengths(wide), _lengths(terms))[:, None]
+    return jnp.where(is_noise, derivative_only(wide), wide)
 
 
 def _zero_rows(matrix: jax.Array, chosen: jax.Array) -> jax.Array:
-    return jnp.where(chosen[:, None], _derivative_only(matrix), matrix)
+    return jnp.where(chosen[:, None], derivative_only(matrix), matrix)
 
 
 def gather(wide: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """A square factor, a spill of value zero, and the rotation that turns `wide` into the two."""
     rotation = linalg.gathering_rotation(wide)
     turned = matmul(wide, rotation)
-    return turned[:, : len(wide)], _derivative_only(turned[:, len(wide) :]), rotation
+    return turned[:, : len(wide)], derivative_only(turned[:, len(wide) :]), rotation
 
 
 def _split(covariance: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return linalg.pivoted_root(covariance), _derivative_only(covariance + covariance.T) / 2
+    return linalg.pivoted_root(covariance), derivative_only(covariance + covariance.T) / 2
 
 
 def start(law: Gaussian, width: int) -> Belief:
     """The initial belief, with the columns that `width` observed components will add."""
-    variances = lax.stop_gradient(jnp.diagonal(law.covariance))
-    is_flat = variances == jnp.inf
-    covariance = jnp.where(is_flat[:, None] | is_flat, 0, law.covariance)
-    is_large = (variances > _LARGE_VARIANCE) & ~is_flat
+    covariance = law.covariance
+    is_large = lax.stop_gradient(jnp.diagonal(covariance)) > _LARGE_VARIANCE
     scales = jnp.sqrt(jnp.where(is_large, jnp.diagonal(covariance), 1))
-    growth = 1 + _derivative_only(scales) / lax.stop_gradient(scales)
+    growth = 1 + derivative_only(scales) / lax.stop_gradient(scales)
     factor, remainder = _split(covariance / growth[:, None] / growth)
     factor, lengths = growth[:, None] * factor, _lengths(factor.T)
-    is_wide = (lengths > _WIDE_SHARE * lengths.max()) & ~is_flat.any()
+    is_wide = lengths > _WIDE_SHARE * lengths.max()
     return Belief(
         law.mean,
-        jnp.where(is_wide, factor, jnp.diag(is_flat.astype(factor.dtype))),
+        jnp.where(is_wide, factor, 0),
         jnp.pad(jnp.where(is_wide, 0, factor), ((0, 0), (0, 2 * width))),
         jnp.where(jnp.diag(is_large), 0, growth[:, None] * remainder * growth),
-        jnp.zeros_like(law.mean),
-        is_flat.any(),
     )
 
 
@@ -146,9 +123,9 @@ def predict(belief: Belief, linear: Linearization) -> tuple[Belief, Prediction]:
     factor, spill, rotation = gather(jnp.hstack([matmul(linear.slope, belief.factor), noise]))
     remainder += sandwich(linear.slope, belief.remainder) + matmul(spill, spill.T)
     terms = matmul(magnitude(linear.slope), magnitude(belief.wide))
-    wide = belief.without_residue(matmul(linear.slope, belief.wide), terms)
+    wide = _without_residue(matmul(linear.slope, belief.wide), terms)
     return (
-        Belief(linear.center, wide, factor, (remainder + remainder.T) / 2, *belief[-2:]),
+        Belief(linear.center, wide, factor, (remainder + remainder.T) / 2),
         Prediction(linear.slope, rotation[: belief.factor.shape[1]], spill),
     )
 
@@ -174,18 +151,13 @@ def _absorb(belief: Belief, component: _Component) -> tuple[Belief, tuple[Scores
 
     reach_terms = matmul(magnitude(view), magnitude(belief.wide))
     terms = jnp.sum(magnitude(view) * _lengths(belief.wide))
-    misses = belief.is_residue(_lengths(reach), terms)
-    reach = jnp.where(misses, _derivative_only(reach), reach)
-    is_infinite = belief.is_diffuse & ~misses
-    reveals = is_infinite | (_lengths(reach) > _lengths(loading))
+    misses = _is_residue(_lengths(reach), terms)
+    reach = jnp.where(misses, derivative_only(reach), reach)
+    reveals = _lengths(reach) > _lengths(loading)
     is_known = misses & (_lengths(loading) <= floor)
-    seen = jnp.where(belief.is_diffuse & misses, 0, reach)
-    variance = jnp.sum(seen**2) + jnp.where(is_infinite, 0, narrow_variance)
-    variance = jnp.where(is_known, 1, variance)
-    precision = jnp.where(
-        is_infinite | is_known, 0, linalg.quotient(jnp.ones_like(variance), variance)
-    )
-    wide_gain = jnp.where(is_known, 0, linalg.quotient(seen, variance))
+    variance = jnp.where(is_known, 1, jnp.sum(reach**2) + narrow_variance)
+    precision = jnp.where(is_known, 0, linalg.quotient(jnp.ones_like(variance), variance))
+    wide_gain = jnp.where(is_known, 0, linalg.quotient(reach, variance))
     regression = matmul(belief.wide, wide_gain)
     gain = regression + narrow_cross * precision
 
@@ -196,29 +168,24 @@ def _absorb(belief: Belief, component: _Component) -> tuple[Belief, tuple[Scores
     column = jnp.where(revealed, wide, 0).sum(axis=1)
     moved_loading, unexplained = jnp.sum(view * column), narrow_variance * precision
     left = column * unexplained - narrow_cross * (moved_loading * precision)
-    tilt = jnp.where(revealed, 0, belief.tilt - jnp.sum(belief.tilt * mirror) * mirror)
-    tilt += (reach - seen) * (innovation * precision)
-    pull = jnp.sum(belief.tilt * wide_gain)
     reach = jnp.where(reveals, 0, reach)
     remainder = belief.remainder - jnp.outer(gain, cross)
     wide_terms = magnitude(belief.wide) + jnp.outer(magnitude(regression), reach_terms)
     updated = Belief(
-        belief.mean + gain * innovation + pull * (regression * narrow_variance - narrow_cross),
-        belief.without_residue(
+        belief.mean + gain * innovation,
+        _without_residue(
             jnp.where(revealed, 0, wide) - jnp.outer(gain, reach),
             jnp.where(revealed, 0, wide_terms),
         ),
         jnp.where(spare, left[:, None], belief.factor - jnp.outer(gain, loading)),
         remainder - jnp.outer(matmul(remainder, view), gain),
-        tilt,
-        belief.is_diffuse,
     )
 
-    misfit = jnp.where(is_infinite, -2 * pull * innovation, innovation**2 * precision + LOG_TWO_PI)
+    misfit = innovation**2 * precision + LOG_TWO_PI
     agrees = magnitude(innovation) <= slack
     scores = Scores(
         jnp.where(is_known, jnp.where(agrees, 0, -jnp.inf), -(misfit + jnp.log(variance)) / 2),
-        jnp.where(is_infinite, jnp.inf, jnp.where(is_known, 0, variance)),
+        jnp.where(is_known, 0, variance),
         jnp.where(misses, 0, terms),
         innovation,
     )
@@ -228,7 +195,6 @@ def _absorb(belief: Belief, component: _Component) -> tuple[Belief, tuple[Scores
         precision=precision,
         gain=gain,
         source_gain=jnp.concatenate([wide_gain, loading * precision]),
-        source_shift=pull * jnp.concatenate([wide_gain * narrow_variance, -loading]),
         loading=jnp.concatenate([reach, loading]),
         cross=cross,
         mirror=mirror,
@@ -256,8 +222,6 @@ def condition(
         jnp.pad(belief.wide, ((0, width), (0, 0))),
         jnp.pad(block_diag(belief.factor, noise), ((0, 0), (0, width))),
         block_diag(belief.remainder, remainder),
-        belief.tilt,
-        belief.is_diffuse,
     )
     # Only singular noise can leave anything known exactly.
     epsilon = float(jnp.finfo(value.dtype).eps)
@@ -274,12 +238,5 @@ def condition(
         joint.wide[:dimension],
         _zero_rows(joint.factor, joint.scales() <= residue)[:dimension],
         joint.remainder[:dimension, :dimension],
-        joint.tilt,
-        belief.is_diffuse,
     )
     return updated, *records
-
-
-def factored(belief: Belief, width: int) -> Belief:
-    """What a later call goes on from, whichever form this one took."""
-    return belief

@@ -6,7 +6,7 @@ import jax
 
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
-from jsmc.gaussian import kalman
+from jsmc.gaussian import recursion
 from jsmc.likelihoods.protocol import Value
 from jsmc.model import StateSpaceModel
 from jsmc.planning import laplace
@@ -31,9 +31,7 @@ class Kalman:
         observations: PyTree,
         inputs: PyTree,
     ) -> Value:
-        found = kalman.in_a_sound_form(
-            model, params, observations, inputs, smooth=False, unscented=False, exact=True
-        )
+        found = recursion.filtered(model, params, observations, inputs, unscented=False, exact=True)
         assert found.imprecise_step is not None
         return Value(
             found.log_likelihood,
