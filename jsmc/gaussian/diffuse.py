@@ -29,6 +29,11 @@ _CUSHION = 0.3
 _LARGEST_LOADING = 1e15
 
 
+def _is_real(values: jax.Array, terms: jax.Array) -> jax.Array:
+    """Whether sums of such `terms` are well beyond their errors, which grow along the series."""
+    return magnitude(values) > float(jnp.finfo(values.dtype).eps) ** 0.5 * terms
+
+
 class Law(NamedTuple):
     """A state's law, in parts that keep the variance of any linear combination accurate."""
 
@@ -40,24 +45,19 @@ class Law(NamedTuple):
     terms: jax.Array  # the size of what was summed for each entry of those
     orthonormal: jax.Array  # the same directions, from orthonormal ones of b
 
-    def _is_real(self, values: jax.Array, terms: jax.Array) -> jax.Array:
-        return magnitude(values) > float(jnp.finfo(values.dtype).eps) ** 0.5 * terms
-
     def _sees_unknown(self, slope: jax.Array) -> jax.Array:
         terms = matmul(magnitude(slope), self.terms)
-        return self._is_real(matmul(slope, self.unknown), terms).any(axis=1)
+        return _is_real(matmul(slope, self.unknown), terms).any(axis=1)
 
     def finite(self) -> Gaussian:
         covariance = self.given + sandwich(self.factor, self.inner)
         return Gaussian(self.mean, (covariance + covariance.T) / 2)
 
     def moments(self) -> Gaussian:
-        is_flat = self._is_real(self.unknown, self.terms).any(axis=1)
+        is_flat = _is_real(self.unknown, self.terms).any(axis=1)
         overlaps = matmul(self.orthonormal, self.orthonormal.T)
         lengths = jnp.sqrt(jnp.diagonal(overlaps))
-        is_infinite = (
-            is_flat[:, None] & is_flat & self._is_real(overlaps, jnp.outer(lengths, lengths))
-        )
+        is_infinite = is_flat[:, None] & is_flat & _is_real(overlaps, jnp.outer(lengths, lengths))
         infinities = jnp.where(overlaps < 0, -jnp.inf, jnp.inf)
         return Gaussian(self.mean, jnp.where(is_infinite, infinities, self.finite().covariance))
 
@@ -260,8 +260,16 @@ def findings(
         laws,
         jax.vmap(jax.vmap(predicted))(before, after, scores, records.slopes),
         missing.as_zero(values, records.log_constant).sum() + final.log_integral,
-        final.is_in_doubt,
+        final.is_in_doubt | _has_faded(beliefs, final, values),
     )
+
+
+def _has_faded(beliefs: Belief, solution: Solution, values: jax.Array) -> jax.Array:
+    """Whether the dynamics left an unknown direction only rounding errors, before any was seen."""
+    prior = beliefs.loadings[jnp.isnan(values).all(axis=1).argmin(), 1]
+    left = magnitude(matmul(prior, solution.unknown)).max(axis=0)
+    terms = matmul(magnitude(prior), magnitude(solution.unknown)).max(axis=0)
+    return ((terms > 0) & ~_is_real(left, terms)).any()
 
 
 def _smoothed(

@@ -25,6 +25,8 @@ _RANK_EXPONENT = 2 / 3
 _NOISE_MARGIN = 8
 # Beside a pivot within this factor of it, a lesser one may be real, and lost to rounding.
 _GAP = 64
+# A rounded transition matrix shows the data this many more epsilons of an unknown direction a row.
+_LEAK = 1 / 16
 
 
 class Information(NamedTuple):
@@ -136,9 +138,9 @@ def _factorized(known: Information) -> Solution:
     weakest = jnp.where(is_found, pivots, jnp.inf).min()
     missed = jnp.sqrt(jnp.where(is_found, 0, stack[:count, :count] ** 2).sum(0).max())
     is_short = rank < jnp.minimum(known.num_rows, (known.sizes > 0).sum())
-    is_in_doubt = is_short & ((missed > threshold / _NOISE_MARGIN) | (weakest < _GAP * threshold))
-    # A rounded transition matrix lets the data see an unknown direction more at each step.
-    is_in_doubt |= weakest < epsilon * known.num_rows / _NOISE_MARGIN
+    leak = _LEAK * epsilon * known.num_rows
+    is_unclear = missed > jnp.maximum(threshold / _NOISE_MARGIN, leak)
+    is_in_doubt = (is_short & (is_unclear | (weakest < _GAP * threshold))) | (weakest < 2 * leak)
 
     errors = threshold * jnp.maximum(1, jnp.linalg.norm(factor, axis=1) / _NOISE_MARGIN)
     is_noise = (jnp.abs(basis) < errors[:, None]) & ~is_in_doubt

@@ -231,40 +231,46 @@ def _rerun_for_derivatives(known: jax.Array, rerun: jax.Array) -> jax.Array:
 _rerun_for_derivatives.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
 
 
-@small_program
-def _has_infinite_variance(model: StateSpaceModel, params: PyTree, inputs: PyTree) -> jax.Array:
+def _first_variances(arguments: PyTree) -> jax.Array:
+    model, params, inputs = arguments
     try:
-        covariance = initial_law(model, params, row(inputs, 0)).covariance()
+        return jnp.diagonal(initial_law(model, params, row(inputs, 0)).covariance())
     except UnsupportedError:  # the filter says so itself
-        return jnp.array(False)
-    return (jnp.diagonal(covariance) == jnp.inf).any()
+        return jnp.zeros(())
+
+
+@small_program
+def _has_infinite_variance(arguments: PyTree) -> jax.Array:
+    return (_first_variances(arguments) == jnp.inf).any()
 
 
 def _starts_diffuse(*arguments: PyTree) -> bool | None:
     """For the model, the parameters and the inputs; None if only their traced values can tell."""
-
-    def ask(arguments: PyTree) -> jax.Array:
-        return _has_infinite_variance(*arguments)
+    if is_outermost():
+        return bool(_has_infinite_variance(arguments))
 
     def blank(leaf: Any) -> Any:
+        if not is_traced(leaf):
+            return leaf
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return jax.random.split(jax.random.key(0), leaf.shape)
         return np.full(leaf.shape, np.nan if is_float(leaf) else 0, leaf.dtype)
 
-    arguments = lax.stop_gradient(arguments) if is_traced(arguments) else arguments
-    if is_outermost():
-        return bool(ask(arguments))
-    # The model's functions may hold traced values too, and a key has no blank.
-    is_key = [
-        jnp.issubdtype(jnp.result_type(x), jax.dtypes.prng_key) for x in jax.tree.leaves(arguments)
-    ]
-    if any(is_key) or is_traced(jax.make_jaxpr(ask)(arguments).consts):
+    arguments = _without_derivatives(arguments)
+    # The model's functions may hold traced values of their own.
+    if is_traced(jax.make_jaxpr(_has_infinite_variance)(arguments).consts):
         return None
     with jax.core.eval_context():
-        found = bool(ask(jax.tree.map(lambda x: blank(x) if is_traced(x) else x, arguments)))
+        if _has_infinite_variance(jax.tree.map(blank, arguments)):
+            return True
     return (
-        None
-        if not found and is_traced(arguments) and depends_on_argument(ask, arguments)
-        else found
+        None if is_traced(arguments) and depends_on_argument(_first_variances, arguments) else False
     )
+
+
+def _without_derivatives(tree: PyTree) -> PyTree:
+    """What is not traced stays so."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def _square_root_form(is_diffuse: Any) -> Any:
@@ -301,12 +307,9 @@ def filtered(
     if earlier is not None:
         return in_form(_square_root_form(_starts_diffuse(model, params, inputs)))()
     # A trial that fails must not reach the derivatives.
-    has_tracers = is_traced(arrays)
-    trial, is_sound = run(
-        *(lax.stop_gradient(arrays) if has_tracers else arrays), None, form=covariance
-    )
+    trial, is_sound = run(*_without_derivatives(arrays), None, form=covariance)
     if is_sound is None or (not is_traced(is_sound) and is_sound):
-        return in_form(covariance)() if has_tracers else trial  # type: ignore[no-any-return]
+        return in_form(covariance)() if is_traced(arrays) else trial  # type: ignore[no-any-return]
     is_diffuse = _starts_diffuse(model, params, inputs)
     if is_diffuse or not is_traced(is_sound):
         return in_form(_square_root_form(is_diffuse))()

@@ -36,9 +36,7 @@ class KalmanState:
     """All that a Kalman filter needs to go on. It holds plain arrays, so it pickles."""
 
     belief: dict[str, jax.Array]  # as `stored` lays it out
-    log_likelihood_parts: (
-        jax.Array
-    )  # a running sum and its rounding error, less any regression's part
+    log_likelihood_parts: jax.Array  # a running sum and its error, less a diffuse start's part
     num_steps: jax.Array
     failures: jax.Array  # the first impossible, NaN and imprecise steps
     is_unscented: bool = static()
