@@ -81,6 +81,7 @@ class ARIMA(Component):
     def __post_init__(self) -> None:
         if np.shape(self.seasonal) != (4,):
             raise ValueError(f"seasonal is {self.seasonal!r}. Give (P, D, Q, period).")
+        object.__setattr__(self, "seasonal", tuple(self.seasonal))  # as a model's form is hashed
         orders = self.p, self.d, self.q, *self.seasonal
         for name, order in zip(("p", "d", "q", "P", "D", "Q", "period"), orders, strict=True):
             checks.positive_integer(order, name, minimum=int(name == "period"))

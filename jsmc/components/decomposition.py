@@ -14,6 +14,7 @@ from jsmc._fast.programs import program
 from jsmc._util import trees
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
+from jsmc.components.form import StructuralForm
 from jsmc.components.residuals import quantile_residuals, tests_of
 from jsmc.components.structural import StructuralModel
 from jsmc.gaussian import kalman, recursion
@@ -82,13 +83,13 @@ class Decomposition:
         return results.dataframe(self.index, self.residuals.shape[-1], **fields)
 
 
-def _reports(model: StructuralModel, params: PyTree, x: PyTree, u: PyTree) -> PyTree:
+def _reports(model: StructuralForm, params: PyTree, x: PyTree, u: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.astype(float).reshape(()), model._reports(params, x, u))
 
 
 @program
 def _from_moments(
-    model: StructuralModel, params: PyTree, inputs: PyTree, means: PyTree, laws: Law | Gaussian
+    model: StructuralForm, params: PyTree, inputs: PyTree, means: PyTree, laws: Law | Gaussian
 ) -> tuple[PyTree, PyTree]:
     def of_step(x: PyTree, law: Law | Gaussian, u: PyTree) -> tuple[PyTree, PyTree]:
         def reported(vector: jax.Array) -> jax.Array:
@@ -102,7 +103,7 @@ def _from_moments(
 
 @program
 def _from_paths(
-    key: jax.Array, model: StructuralModel, params: PyTree, data: Any, smoothed: SmoothResult
+    key: jax.Array, model: StructuralForm, params: PyTree, data: Any, smoothed: SmoothResult
 ) -> tuple[PyTree, PyTree, jax.Array, State]:
     def of_path(path: PyTree) -> PyTree:
         return jax.vmap(lambda x, u: _reports(model, params, x, u))(path, data[1])

@@ -13,7 +13,7 @@ from jsmc._fast import random
 from jsmc._fast.linalg import matvec, sandwich
 from jsmc._util import trees
 from jsmc._util.trees import PyTree
-from jsmc.components.structural import StructuralModel
+from jsmc.components.form import StructuralForm
 from jsmc.distributions.tails import LOG_TAILS
 from jsmc.gaussian import algebra
 from jsmc.gaussian.algebra import Gaussian
@@ -22,7 +22,7 @@ _NODES = np.linspace(-7, 7, 141)
 
 
 def _signal_given(
-    model: StructuralModel, params: PyTree, prior: Any, y: jax.Array, u: PyTree, share: jax.Array
+    model: StructuralForm, params: PyTree, prior: Any, y: jax.Array, u: PyTree, share: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The shift in the signal's mean and its new variance, and the quantile residual."""
     (mean, variance), nodes = prior, jnp.array(_NODES.tolist())
@@ -53,7 +53,7 @@ def _signal_given(
 
 
 def quantile_residuals(
-    key: jax.Array, model: StructuralModel, params: PyTree, values: jax.Array, inputs: PyTree
+    key: jax.Array, model: StructuralForm, params: PyTree, values: jax.Array, inputs: PyTree
 ) -> jax.Array:
     """Each value's predictive quantile as a normal, randomised at ties (Dunn and Smyth 1996).
 
@@ -82,7 +82,9 @@ def quantile_residuals(
 
     residuals = lax.scan(advance, first, (values, inputs, random.uniform(key, values.shape)))[1]
     is_seen = ~jnp.isnan(values) & (model._exposure_at(inputs) > 0)
-    return jnp.where(is_seen & (jnp.cumsum(is_seen) > model._num_unknown), residuals, jnp.nan)
+    return jnp.where(
+        is_seen & (jnp.cumsum(is_seen) > model._num_unknown(params)), residuals, jnp.nan
+    )
 
 
 def tests_of(residuals: np.ndarray, period: float) -> dict[str, tuple[float, float]]:

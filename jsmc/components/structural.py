@@ -6,19 +6,18 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jsmc._data import convert
 from jsmc._data.columns import without_names
-from jsmc._util import checks, trees
+from jsmc._util import caches, checks, trees
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
 from jsmc.components.base import Component, Parameters, Sketch
 from jsmc.components.families import FAMILIES, Family
-from jsmc.components.regression import column, require_columns
-from jsmc.distributions import Joint
-from jsmc.model import ConstrainedModel
+from jsmc.components.form import StructuralForm
+from jsmc.components.regression import require_columns
+from jsmc.model import ByIdentity
 
 # An unknown start that cannot be diffuse has this many times the data's standard deviation.
 _WIDTH = 5.0
@@ -129,13 +128,14 @@ def _checked_fixed(fixed: Any, parameters: Parameters) -> dict[str, PyTree]:
 
 
 @entry_point
-@jax.tree_util.register_static
-class StructuralModel(ConstrainedModel):
+@caches.static_copy
+class StructuralModel(StructuralForm):
     """A `StateSpaceModel` of one series, whose signal is a sum of components.
 
     The data set only the starting values and the width of any unknown start, so pass them again to
     `fit` and to every other method. With a normal law an unknown start is diffuse, as in
-    `kalman_filter`. With any other it is normal, and about five times as wide as the data.
+    `kalman_filter`. With any other it is normal, and about five times as wide as the data. Models
+    that differ only in their series' values share their compiled programs.
 
     Args:
         components: One component, or several joined by ``+``.
@@ -163,6 +163,8 @@ class StructuralModel(ConstrainedModel):
         >>> print(f"{fitted.log_likelihood:.1f}")
         -632.5
     """
+
+    __hash__ = ByIdentity.__hash__
 
     def __init__(
         self,
@@ -204,7 +206,8 @@ class StructuralModel(ConstrainedModel):
         free = {name: pair for name, pair in parameters.items() if name not in self._fixed}
         self.start = {name: jax.tree.map(_plain, pair[0]) for name, pair in free.items()}
         self.constraints = {name: pair[1] for name, pair in free.items()}
-        super().__init__(self._initial, self._transition, self._observation)
+        form = self._form
+        super().__init__(form.initial, form.transition, form.observation)
         if not jax.eval_shape(lambda: self._initial(self.start, None).center()):
             raise ValueError(
                 f"{components} has no state, so it is a plain regression. Add a component that "
@@ -222,66 +225,6 @@ class StructuralModel(ConstrainedModel):
             raise TypeError("exposure is an array. Make it a column of inputs, and give its name.")
         return checks.number_between(1 if exposure is None else exposure, "exposure", 1e-30)
 
-    def __repr__(self) -> str:
-        return f"StructuralModel({' + '.join(map(repr, self._terms))})"
-
-    def _completed(self, params: PyTree) -> dict[str, PyTree]:
-        if not isinstance(params, dict) or params.keys() != self.start.keys():
-            found = sorted(params) if isinstance(params, dict) else f"a {type(params).__name__}"
-            raise ValueError(
-                f"params must be a dict of {sorted(self.start)}, as model.start is, but is "
-                f"{found}. To hold one fixed, name it in the model's fixed=."
-            )
-        return params | jax.tree.map(jnp.array, self._fixed)
-
-    @property
-    def _family(self) -> Family:
-        return FAMILIES[self._law]
-
-    @property
-    def _period(self) -> float:
-        """The longest season."""
-        return max(term.season for term in self._terms)
-
-    @property
-    def _num_unknown(self) -> jax.Array:
-        """How many of the state's components have an unknown start."""
-        sketch, params = self._sketch._replace(width=math.inf), self._completed(self.start)
-        law = _joined([term.initial(params, sketch) for term in self._terms])
-        return jnp.isinf(jnp.diagonal(law.covariance())).sum()
-
-    def _exposure_at(self, u: PyTree) -> Any:
-        if isinstance(self._exposure, str):
-            return column(u, self._exposure, "exposure")
-        return self._exposure
-
-    def _signal(self, params: PyTree, x: PyTree, u: PyTree) -> jax.Array:
-        return jnp.asarray(sum(term.effect(self._completed(params), x, u) for term in self._terms))
-
-    def _observed_as(self, params: PyTree, signal: jax.Array, u: PyTree) -> Any:
-        return self._family.law(self._completed(params), signal, self._exposure_at(u))
-
-    def _reports(self, params: PyTree, x: PyTree, u: PyTree) -> dict[str, jax.Array]:
-        found = {"fitted": self._observation(params, x, u).center()}
-        for term in self._terms:
-            found |= term.reports(self._completed(params), x, u)
-        return found
-
-    def _initial(self, params: PyTree, u: PyTree) -> Joint:
-        params = self._completed(params)
-        return _joined([term.initial(params, self._sketch) for term in self._terms])
-
-    def _transition(self, params: PyTree, x: PyTree, u: PyTree) -> Joint:
-        params = self._completed(params)
-        return _joined([term.transition(params, x) for term in self._terms])
-
-    def _observation(self, params: PyTree, x: PyTree, u: PyTree) -> Any:
-        return self._observed_as(params, self._signal(params, x, u), u)
-
 
 def _plain(value: Any) -> Any:
     return np.array(value, float) if np.ndim(value) else float(value)
-
-
-def _joined(laws: list[dict[str, Any]]) -> Joint:
-    return Joint({name: law for own in laws for name, law in own.items()})
