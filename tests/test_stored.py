@@ -15,6 +15,7 @@ import jsmc
 from jsmc import constraints
 from jsmc import distributions as dist
 from tests import truth
+from tests.gaussian import regressions
 from tests.support import (
     COUNTING,
     COUNTING_START,
@@ -158,3 +159,19 @@ def test_twisted_fits_and_chains_by_paths_go_on():
     assert (
         "paths" in chains.method and (chains.samples["mu"][:, :-2] == earlier.samples["mu"]).all()
     )
+
+
+@pytest.mark.mostly_compiles
+@pytest.mark.parametrize("length", [3, 9], ids=["still diffuse", "settled"])
+def test_a_kalman_filter_goes_on_from_a_diffuse_start(length):
+    stored = load("format-2-diffuse")
+    series, state = stored["series"], stored["states"][length]
+    later = np.pad(series[length:], (0, length), constant_values=np.nan)
+    rest = jsmc.kalman_filter(stored["model"], stored["params"], later, resume=state)
+    whole = regressions.case(
+        12, regressions.trend((0.3, 0.05)), regressions.seasons(4, 0.1), noise=0.5
+    )
+    exact = regressions.exact(whole._replace(data=series), [11])
+    assert rest.log_likelihood == approx(exact.log_likelihood, abs=1e-4)
+    assert rest.mean["level"][11 - length] == approx(exact.mean[0, 0], abs=1e-4)
+    assert rest.variance["slope"][11 - length] == approx(exact.variance[0, 1], rel=1e-4)

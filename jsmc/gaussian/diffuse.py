@@ -157,7 +157,15 @@ def cushioned(
     spreads = jnp.where(spreads > 0, spreads, jnp.where(largest > 0, largest, 1))
     reach = (reaches / spreads[:, None]).max(axis=(0, 1))
     is_needed = (reach > 0) & (belief.information.sizes == 0)
-    return belief._replace(cushion=jnp.where(is_needed, _CUSHION / reach, 0))
+    cushion = jnp.where(is_needed, _CUSHION / reach, 0)
+    # At other parameters an earlier row may have seen them. The cushion then leans as it would.
+    (rows, remainder, *_), slopes = belief.information, belief.loadings[0]
+    lean = matmul(slopes * cushion**2, derivative_only(matmul(rows.T, rows) + remainder)[:-1])
+    return belief._replace(
+        given=belief.given._replace(mean=belief.mean + lean[:, -1]),
+        loadings=belief.loadings.at[0].add(-lean[:, :-1]),
+        cushion=cushion,
+    )
 
 
 def predict(belief: Belief, linear: Linearization) -> tuple[Belief, square_root.Prediction]:
@@ -170,7 +178,9 @@ def predict(belief: Belief, linear: Linearization) -> tuple[Belief, square_root.
     # The identity stands for the errors in the slope itself, such as that of cos(pi / 2).
     terms = matmul(magnitude(linear.slope) + np.eye(len(slopes)), magnitude(belief.loadings))
     loadings, cushion = jnp.stack([slopes, prior]), jnp.zeros_like(belief.cushion)
-    return Belief(given, loadings, terms, belief.information, cushion), prediction
+    is_rounded = belief.information.is_rounded | (prior != jnp.round(prior)).any(axis=0)
+    information = belief.information._replace(is_rounded=is_rounded)
+    return Belief(given, loadings, terms, information, cushion), prediction
 
 
 def condition(

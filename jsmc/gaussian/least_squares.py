@@ -36,6 +36,7 @@ class Information(NamedTuple):
     remainder: jax.Array  # zero, with the derivatives that the rows cannot hold
     sizes: jax.Array  # of the terms that were summed for each column, which set its rounding error
     num_rows: jax.Array
+    is_rounded: jax.Array  # for each column, whether dynamics other than whole numbers made it
 
 
 class Solution(NamedTuple):
@@ -56,7 +57,11 @@ def nothing(tilt: jax.Array) -> Information:
     count = len(tilt)
     cross = jnp.pad(tilt[None], ((count, 0), (0, 1)))
     return Information(
-        jnp.zeros((count, count + 1)), cross + cross.T, jnp.zeros(count), jnp.int32(0)
+        jnp.zeros((count, count + 1)),
+        cross + cross.T,
+        jnp.zeros(count),
+        jnp.int32(0),
+        jnp.zeros(count, bool),
     )
 
 
@@ -77,7 +82,8 @@ def with_row(known: Information, row: jax.Array, sizes: jax.Array) -> tuple[Info
     is_corner = np.outer(columns == columns[-1], columns == columns[-1])
     remainder = known.remainder + jnp.where(is_corner, 0, jnp.outer(spill, spill))
     count = known.num_rows + (sizes > 0).any()
-    return Information(rows, remainder, jnp.hypot(known.sizes, sizes), count), spill[-1]
+    sizes = jnp.hypot(known.sizes, sizes)
+    return Information(rows, remainder, sizes, count, known.is_rounded), spill[-1]
 
 
 @jax.custom_jvp
@@ -135,12 +141,15 @@ def _factorized(known: Information) -> Solution:
     is_found, basis = pivots > 0, stack[count:, :count]
     factor, rank = jnp.where(is_found, basis, 0), is_found.sum()
 
-    weakest = jnp.where(is_found, pivots, jnp.inf).min()
-    missed = jnp.sqrt(jnp.where(is_found, 0, stack[:count, :count] ** 2).sum(0).max())
+    # How much the data see of each direction, and how much of that may be rounding errors.
+    seen = jnp.where(is_found, pivots, jnp.linalg.norm(stack[:count, :count], axis=0))
+    shares = jnp.where(known.is_rounded[:, None], jnp.abs(basis), 0).max(0) / jnp.abs(basis).max(0)
+    leaks = epsilon * (_LEAK * shares * known.num_rows + jnp.sqrt(known.num_rows) / 2)
+    is_unclear = jnp.where(
+        is_found, seen < _GAP * threshold, seen > jnp.maximum(threshold / _NOISE_MARGIN, leaks)
+    )
     is_short = rank < jnp.minimum(known.num_rows, (known.sizes > 0).sum())
-    leak = _LEAK * epsilon * known.num_rows
-    is_unclear = missed > jnp.maximum(threshold / _NOISE_MARGIN, leak)
-    is_in_doubt = (is_short & (is_unclear | (weakest < _GAP * threshold))) | (weakest < 2 * leak)
+    is_in_doubt = (is_short & is_unclear.any()) | (is_found & (seen < 2 * leaks)).any()
 
     errors = threshold * jnp.maximum(1, jnp.linalg.norm(factor, axis=1) / _NOISE_MARGIN)
     is_noise = (jnp.abs(basis) < errors[:, None]) & ~is_in_doubt

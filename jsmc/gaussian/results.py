@@ -68,8 +68,8 @@ class KalmanResult:
         nan_step: The first step at which the model gave NaN, or -1.
         imprecise_step: The first step at which rounding errors are not small beside the
             prediction's standard deviation, or -1. It is the last step if they leave it in doubt
-            how much of a diffuse start the data determine. It is None in results stored without it, as the
-            fields below are.
+            how much of a diffuse start the data determine. It is None in results stored without it,
+            as the fields below are.
         residuals: Shaped like the observations: each one's error of prediction, given the rows and
             the components before it, over its standard deviation. Under the true model they are
             independent standard normals. NaN where missing, or where the prediction is still

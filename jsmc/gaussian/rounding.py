@@ -36,11 +36,12 @@ def is_imprecise(sizes: Sizes, values: jax.Array) -> jax.Array:
     def seen(magnitudes: jax.Array) -> jax.Array:
         return (jnp.abs(sizes.observation.slope) * magnitudes[:, None]).sum(axis=-1)
 
-    # An update leaves errors in proportion to the spread before it, which the next one meets.
+    # An update leaves errors in proportion to the terms before it, which the next one meets.
     steps = jnp.arange(len(values))
     latest = lax.cummax(jnp.where(jnp.isnan(values).all(axis=1), 0, steps))
-    earlier = sizes.scales[jnp.concatenate([steps[:1], latest[:-1]])]
-    terms = seen(jnp.maximum(sizes.scales, earlier) + jnp.abs(sizes.mean)) + sizes.scores.wide_terms
+    own = sizes.scales + jnp.abs(sizes.mean)
+    earlier = own[jnp.concatenate([steps[:1], latest[:-1]])]
+    terms = seen(jnp.maximum(own, earlier)) + sizes.scores.wide_terms
     # A value that passed for known may have had a variance that was lost to rounding.
     fresh = seen(jnp.sqrt(jnp.diagonal(sizes.process_noise, axis1=1, axis2=2)))
     spread = jnp.where(sizes.scores.variance == 0, fresh, jnp.sqrt(sizes.scores.variance))
