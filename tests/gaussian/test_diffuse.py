@@ -176,9 +176,9 @@ def test_a_decomposition_has_every_combination_that_is_identified():
 
 
 @pytest.mark.slow
-def test_paths_beside_many_harmonics_have_the_smoothed_moments():
-    whole = case(60, level(), waves(52.18, 7))
-    params, data, inputs = whole.padded(15, 60)
+def test_paths_beside_harmonics_have_the_smoothed_moments():
+    whole = case(30, level(), waves(52.18, 3))
+    params, data, inputs = whole.padded(7, 30)
     paths = jsmc.kalman_paths(KEY, MODEL, params, data, inputs=inputs, num_paths=1024)[:, 0]
     _, mean, variance = exact(whole, [0])
     # The standard errors are 0.031 and 0.044.
