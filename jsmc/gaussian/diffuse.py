@@ -234,9 +234,9 @@ def findings(
     earlier: Information,
     beliefs: Belief,
     scores: Scores,
+    values: jax.Array,
     predictions: square_root.Prediction | None,
     records: Record,
-    values: jax.Array,
 ) -> Findings:
     """From the filter's record of every step. The laws are smoothed if it has the `predictions`."""
     num_steps, width = scores.variance.shape

@@ -51,7 +51,7 @@ def _run(
         outcome, _ = recursion.smoothed(model, params, *series)
     else:
         outcome = recursion.filtered(
-            model, params, *series, earlier, unscented=unscented, exact=exact
+            model, params, series[0], series[1], earlier, unscented=unscented, exact=exact
         )
     warn_of_failures(outcome, observations, unscented)
     return labelled(outcome, series, results.index_of(observations), earlier)  # type: ignore[no-any-return]

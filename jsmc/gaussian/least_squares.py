@@ -194,7 +194,7 @@ def solve(known: Information, unreduced: Information | None = None) -> Solution:
     turn = derivative_only(against(jnp.pad(rough.orthonormal, ((0, 1), (0, 0)))))
     unknown = rough.orthonormal - matmul(rough.factor, matmul(inner, turn))
     overlaps = matmul(unknown.T, unknown)
-    square = np.eye(count) - sandwich(unknown, _inverse(overlaps))
+    square = jnp.eye(count) - sandwich(unknown, _inverse(overlaps))
     return rough._replace(
         mean=matmul(square, rough.mean - matmul(rough.factor, step)),
         factor=matmul(square, rough.factor),

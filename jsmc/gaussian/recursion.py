@@ -164,11 +164,11 @@ def _kalman(
         advance, (start, so_far), (first_step + jnp.arange(len(values)), values, inputs)
     )
     flags = [increments == -jnp.inf, jnp.isnan(increments), rounding.is_imprecise(sizes, values)]
-    log_likelihood, scores, is_in_doubt = running[0], sizes.scores, False
+    log_likelihood, scores, is_in_doubt = running[0], sizes.scores, jnp.array(False)
     laws: Any
     if form is diffuse:
         laws, scores, total, is_in_doubt = diffuse.findings(
-            start.information, beliefs, scores, *history, values
+            start.information, beliefs, scores, values, *history
         )
         flags[2] |= history[1].is_lost.any(axis=1)
         whole = missing.as_zero(values, scores.log_density).sum(axis=1)
@@ -273,7 +273,7 @@ def _without_derivatives(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
-def _square_root_form(is_diffuse: Any) -> Any:
+def _square_root_form(is_diffuse: bool | None) -> Any:
     """`diffuse` serves any start, but takes longer."""
     return diffuse if is_diffuse is None or is_diffuse else square_root
 
@@ -302,8 +302,8 @@ def filtered(
     def in_form(form: Any) -> Callable[[], KalmanResult]:
         return lambda: run(*arrays, earlier, form=form)[0]
 
-    if earlier is not None and not is_traced(is_diffuse := earlier.belief["is_diffuse"]):
-        return in_form(_square_root_form(np.asarray(is_diffuse)))()
+    if earlier is not None and not is_traced(earlier):
+        return in_form(_square_root_form(bool(earlier.belief["is_diffuse"])))()
     if earlier is not None:
         return in_form(_square_root_form(_starts_diffuse(model, params, inputs)))()
     # A trial that fails must not reach the derivatives.

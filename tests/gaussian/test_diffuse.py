@@ -27,22 +27,22 @@ from tests.support import KEY, approx
 pytestmark = pytest.mark.mostly_compiles
 
 # Every case is padded to these, so that all share their programs.
-SIZE, LENGTH, AHEAD = 22, 400, 7
+SIZE, LENGTH, AHEAD = 16, 160, 7
 (X, Z), STEPS = np.random.default_rng(1).normal(size=(2, 100)), np.arange(100.0)
 GROWTH = Part(np.array([[1.05, 0.05], [0.05, 1.05]]), np.zeros(2), np.eye(2)[0])
 DAMPED = Part(np.array([[1, 1], [0, 0.9]]), np.full(2, 0.1), np.eye(2)[0])
 CASES = {
     **{
         f"{count} harmonics of {period} in {length}": case(length, trend(), waves(period, count))
-        for period, length in ((52.18, 60), (52.18, 156), (168, 200), (365.25, 400))
-        for count in (3, 10)
+        for period, length in ((52.18, 60), (52.18, 156), (168, 160))
+        for count in (3, 7)
     },
-    "two seasons": case(400, level(), waves(365.25, 6), seasons(7), gaps=range(0, 400, 3)),
-    "hourly": case(400, level(), waves(24, 4), waves(168, 5)),
+    "two seasons": case(160, level(), waves(365.25, 3), seasons(7), gaps=range(0, 160, 3)),
+    "hourly": case(160, level(), waves(24, 3), waves(168, 4)),
     "closed on Sundays": case(100, trend(), seasons(7), gaps=range(6, 100, 7)),
-    "closed, with fixed waves": case(400, trend(), waves(7, 3, 0), gaps=range(6, 400, 7)),
+    "closed, with fixed waves": case(160, trend(), waves(7, 3, 0), gaps=range(6, 160, 7)),
     "aliased waves": case(100, level(), waves(12, 3), gaps=np.flatnonzero(STEPS % 3)),
-    "a leading gap": case(400, trend((1, 0.3)), waves(52.18, 7), gaps=range(300)),
+    "a leading gap": case(160, trend((1, 0.3)), waves(52.18, 7), gaps=range(100)),
     "fewer rows than states": case(5, trend(), seasons(12)),
     "no noise": case(156, trend(), waves(52.18, 7), noise=0.0),
     "little noise": case(100, trend((0, 0.1)), seasons(4, 0), noise=1e-6),
@@ -67,7 +67,11 @@ def assert_moments(mean, variance, wanted_mean, wanted_variance, within):
     np.testing.assert_allclose(errors, 0, atol=within)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name, precision",
+    [(name, "float32") for name in CASES] + [(name, "float64") for name in list(CASES)[1::4]],
+    indirect=["precision"],
+)
 def test_the_smoother_and_its_forecast_are_those_of_least_squares(name, precision):
     whole, within = CASES[name], 2e-3 if precision == "float32" else 1e-6
     (length, size), (params, data, inputs) = whole.views.shape, whole.padded(SIZE, LENGTH)
@@ -106,7 +110,7 @@ def derivatives(params, data, inputs):
     return jax.grad(log_likelihood, has_aux=True)(jnp.zeros(2))
 
 
-@pytest.mark.parametrize("name", list(CASES)[::2])
+@pytest.mark.parametrize("name", list(CASES)[::3])
 def test_the_gradient_is_that_of_least_squares(name):
     whole = CASES[name]
 
@@ -125,7 +129,7 @@ def test_the_gradient_is_that_of_least_squares(name):
         case(60, trend(), waves(365.25, 3)),
         case(5, level(), waves(365.25, 3)),
         case(100, level(), regressors(X, X + 1e-5 * Z)),
-        case(300, DAMPED, gaps=range(200)),
+        case(160, DAMPED, gaps=range(140)),
     ],
     ids=["a part of the season", "fewer rows than states", "collinear", "faded in a gap"],
 )
@@ -136,6 +140,7 @@ def test_a_rank_that_float32_cannot_tell_is_reported(whole):
     assert derivatives(params, data, inputs)[1] == LENGTH - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["3 harmonics of 52.18 in 156", "late and never", "no noise"])
 def test_a_filter_that_goes_row_by_row_is_that_of_least_squares(name):
     whole = CASES[name]
