@@ -1,10 +1,12 @@
 """The laws of a structural model, apart from the series that it was made for."""
 
+import copy
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
 from jsmc._util.trees import PyTree
 from jsmc.components.base import Component, Sketch
@@ -39,7 +41,9 @@ class StructuralForm(ConstrainedModel):
         own.start, own.constraints = dict.fromkeys(names), layout.unflatten(rules)
         sketch, own._fixed = numbers
         own._sketch = sketch._replace(width=math.inf) if own._family.is_gaussian else sketch
-        ConstrainedModel.__init__(own, own._initial, own._transition, own._observation)
+        # These are pytrees too, and bound to a copy, so that no cache or cycle keeps traced values.
+        laws = StructuralForm._initial, StructuralForm._transition, StructuralForm._observation
+        ConstrainedModel.__init__(own, *(Partial(law, copy.copy(own)) for law in laws))
         return own
 
     @property
