@@ -36,11 +36,12 @@ def is_imprecise(sizes: Sizes, values: jax.Array) -> jax.Array:
     def seen(magnitudes: jax.Array) -> jax.Array:
         return (jnp.abs(sizes.observation.slope) * magnitudes[:, None]).sum(axis=-1)
 
-    # An update leaves errors in proportion to the spread before it, which the next one meets.
+    # An update leaves errors in proportion to the terms before it, which the next one meets.
     steps = jnp.arange(len(values))
     latest = lax.cummax(jnp.where(jnp.isnan(values).all(axis=1), 0, steps))
-    earlier = sizes.scales[jnp.concatenate([steps[:1], latest[:-1]])]
-    terms = seen(jnp.maximum(sizes.scales, earlier) + jnp.abs(sizes.mean)) + sizes.scores.wide_terms
+    own = sizes.scales + jnp.abs(sizes.mean)
+    earlier = own[jnp.concatenate([steps[:1], latest[:-1]])]
+    terms = seen(jnp.maximum(own, earlier)) + sizes.scores.wide_terms
     # A value that passed for known may have had a variance that was lost to rounding.
     fresh = seen(jnp.sqrt(jnp.diagonal(sizes.process_noise, axis1=1, axis2=2)))
     spread = jnp.where(sizes.scores.variance == 0, fresh, jnp.sqrt(sizes.scores.variance))
@@ -75,14 +76,25 @@ def is_lost(loss: jax.Array, scales: jax.Array, observation: Linearization) -> j
     return (loss > 0.05) & ((noise > 0) & (errors > 0.02 * noise)).any()
 
 
+def _wider(dtype: Any) -> str:
+    return ', or call jax.config.update("jax_enable_x64", True)' if dtype == jnp.float32 else ""
+
+
+def warn_of_rank(dtype: Any) -> None:
+    checks.warn(
+        f"The data barely tell some diffuse components apart, and {dtype} is too short to say "
+        "whether they do, so the log-likelihood and the last states may be wrong. Use more rows, "
+        f"fewer harmonics or regressors that are less alike{_wider(dtype)}."
+    )
+
+
 def warn(step: int, dtype: Any, observations: PyTree) -> None:
     parts, _ = read_tree(observations, "observations")
     if dtype == jnp.float32 and any(origin.complaint(part, is_input=False) for part in parts):
         return  # reading the data has said so already
-    wider = ', or call jax.config.update("jax_enable_x64", True)' if dtype == jnp.float32 else ""
     checks.warn(
         f"{dtype} is too short for this model: at step {step}, rounding errors are not small "
         "beside the prediction's standard deviation, or that is extremely large or small, so the "
         "results may be wrong. Make a very wide initial variance infinite, subtract a large origin "
-        f"from the data, or change their units{wider}."
+        f"from the data, or change their units{_wider(dtype)}."
     )
