@@ -81,6 +81,11 @@ class ConstrainedModel(StateSpaceModel):
     constraints: PyTree
 
 
+def shared(model: StateSpaceModel) -> StateSpaceModel:
+    """The same laws, as an object whose programs serve other models too, if there is one."""
+    return getattr(model, "_form", model) if isinstance(model, ConstrainedModel) else model
+
+
 def check_model(model: Any) -> None:
     if not isinstance(model, StateSpaceModel):
         raise TypeError(
@@ -96,11 +101,14 @@ def check_model(model: Any) -> None:
 class _Function(ByIdentity):
     call: Callable[..., Any]
 
+    def __call__(self, *args: Any) -> Any:
+        return self.call(*args)
+
 
 @caches.jit
-def _trial_draw(function: _Function, params: PyTree, *args: Any) -> PyTree:
+def _trial_draw(function: Callable[..., Any], params: PyTree, *args: Any) -> PyTree:
     """Only ever traced. It draws, since a law such as `Substeps` reads its inputs no sooner."""
-    law = function.call(convert.reveal_static(params), *args)
+    law = function(convert.reveal_static(params), *args)
     if not (hasattr(law, "sample") or hasattr(law, "log_prob")):
         return law
     with contextlib.suppress(UnsupportedError):
@@ -109,7 +117,11 @@ def _trial_draw(function: _Function, params: PyTree, *args: Any) -> PyTree:
 
 
 def _trial(function: Callable[..., Any], params: PyTree, *args: Any) -> PyTree:
-    return _trial_draw.eval_shape(_Function(function), params, *args)
+    # A shared model's numbers may be traced, and must not stay in the cache.
+    is_shared = isinstance(function, jax.tree_util.Partial) and any(
+        isinstance(x, ConstrainedModel) for x in function.args
+    )
+    return _trial_draw.eval_shape(function if is_shared else _Function(function), params, *args)
 
 
 def _are_alike(first: PyTree, second: PyTree) -> bool:

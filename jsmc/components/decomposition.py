@@ -170,13 +170,13 @@ def decompose(
             f"model must be a StructuralModel, but is a {type(model).__name__}. For any other, "
             "use kalman_smoother or smooth."
         )
-    key, params = random.as_key(key), convert.as_params(params)
+    key, form, params = random.as_key(key), model._form, convert.as_params(params)
     data = convert.as_series(observations, inputs)
     smoothed: KalmanResult | SmoothResult
-    if model._family.is_gaussian:
-        smoothed, laws = recursion.smoothed(model, params, *data)
+    if form._family.is_gaussian:
+        smoothed, laws = recursion.smoothed(form, params, *data)
         kalman.warn_of_failures(smoothed, observations, unscented=False)
-        mean, variance = _from_moments(model, params, data[1], smoothed.mean, laws)
+        mean, variance = _from_moments(form, params, data[1], smoothed.mean, laws)
         residuals, state = trees.flatten(smoothed.residuals), smoothed.state
         method = "the Kalman smoother"
     else:
@@ -185,16 +185,14 @@ def decompose(
             "proposal": Twisted(),
             "method": Genealogy(),
         }
-        smoothed = smooth(
-            random.fold(key, 0), model, params, observations, inputs=inputs, **options
-        )
+        smoothed = smooth(random.fold(key, 0), form, params, observations, inputs=inputs, **options)
         mean, variance, residuals, state = _from_paths(
-            random.fold(key, 1), model, params, data, smoothed
+            random.fold(key, 1), form, params, data, smoothed
         )
         method = f"the twisted filter with {num_particles} particles"
     names = list[str]()
     jax.eval_shape(
-        lambda x, u: names.extend(model._reports(params, x, u)),
+        lambda x, u: names.extend(form._reports(params, x, u)),
         *trees.row((smoothed.mean, data[1]), 0),
     )
     outcome = Decomposition(
@@ -205,6 +203,6 @@ def decompose(
         log_likelihood=smoothed.log_likelihood,
         method=method,
         state=state,
-        _period=model._period,
+        _period=form._period,
     )
     return labelled(outcome, data, results.index_of(observations))  # type: ignore[no-any-return]

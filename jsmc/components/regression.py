@@ -151,7 +151,7 @@ class Regression(Component):
 
     def initial(self, params: PyTree, sketch: Sketch) -> Laws:
         def unknown(center: np.ndarray, size: np.ndarray) -> Normal:
-            return sketch.unknown(center.tolist(), center.shape, 1 / size)
+            return sketch.unknown(center, center.shape, 1 / size)
 
         if not self.drifting:
             return {}

@@ -35,6 +35,7 @@ from jsmc.model import (
     check_model,
     draw_observation,
     observation_angles,
+    shared,
     state_angles,
     state_template,
 )
@@ -282,7 +283,7 @@ def forecast(
         >>> print(ahead.observations.quantiles[0].round(-1))
         [ 520.  800. 1080.]
     """
-    check_model(model)
+    check_model(model := shared(model))
     state, levels = getattr(filtered, "state", filtered), checked_levels(quantiles)
     if not isinstance(state, State | KalmanState):
         raise TypeError(

@@ -17,10 +17,11 @@ from jsmc._util.trees import PyTree, float_leaves, num_rows, row
 from jsmc.filtering.assembly import draft_for
 from jsmc.fitting.coordinates import Coordinates, coordinates_for
 from jsmc.fitting.panel import Panel, Stacked, stack
-from jsmc.likelihoods.gaussian import Laplace
+from jsmc.gaussian.recursion import starts_diffuse
+from jsmc.likelihoods.gaussian import Kalman, Laplace, ProperKalman
 from jsmc.likelihoods.particles import Particles, chosen_likelihood
 from jsmc.likelihoods.protocol import Likelihood, Value
-from jsmc.model import StateSpaceModel, check_model
+from jsmc.model import StateSpaceModel, check_model, shared
 from jsmc.planning import laplace
 from jsmc.planning.cost import PathCost
 from jsmc.planning.passes import Solution
@@ -84,6 +85,9 @@ class Objective:
         return panel.params_of(params, index), *row(jax.tree.map(jnp.asarray, arrays), index)
 
     def by(self, likelihood: Likelihood) -> "Objective":
+        if likelihood == Kalman() and not isinstance(self.data, Stacked):
+            is_diffuse = starts_diffuse(self.model, convert.as_params(self.params), self.data[1])
+            likelihood = ProperKalman() if is_diffuse is False else likelihood
         return dataclasses.replace(self, likelihood=likelihood)
 
     def constrain(self, free: jax.Array) -> PyTree:
@@ -137,7 +141,7 @@ def objective_for(
 
     `after` is the index of any data that these must follow on from.
     """
-    check_model(model)
+    check_model(model := shared(model))
     coordinates, params = coordinates_for(model, params, constraints)
     if isinstance(observations, Panel) and inputs is not None:
         raise ValueError("inputs is given beside a Panel. Pass them as Panel(..., inputs=...).")

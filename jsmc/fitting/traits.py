@@ -15,6 +15,7 @@ from jsmc.filtering.run import jumping_params
 from jsmc.fitting.objective import Objective
 from jsmc.gradients import StopGradient
 from jsmc.likelihoods import EXACT, Particles
+from jsmc.likelihoods.gaussian import ProperKalman
 from jsmc.planning.cost import Form, path_cost
 from jsmc.proposals import Twisted
 
@@ -38,7 +39,7 @@ def _first_series(objective: Objective) -> tuple[Any, Any]:
 
 @caches.jit
 def _exact_name(model: Any, params: Any, data: Any) -> Static:
-    for name, exact in EXACT.items():
+    for name, exact in (EXACT | {"kalman": ProperKalman()}).items():
         with contextlib.suppress(*REFUSALS):
             exact.evaluate(jax.random.key(0), model, params, *data)
             return Static(name)

@@ -9,7 +9,7 @@ from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree, is_traced
 from jsmc.gaussian import recursion, rounding
 from jsmc.gaussian.results import KalmanResult, KalmanState
-from jsmc.model import StateSpaceModel, check_model
+from jsmc.model import StateSpaceModel, check_model, shared
 
 
 def warn_of_failures(outcome: KalmanResult, observations: PyTree, unscented: bool) -> None:
@@ -38,7 +38,7 @@ def _run(
     exact: bool = False,
     smooth: bool = False,
 ) -> KalmanResult:
-    check_model(model)
+    check_model(model := shared(model))
     earlier = getattr(resume, "state", resume)
     if resume is not None and not isinstance(earlier, KalmanState):
         raise TypeError(

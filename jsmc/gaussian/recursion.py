@@ -244,7 +244,7 @@ def _has_infinite_variance(arguments: PyTree) -> jax.Array:
     return (_first_variances(arguments) == jnp.inf).any()
 
 
-def _starts_diffuse(*arguments: PyTree) -> bool | None:
+def starts_diffuse(*arguments: PyTree) -> bool | None:
     """For the model, the parameters and the inputs; None if only their traced values can tell."""
     if is_outermost():
         return bool(_has_infinite_variance(arguments))
@@ -282,7 +282,7 @@ def smoothed(
     model: StateSpaceModel, params: PyTree, observations: PyTree, inputs: PyTree
 ) -> tuple[KalmanResult, diffuse.Law | Gaussian]:
     """The exact smoother's result, and each state's law."""
-    form = _square_root_form(_starts_diffuse(model, params, inputs))
+    form = _square_root_form(starts_diffuse(model, params, inputs))
     arrays = params, observations, inputs
     return _kalman(model, *arrays, unscented=False, exact=True, smooth=True, form=form)  # type: ignore[no-any-return]
 
@@ -293,9 +293,13 @@ def filtered(
     observations: PyTree,
     inputs: PyTree,
     earlier: KalmanState | None = None,
+    is_proper: bool = False,
     **options: bool,
 ) -> KalmanResult:
-    """The result in covariance form if that loses next to nothing, else in square-root form."""
+    """The result in covariance form if that loses next to nothing, else in square-root form.
+
+    `is_proper` says that no traced value makes the start diffuse. If one does, the result is NaN.
+    """
     run = functools.partial(_kalman, smooth=False, **options)
     arrays = model, params, observations, inputs
 
@@ -305,12 +309,14 @@ def filtered(
     if earlier is not None and not is_traced(earlier):
         return in_form(_square_root_form(bool(earlier.belief["is_diffuse"])))()
     if earlier is not None:
-        return in_form(_square_root_form(_starts_diffuse(model, params, inputs)))()
+        return in_form(_square_root_form(starts_diffuse(model, params, inputs)))()
     # A trial that fails must not reach the derivatives.
     trial, is_sound = run(*_without_derivatives(arrays), None, form=covariance)
     if is_sound is None or (not is_traced(is_sound) and is_sound):
         return in_form(covariance)() if is_traced(arrays) else trial  # type: ignore[no-any-return]
-    is_diffuse = _starts_diffuse(model, params, inputs)
+    is_diffuse = starts_diffuse(model, params, inputs)
+    if is_diffuse is None and is_proper:
+        is_diffuse = False
     if is_diffuse or not is_traced(is_sound):
         return in_form(_square_root_form(is_diffuse))()
     return lax.cond(  # type: ignore[no-any-return]

@@ -19,6 +19,7 @@ from jsmc.model import (
     conform_observations,
     draw_series,
     initial_law,
+    shared,
     state_template,
 )
 
@@ -93,5 +94,5 @@ def kalman_paths(
     variance = kalman.kalman_smoother(model, params, observations, inputs=inputs).variance
     arrays = convert.as_params(params), *convert.as_series(observations, inputs)
     count = checks.positive_integer(num_paths, "num_paths")
-    paths = _draw_paths(random.as_key(key), model, arrays, count)
+    paths = _draw_paths(random.as_key(key), shared(model), arrays, count)
     return jax.tree.map(lambda x, spread: jnp.where(jnp.isinf(spread), jnp.nan, x), paths, variance)

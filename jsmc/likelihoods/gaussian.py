@@ -19,6 +19,7 @@ class Kalman:
 
     is_noisy = False
     has_gradient = True
+    _is_proper = False
 
     def __str__(self) -> str:
         return "the Kalman filter"
@@ -31,7 +32,15 @@ class Kalman:
         observations: PyTree,
         inputs: PyTree,
     ) -> Value:
-        found = recursion.filtered(model, params, observations, inputs, unscented=False, exact=True)
+        found = recursion.filtered(
+            model,
+            params,
+            observations,
+            inputs,
+            is_proper=self._is_proper,
+            unscented=False,
+            exact=True,
+        )
         assert found.imprecise_step is not None
         return Value(
             found.log_likelihood,
@@ -40,6 +49,12 @@ class Kalman:
             nan_step=found.nan_step,
             is_imprecise=found.imprecise_step >= 0,
         )
+
+
+class ProperKalman(Kalman):
+    """For parameters that are known to give no infinite variance, which compiles sooner."""
+
+    _is_proper = True
 
 
 @entry_point
