@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 
+from jsmc._fast.fusion import stored
 from jsmc._fast.special import spacing_and_inverse
 from jsmc._tracing.marks import opaque
 from jsmc._util.trees import as_float
@@ -82,7 +83,7 @@ def _conserved(before: list[Any], after: list[jax.Array], imports: Any) -> list[
         parts = sum(size * inverse - whole for size, whole in zip(sizes, wholes, strict=True))
         return sum(wholes) + jnp.floor(parts + more * inverse + 0.5)
 
-    excess = step * (num_steps(new, 0) - num_steps(old, imports))
+    excess = stored(step * (num_steps(new, 0) - num_steps(old, imports)))
     largest, mended = functools.reduce(jnp.maximum, new), []
     for size, held in zip(after, new, strict=True):
         mended.append(size - jnp.where(held == largest, excess, 0))

@@ -13,6 +13,8 @@ from jax import lax
 _NUM_BLOCKS = 16
 # The tail is this share of the blocks' maxima, so that few of its weights hid behind another.
 _TAIL_SHARE = 0.2
+# In log-weight. A wider tail has an index far above 1.
+_WIDEST_TAIL = 16.0
 # At an index of 1 the missing mass has no bound.
 _LARGEST_INDEX = 0.8
 
@@ -32,9 +34,14 @@ def missing_shares(maxima: jax.Array, num_particles: int) -> jax.Array:
     Hill's (1975) estimate from all the runs, and a Pareto tail holds k / (1 - k) of the largest.
     """
     pooled = maxima.swapaxes(0, 1).reshape(maxima.shape[1], -1)
-    top = lax.top_k(pooled, max(int(_TAIL_SHARE * pooled.shape[1]), 1) + 1)[0]
-    # Weights of zero say that an edge was crossed, and nothing of the upper tail.
-    floor = jnp.where(jnp.isfinite(top), top, jnp.inf).min(axis=1, keepdims=True)
-    index = jnp.minimum(jnp.maximum(top[:, :-1] - floor, 0).mean(axis=1), _LARGEST_INDEX)
+    top = pooled.max(axis=1, keepdims=True)
+
+    def lower(number: jax.Array, floor: jax.Array) -> jax.Array:
+        """Bisection finds where the tail begins, in a tenth of a sort's time."""
+        trial = floor - _WIDEST_TAIL / 2.0 ** (number + 1)
+        return jnp.where((pooled > trial).mean(axis=1, keepdims=True) <= _TAIL_SHARE, trial, floor)
+
+    excess = pooled - lax.fori_loop(0, 10, lower, top)
+    index = jnp.minimum(excess.mean(axis=1, where=excess >= 0), _LARGEST_INDEX)
     largest = jnp.exp(top[:, 0]) / (len(maxima) * num_particles)
     return jnp.where(index > 0.5, largest * index / (1 - index), 0)
