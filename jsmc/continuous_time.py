@@ -187,7 +187,10 @@ def _interpolated(covariate: Any, name: str, times: np.ndarray, start: TimeAxis)
             "Give both a zone, as with tz_localize."
         )
     if known.shape != values.shape[:1] or len(np.unique(known)) < len(known):
-        raise ValueError(f"{name} needs one row of values for each time, and no time twice.")
+        raise ValueError(
+            f"{name} needs one row of values for each time, and no time twice. If it has an hour "
+            "that the clocks of times skip, give it its own time zone."
+        )
     order, columns = np.argsort(known), []
     for column in values[order].reshape(len(known), -1).T:
         at, slack = known[order][~np.isnan(column)], 1e-9 * np.abs(times).max()

@@ -244,7 +244,7 @@ def _table_for(table: columns.Table, expected: PyTree) -> PyTree:
     if absent := [name for name in parts if name not in names]:
         raise ValueError(
             f"model.observation gives {absent[0]!r}, but observations has no such column, only "
-            f"{names}. Rename the columns, or the parts of the Joint."
+            f"{names[:20]}. Rename the columns, or the parts of the Joint."
         )
     chosen = {name: table.values[:, names.index(name)] for name in parts}
     found = jax.tree.structure(expected, is_leaf=lambda node: node is not expected)

@@ -44,7 +44,9 @@ class Table:
 
     def column(self, name: Any) -> Any:
         if name not in self.header.names:
-            raise KeyError(f"The table has no column {name!r}, only {list(self.header.names)}.")
+            raise KeyError(
+                f"The table has no column {name!r}, only {list(self.header.names[:20])}."
+            )
         position = self.header.names.index(name)
         kind, values = self.header.kinds[position], self.values[..., position]
         return values if kind is float else values.astype(jax.dtypes.canonicalize_dtype(kind))

@@ -20,8 +20,13 @@ from jsmc._util.trees import PyTree, is_traced, named_leaves, num_bytes
 
 _NOT_THE_USERS = ("jsmc", "jax", "contextlib")
 _MOST_ROWS, _LONGEST_QUOTE = 2**30, 80
-# Their times alone then take most of a gigabyte.
-MOST_SUBSTEPS = 10**8
+# The times of so many substeps take most of a gigabyte, as does one covariance of so many states.
+MOST_SUBSTEPS, MOST_STATES = 10**8, 10**4
+_LIMITS = {
+    "num_substeps": MOST_SUBSTEPS,
+    **dict.fromkeys(("harmonics", "num_splines"), MOST_STATES),
+    **dict.fromkeys(("num_replicates", "num_chains", "num_starts"), 10**6),
+}
 
 
 class InferenceWarning(UserWarning):
@@ -47,8 +52,8 @@ def brief(value: Any) -> str:
     return text if len(text) <= _LONGEST_QUOTE else f"{text[:40]}... (a {type(value).__name__})"
 
 
-def positive_integer(value: Any, name: str, minimum: int = 1, maximum: float | None = None) -> int:
-    """By default, an argument that sets a size is limited to what 32-bit indices can count."""
+def positive_integer(value: Any, name: str, minimum: int = 1) -> int:
+    """An argument that sets a size has a limit: at most what 32-bit indices can count."""
     if is_traced(value):
         raise TypeError(
             f"{name} sets the size of arrays, so it cannot be traced. "
@@ -64,7 +69,7 @@ def positive_integer(value: Any, name: str, minimum: int = 1, maximum: float | N
         raise TypeError(f"{name} must be a whole number, but is {brief(value)}.")
     if number < minimum:
         raise ValueError(f"{name} must be at least {minimum}, but is {number}.")
-    if number > (most := maximum or (_MOST_ROWS if name.startswith("num_") else np.inf)):
+    if number > (most := _LIMITS.get(name, _MOST_ROWS if name.startswith("num_") else np.inf)):
         things = name.rpartition("_")[2]
         raise ValueError(f"{name} can be at most {most:,}, but is {number:,}. Use fewer {things}.")
     return number

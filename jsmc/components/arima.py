@@ -85,6 +85,11 @@ class ARIMA(Component):
         orders = self.p, self.d, self.q, *self.seasonal
         for name, order in zip(("p", "d", "q", "P", "D", "Q", "period"), orders, strict=True):
             checks.positive_integer(order, name, minimum=int(name == "period"))
+        if sum(orders[:3]) + sum(orders[3:6]) * orders[6] > checks.MOST_STATES:
+            raise ValueError(
+                f"ARIMA's orders reach over {checks.MOST_STATES:,} rows back. Lower them, or use "
+                "Seasonal with harmonics for a long period."
+            )
 
     @property
     def has_level(self) -> bool:

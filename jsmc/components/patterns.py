@@ -128,6 +128,11 @@ class Seasonal(Component):
 
     def __post_init__(self) -> None:
         checks.number_between(self.period, "period", 2)
+        if self.harmonics is None and self.period > checks.MOST_STATES:
+            raise ValueError(
+                f"period is {self.period:g}, but at most {checks.MOST_STATES:,} seasons can each "
+                "have an effect. Give a number of harmonics."
+            )
         if self.harmonics is None and self.period != int(self.period):
             raise ValueError(
                 f"period is {self.period}, so the seasons cannot each have an effect. Give a "

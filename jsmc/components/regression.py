@@ -39,8 +39,8 @@ def require_columns(inputs: PyTree, wanted: Sequence[str], reader: str) -> None:
     names = names_in(inputs) or []
     if absent := [name for name in wanted if name not in names]:
         raise ValueError(
-            f"{reader} names {absent[0]!r}, but the columns of inputs are {names}. Give inputs as "
-            "a table or a dict that has it."
+            f"{reader} names {absent[0]!r}, but the columns of inputs are {names[:20]}. Give "
+            "inputs as a table or a dict that has it."
         )
 
 

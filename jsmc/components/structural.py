@@ -22,6 +22,8 @@ from jsmc.model import ByIdentity
 # An unknown start that cannot be diffuse has this many times the data's standard deviation.
 _WIDTH = 5.0
 
+_MOST_LENGTHS_IN_A_SEASON = 100
+
 
 def _one_series(observations: PyTree) -> np.ndarray:
     values = without_names(observations)
@@ -178,11 +180,11 @@ class StructuralModel(StructuralForm):
     ) -> None:
         if not isinstance(components, Component):
             raise TypeError(
-                f"components is {components!r}. Give some from jsmc.components, joined by +, such "
-                "as Trend() + Seasonal(12)."
+                f"components is {checks.brief(components)}. Give some from jsmc.components, joined "
+                "by +, such as Trend() + Seasonal(12)."
             )
         if not isinstance(law, str | None) or law not in FAMILIES:
-            raise ValueError(f"law is {law!r}. Give one of {list(FAMILIES)}.")
+            raise ValueError(f"law is {checks.brief(law)}. Give one of {list(FAMILIES)}.")
         if trees.is_traced((observations, inputs)):
             raise TypeError(
                 "The data are traced, as they are under jit, but the model needs their values to "
@@ -193,6 +195,11 @@ class StructuralModel(StructuralForm):
         self._terms = tuple(term.reading(inputs, exposure) for term in components.terms())
         _check_terms(self._terms)
         values = _one_series(observations)
+        if (period := self._period) > _MOST_LENGTHS_IN_A_SEASON * len(values):
+            checks.warn(
+                f"A season of {period:g} rows cannot be told from a trend in {len(values)} rows, "
+                "and rounding may decide the results. Drop that component."
+            )
         exposures = np.broadcast_to(self._exposure_at(inputs), values.shape)
         if self._family.is_for_counts:
             _check_counts(values, exposures, law)

@@ -264,4 +264,4 @@ class Censored(_Bounded):
         terms = self._law._checked_log_density(inside, *own)
         terms = jnp.where(is_high, self._tails_before(high, *own)[1], terms)
         terms = jnp.where(is_low, self._tails(low, *own)[0], terms)
-        return jnp.where(is_beyond, -jnp.inf, terms)
+        return jnp.where(is_beyond, -jnp.inf, jnp.where(is_low & is_high, 0, terms))

@@ -1,7 +1,7 @@
 """One small step of a compartment model, from its flows and their rates."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import jax
@@ -59,10 +59,23 @@ def _leaving(draw: _Draw, size: Any, rates: list[Any], dt: Any, is_diffusion: bo
     return flows
 
 
-def _populations(routes: Iterable[_Route]) -> list[list[str]]:
+def _closed(routes: Collection[_Route], state: Mapping[str, Any]) -> dict[_Route, _Route]:
+    """Each route's ends, where a counter of only births, or only deaths, stands for the outside."""
+
+    def stand_in(route: _Route) -> str | None:
+        for name in filter(None, route[2:]):
+            uses = {(x[0] is None, x[1] is None, name in x[:2]) for x in routes if name in x}
+            if len(uses) == 1 and jnp.shape(state[name]) == jnp.shape(state[route[0] or route[1]]):  # type: ignore[index]
+                return name
+        return None
+
+    return {x: tuple(stand_in(x) if end is None else end for end in x[:2]) for x in routes}
+
+
+def _populations(pairs: Iterable[_Route]) -> list[list[str]]:
     """The groups of two or more compartments that exchange individuals."""
     groups: list[set[Any]] = []
-    for pair in (set(route[:2]) for route in routes if None not in route[:2]):
+    for pair in (set(ends) for ends in pairs if None not in ends):
         linked = [group for group in groups if group & pair]
         groups = [group for group in groups if not group & pair] + [pair.union(*linked)]
     return [sorted(group, key=str) for group in groups]
@@ -75,7 +88,7 @@ def _conserved(before: list[Any], after: list[jax.Array], imports: Any) -> list[
     show how far the total has strayed, so the largest moves whenever that is one of its own steps.
     """
     old, new, imports = opaque((list(map(as_float, before)), after, imports))
-    step, inverse = spacing_and_inverse(jnp.maximum(sum(old), 1))
+    step, inverse = spacing_and_inverse(jnp.maximum(sum(map(jnp.abs, old)), 1))
 
     def num_steps(sizes: list[jax.Array], more: Any) -> jax.Array:
         """Their total, rounded only once."""
@@ -94,7 +107,7 @@ def _conserved(before: list[Any], after: list[jax.Array], imports: Any) -> list[
 def _advance(
     state: Mapping[str, Any], rates: Mapping[_Route, Any], dt: Any, is_diffusion: bool, draw: _Draw
 ) -> dict[str, Any]:
-    following = dict(state)
+    following, ends = dict(state), _closed(rates, state)
     imports: dict[str, Any] = dict.fromkeys(state, 0.0)
     for source in dict.fromkeys(route[0] for route in rates):
         routes = [route for route in rates if route[0] == source]
@@ -103,22 +116,25 @@ def _advance(
             flows = _arriving(draw, [rate * dt for rate in own], is_diffusion)
         else:
             flows = _leaving(draw, state[source], own, dt, is_diffusion)
-        for (_, target, *counters), flow in zip(routes, flows, strict=True):
+        for route, flow in zip(routes, flows, strict=True):
+            _, target, *counters = route
             if is_diffusion:
                 least = None if target is None else -following[target]
                 flow = jnp.clip(flow, least, None if source is None else following[source])
             for name, change in ((source, -flow), (target, flow)):
                 if name is not None:
                     following[name] = following[name] + change
-                    if source is None or target is None:
+                    if None in ends[route]:
                         imports[name] += change
             for name in filter(None, counters):
                 total = following[name] + (flow if jnp.ndim(following[name]) else flow.sum())
                 following[name] = jnp.maximum(total, 0) if is_diffusion else total
-    for names in _populations(rates):
-        before, after = ([sizes[name] for name in names] for sizes in (state, following))
+    # Births are taken from the outside, so their counter is its size with the sign changed.
+    signs = dict.fromkeys(state, 1) | {ends[route][0]: -1 for route in rates if route[0] is None}
+    for names in _populations(ends.values()):
+        before, after = ([signs[x] * sizes[x] for x in names] for sizes in (state, following))
         mended = _conserved(before, after, sum(imports[name] for name in names))
-        following.update(zip(names, mended, strict=True))
+        following.update((x, signs[x] * size) for x, size in zip(names, mended, strict=True))
     return following
 
 

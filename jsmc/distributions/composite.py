@@ -13,9 +13,10 @@ from jax.extend.core import get_opaque_trace_state
 from jsmc._fast import linalg, random
 from jsmc._fast.recomputation import unless_recomputed
 from jsmc._tracing.linearity import is_affine
+from jsmc._tracing.marks import opaque
 from jsmc._util import checks
 from jsmc._util.angles import Angles
-from jsmc._util.trees import PyTree, cast_like, flatten, unflattener, zeros
+from jsmc._util.trees import PyTree, as_float, cast_like, flatten, unflattener, zeros
 from jsmc.distributions.base import Distribution, Invertible, atoms_where
 from jsmc.distributions.foreign import as_distribution
 from jsmc.distributions.libraries import is_law
@@ -68,7 +69,20 @@ class Deterministic(Distribution):
         return self.value
 
     def atoms(self, value: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf, own: atoms_where(leaf == own, leaf), value, self.value)
+        pairs = self.snapped(value), self.value
+        return jax.tree.map(lambda leaf, own: atoms_where(leaf == own, leaf), *pairs)
+
+    def snapped(self, value: PyTree) -> PyTree:
+        """`value`, or this law's own where they differ only by rounding, as two logarithms may."""
+
+        def snap(leaf: jax.Array, own: jax.Array) -> jax.Array:
+            leaf, own = opaque((as_float(leaf), as_float(own)))
+            slack = jnp.minimum(
+                1e-4 * abs(own), 2 * jnp.finfo(own.dtype).eps * jnp.maximum(abs(own), 1)
+            )
+            return jnp.where(abs(leaf - own) <= slack, own, leaf)
+
+        return jax.tree.map(snap, value, self.value)
 
     def follow(self, value: PyTree, fraction: PyTree | None) -> tuple[PyTree, jax.Array]:
         return cast_like(self.value, value), jnp.zeros(())
@@ -330,7 +344,7 @@ class Substeps(Distribution):
     ) -> None:
         self._step, self._start = step, _arrays(start)
         self._indices = np.arange(
-            checks.positive_integer(num_substeps, "num_substeps", 1, checks.MOST_SUBSTEPS),
+            checks.positive_integer(num_substeps, "num_substeps"),
             dtype=np.int32,
         )
 

@@ -18,8 +18,11 @@ from jsmc.distributions.foreign import as_distribution
 
 
 @exact
-def _point_mass_terms(value: jax.Array, atom: jax.Array) -> jax.Array:
-    return jnp.where((value == atom) | jnp.isnan(value), 0, -jnp.inf).astype(float)
+def _point_mass_terms(value: jax.Array, snapped: jax.Array, atom: jax.Array) -> jax.Array:
+    # The first equality shows the search for jumps where the value came from.
+    return jnp.where((value == atom) | (snapped == atom) | jnp.isnan(value), 0, -jnp.inf).astype(
+        float
+    )
 
 
 @smooth
@@ -223,7 +226,9 @@ class Mixture(Distribution):
 
 def _terms(law: Distribution, value: PyTree) -> PyTree:
     if type(law) is Deterministic:
-        return jax.tree.map(_point_mass_terms, lax.stop_gradient(value), law.value)
+        return jax.tree.map(
+            _point_mass_terms, lax.stop_gradient(value), law.snapped(value), law.value
+        )
     return law.log_prob_terms(value)
 
 

@@ -24,6 +24,7 @@ from jsmc.filtering.results import FilterResult
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import FILTER_OPTIONS, Outputs, Settings, outputs_from
 from jsmc.model import StateSpaceModel
+from jsmc.planning.rivals import warn_of_ambiguity
 from jsmc.smc.sharding import map_over
 from jsmc.smc.tails import missing_shares
 from jsmc.smc.weights import log_mean_exp
@@ -46,8 +47,8 @@ class ReplicateResult:
 
     Attributes:
         log_likelihood: A scalar: the log of the filters' mean likelihood.
-        log_likelihood_error: Its standard error, by the jackknife. Where `reliable` is false, a
-            rough guess that includes how far too low the estimate may be.
+        log_likelihood_error: Its standard error, by the jackknife, with an allowance for weights
+            too rare to have been drawn. Where `reliable` is false, it is a rough guess.
         mean: The filtered mean. Its `.value` and `.error` each have the shapes of one filter's
             mean.
         variance: The filtered variance, with its `.value` and `.error`.
@@ -73,7 +74,7 @@ class ReplicateResult:
         return (
             f"log-likelihood {self.log_likelihood:.2f} (Monte Carlo error "
             f"{self.log_likelihood_error:.2g}), from {len(self.runs.log_likelihood)} filters"
-            + ("" if self.reliable else ", which are too noisy for that to be trusted")
+            + ("" if self.reliable else ", but that error cannot be trusted")
             + (f".\n{table}" if (table := results.as_table(self)) else ".")
         )
 
@@ -83,8 +84,10 @@ class ReplicateResult:
 
     @property
     def reliable(self) -> jax.Array:
-        """Whether the errors can be trusted: the filters agree, and their weights are not heavy."""
+        """Whether to trust the errors: the filters agree, with no heavy tail or other mode."""
         agree = can_be_averaged(self.runs.log_likelihood) & jnp.isfinite(self.log_likelihood_error)
+        if self.runs.ambiguous_step is not None:
+            agree &= self.runs.ambiguous_step.max(axis=-1) < 0
         return agree if self.heavy_step is None else agree & (self.heavy_step < 0)
 
 
@@ -163,7 +166,9 @@ def _combined(runs: FilterResult) -> ReplicateResult:
     is_heavy = missing.sum() > jnp.maximum(2 * error, _NEGLIGIBLE)
     return ReplicateResult(
         log_likelihood=value,
-        log_likelihood_error=jnp.where(is_heavy, missing.sum(), error),
+        log_likelihood_error=jnp.where(
+            is_heavy, missing.sum(), jnp.hypot(error, missing.sum() / 2)
+        ),
         mean=_estimate(runs.mean),
         variance=_estimate(runs.variance),
         quantiles=_estimate(runs.quantiles),
@@ -233,7 +238,8 @@ def replicate(
         )
         checks.warn_of_failure(impossible.min(), nan.max())
         is_possible = np.isfinite(outcome.log_likelihood) and impossible.min() < 0
-        if is_possible and not outcome.reliable:
+        is_ambiguous = warn_of_ambiguity(outcome.runs.ambiguous_step)
+        if is_possible and not is_ambiguous and not outcome.reliable:
             cause = f"The {count} filters disagree too much to be averaged"
             if (step := int(np.asarray(outcome.heavy_step))) >= 0:
                 cause = f"The weights have heavy tails, most of all at step {step}"

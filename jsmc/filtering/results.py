@@ -13,9 +13,14 @@ from jsmc._data.results import result, static, untraced
 from jsmc._util import checks
 from jsmc._util.trees import PyTree, is_traced
 from jsmc.gaussian.algebra import Gaussian
+from jsmc.planning.rivals import warn_of_ambiguity
 from jsmc.smc.state import History, State
 
 _FEWEST_UNTWISTED = 30
+IF_DIFFUSE = (
+    " If model.initial has an infinite variance, no particle can be drawn from it: give a finite "
+    "one, or use kalman_filter and its smoother."
+)
 
 
 Remedy: TypeAlias = Callable[[], str]
@@ -71,6 +76,9 @@ class FilterResult:
         untwisted_ess: With a twisted proposal, ``(T,)``: the effective size of the weights behind
             each step's summaries and increment. Those may come from a bootstrap filter that ran
             beside it.
+        ambiguous_step: With a twisted proposal and a law with outliers: the first step by which
+            several rows in turn were taken for outliers, or -1. They may be a shift instead, and
+            the log-likelihood far too low.
         index: The data's own labels for the rows, such as dates, or None. JAX transformations drop
             it.
     """
@@ -92,6 +100,7 @@ class FilterResult:
     num_particles: int = static()
     lookahead_ess: jax.Array | None = None
     untwisted_ess: jax.Array | None = None
+    ambiguous_step: jax.Array | None = None
     _maxima: jax.Array | None = None  # of the log-weights, on their way to `replicate`
     index: Any = untraced()
 
@@ -144,10 +153,7 @@ def _warn_of_failure(outcome: FilterResult, has_proposal: bool) -> None:
     particles = outcome.state.particles
     is_at_the_start = not is_traced(particles) and 0 in (outcome.nan_step, outcome.impossible_step)
     if is_at_the_start and not any(np.isfinite(x).any() for x in _local_parts(particles)):
-        cause += (
-            " No particle is finite. If model.initial has an infinite variance, none can be drawn "
-            "from it: give a finite one, or use kalman_filter."
-        )
+        cause += " No particle is finite." + IF_DIFFUSE
     if isinstance(particles, tuple) and isinstance(particles[-1], Gaussian):
         cause += " Or linear_initial is too wide for these floats: narrow it, or use float64."
     checks.warn_of_failure(outcome.impossible_step, outcome.nan_step, cause)
@@ -171,6 +177,7 @@ def warn_of_trouble(
 ) -> None:
     """Outside `jit`, warn of a filter's failure and of its collapse."""
     _warn_of_failure(outcome, has_proposal)
+    warn_of_ambiguity(outcome.ambiguous_step)
     ess = least_ess(outcome.ess, outcome.lookahead_ess)
     if not warn_of_collapse(ess, outcome.num_particles, outcome.state.num_steps, remedy):
         _warn_of_untwisting(outcome)

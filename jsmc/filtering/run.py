@@ -167,6 +167,7 @@ def _filter(
         ess=found["ess"],
         lookahead_ess=found["lookahead_ess"],
         untwisted_ess=found.get("untwisted_ess"),
+        ambiguous_step=getattr(draft, "ambiguous_step", None),
         _maxima=found.get("maxima"),
         resampled=found["resampled"],
         history=history,

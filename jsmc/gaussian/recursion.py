@@ -42,6 +42,14 @@ from jsmc.model import (
 from jsmc.smc.weights import add_compensated, first_true
 
 
+def _has_moments(law_of: Callable[[jax.Array], Any], origin: jax.Array) -> bool:
+    try:
+        jax.eval_shape(lambda x: algebra.moments_of(law_of(x)), origin)
+    except UnsupportedError:
+        return False
+    return True
+
+
 def _require_linear(model: StateSpaceModel, params: PyTree, template: PyTree, u: PyTree) -> None:
     unflatten, origin = unflattener(template), jnp.zeros(size(template))
     laws = {
@@ -51,10 +59,12 @@ def _require_linear(model: StateSpaceModel, params: PyTree, template: PyTree, u:
     }
     for name, law_of in laws.items():
         if reason := algebra.why_not_linear(law_of, origin):
+            others = "extended_kalman_filter, unscented_kalman_filter or " * all(
+                _has_moments(each, origin) for each in laws.values()
+            )
             raise ValueError(
                 f"The Kalman filter is not exact for model.{name}: {reason}. Use "
-                "extended_kalman_filter, unscented_kalman_filter or particle_filter; in a fit, "
-                "leave likelihood unset."
+                f"{others}particle_filter; in a fit, leave likelihood unset."
             )
 
 

@@ -94,5 +94,6 @@ def kalman_paths(
     variance = kalman.kalman_smoother(model, params, observations, inputs=inputs).variance
     arrays = convert.as_params(params), *convert.as_series(observations, inputs)
     count = checks.positive_integer(num_paths, "num_paths")
+    checks.fits_in_memory(count * trees.num_bytes(variance), "The paths", "Lower num_paths.")
     paths = _draw_paths(random.as_key(key), shared(model), arrays, count)
     return jax.tree.map(lambda x, spread: jnp.where(jnp.isinf(spread), jnp.nan, x), paths, variance)

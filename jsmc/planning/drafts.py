@@ -19,6 +19,7 @@ from jsmc.planning.passes import Plan, backward_pass, unsteered
 from jsmc.planning.pilots import Samples, trial, unsteered_share
 from jsmc.planning.refinement import most_likely_path
 from jsmc.planning.refitting import mean_expansion, steering_by_pilots
+from jsmc.planning.rivals import ambiguous_step
 from jsmc.planning.steering import Steering, steering_by
 
 # The averaging moves the path anyway, so the mode need not be precise.
@@ -30,12 +31,14 @@ class Draft(NamedTuple):
 
     Attributes:
         rate: That of the passes which find an averaged plan's derivative.
+        ambiguous_step: As in `rivals.py`.
     """
 
     steering: Steering
     about: Terms | Samples
     is_useful: jax.Array
     rate: jax.Array | None = None
+    ambiguous_step: jax.Array | None = None
 
 
 def _is_averaged(cost: PathCost) -> bool:
@@ -59,7 +62,8 @@ def drafted(key: jax.Array, cost: PathCost) -> Draft:
     run = functools.partial(trial, key, cost, plan)
     share = branch(found.is_safe(cost), lambda: filled(0), lambda: unsteered_share(run))
     steering, is_useful = _unless_blind(plan, share)
-    return Draft(steering, found.terms, is_useful, on_host(found.rate) * found.is_stable)
+    doubt = ambiguous_step(cost, found.solution.marginals.path.states)
+    return Draft(steering, found.terms, is_useful, on_host(found.rate) * found.is_stable, doubt)
 
 
 @implicit

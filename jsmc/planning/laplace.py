@@ -31,6 +31,7 @@ from jsmc.planning.cost import Path, PathCost, path_cost
 from jsmc.planning.expansion import expanded
 from jsmc.planning.passes import Expansion, Solution, solve
 from jsmc.planning.refinement import Mode, most_likely_path
+from jsmc.planning.rivals import ambiguous_step, warn_of_ambiguity
 
 # A path from which Newton's method expects to gain less than this is the mode.
 _TOLERANCE = 1e-3
@@ -46,6 +47,9 @@ class LaplaceResult:
         variance: The variance of each component, in the same shapes. It comes from the curvature at
             that path.
         converged: Whether a mode was found, with the density curving down in every direction.
+        ambiguous_step: Under a law with outliers, and otherwise None: the first step by which
+            several rows in turn were taken for outliers, or -1. They may be a shift instead, and
+            the log-likelihood far too low.
         index: The data's own labels for the rows, such as dates, or None. JAX transformations drop
             it.
     """
@@ -54,6 +58,7 @@ class LaplaceResult:
     mean: PyTree
     variance: PyTree
     converged: jax.Array
+    ambiguous_step: jax.Array | None = None
     index: Any = untraced()
 
     def to_dataframe(self) -> Any:
@@ -224,7 +229,14 @@ def _approximate(
     cost = continuous_cost(model, params, observations, inputs)
     mode = _mode_of(lax.stop_gradient(cost))
     (value, converged), (mean, variance) = _value(cost, mode), _moments(cost, mode)
-    return LaplaceResult(log_likelihood=value, mean=mean, variance=variance, converged=converged)
+    doubt = ambiguous_step(*lax.stop_gradient((cost, mode.path.states)))
+    return LaplaceResult(
+        log_likelihood=value,
+        mean=mean,
+        variance=variance,
+        converged=converged,
+        ambiguous_step=doubt,
+    )
 
 
 @entry_point
@@ -270,4 +282,5 @@ def laplace_approximation(
             "kinks or flat directions, or be zero or NaN along the path without noise. Check "
             "params, or use a particle filter."
         )
+    warn_of_ambiguity(outcome.ambiguous_step)
     return results.with_index(outcome, observations)

@@ -8,14 +8,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jsmc._fast.linalg import matmul, matvec, sandwich
 from jsmc._fast.programs import small_program
-from jsmc._util import trees
+from jsmc._util import checks, trees
 from jsmc._util.angles import wrapped_where
 from jsmc._util.trees import PyTree
+from jsmc.model import all_missing
 from jsmc.planning.cost import Path, PathCost
+from jsmc.smc.weights import first_true
+
+# A row is an outlier if a state that followed it would raise its log-density by this much. Where
+# one row in twenty is, a run of four comes by chance once in 160,000 rows.
+_OUTLIER_EXCESS, _LONG_RUN = 4.0, 4
 
 
 @small_program
@@ -54,9 +61,43 @@ def spliced(cost: PathCost, paths: Path, log_masses: jax.Array, covariances: jax
     """
     gaps = wrapped_where(cost.form.angles, paths.states[1] - paths.states[0])
     variances = jnp.diagonal(jnp.fmin(*covariances), axis1=1, axis2=2)
-    is_shared = (gaps**2 <= 0.01 * variances).all(axis=1)
+    is_shared = (gaps**2 <= variances).all(axis=1)
     # A stretch ends with the step that brings the two together again.
     stretches = jnp.cumsum(is_shared) - is_shared
     masses = jax.ops.segment_sum(log_masses.T, stretches, len(stretches))[stretches]
     is_second = masses[:, 1] > jnp.nan_to_num(masses[:, 0], nan=-jnp.inf)
     return trees.select(is_second, trees.row(paths, 1), trees.row(paths, 0))  # type: ignore[no-any-return]
+
+
+@small_program
+def _first_run(cost: PathCost, states: jax.Array, tracked: jax.Array) -> jax.Array:
+    misfits = jax.vmap(cost.misfit)
+    data = cost.observations, cost.covariates
+    is_outlier = misfits(states, *data) - misfits(tracked, *data) > _OUTLIER_EXCESS
+    # A missing row neither lengthens a run nor ends it.
+    counts, ends = jnp.cumsum(is_outlier), ~is_outlier & ~jax.vmap(all_missing)(cost.observations)
+    is_long = counts - lax.cummax(jnp.where(ends, counts, 0)) >= _LONG_RUN
+    return first_true(is_long)
+
+
+def ambiguous_step(cost: PathCost, states: jax.Array) -> jax.Array | None:
+    """The first step by which the path has taken several rows in turn for outliers, or -1.
+
+    A path that shifts, sooner or later, may explain those as well or far better, and no search can
+    try them all. It is None for a model without outliers.
+    """
+    if cost.residual is None or not cost.form.has_heavy_tails:
+        return None
+    return _first_run(cost, states, tracking(cost).states)
+
+
+def warn_of_ambiguity(step: jax.Array | None) -> bool:
+    """Returns whether it warned."""
+    if step is None or trees.is_traced(step) or np.max(step) < 0:
+        return False
+    checks.warn(
+        f"Up to step {np.max(step)}, several observations in a row were taken for outliers. They "
+        "may be a shift instead, so the path has other modes, and the log-likelihood may be far "
+        "too low. Let the state jump, as with StudentT or Mixture steps."
+    )
+    return True

@@ -21,7 +21,7 @@ from jsmc.filtering.advice import remedy
 from jsmc.filtering.assembly import build
 from jsmc.filtering.batch import prepared
 from jsmc.filtering.rao_blackwell import unmarginalized
-from jsmc.filtering.results import least_ess, quantile_columns, warn_of_collapse
+from jsmc.filtering.results import IF_DIFFUSE, least_ess, quantile_columns, warn_of_collapse
 from jsmc.filtering.settings import FILTER_OPTIONS, Settings, check_method, checked_levels
 from jsmc.model import StateSpaceModel
 from jsmc.smc.weights import moments, unrolled, weighted_quantiles
@@ -237,9 +237,12 @@ def smooth(
     )
     arguments = prepared(key, model, params, observations, inputs)
     outcome, doubts = _compiled(settings, method, num_paths, checked_levels(quantiles), *arguments)
-    checks.warn_of_failure(outcome.impossible_step, outcome.nan_step)
+    failures = outcome.impossible_step, outcome.nan_step
+    is_at_the_start = not is_traced(failures) and 0 in failures
+    checks.warn_of_failure(*failures, IF_DIFFUSE * is_at_the_start)
     # A collapse merges the paths too, and its warning has said so.
     ways = functools.partial(remedy, settings, *arguments[1:])
-    if not is_traced(doubts) and not warn_of_collapse(doubts.least_ess, num_particles, None, ways):
+    is_judged = not (is_traced(doubts) or is_at_the_start)
+    if is_judged and not warn_of_collapse(doubts.least_ess, num_particles, None, ways):
         _warn_of_merging(outcome, doubts)
     return results.with_index(outcome, observations)
