@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import jsmc
+from jsmc import components
 from jsmc import distributions as dist
 from jsmc._util import caches, checks
 from jsmc._util.progress import progress_bar
@@ -61,7 +62,7 @@ def test_too_many_particles_are_refused_by_name(call, monkeypatch):
     with pytest.raises(ValueError, match="num_particles can be at most 1,073,741,824"):
         call(KEY, *ARGUMENTS, num_particles=10**10)
     monkeypatch.setattr(checks, "_memory_limit", lambda: 10**9)
-    with pytest.raises(MemoryError, match="100,000,000 particles"):
+    with pytest.raises(MemoryError, match=r"100,000,000 pa.*num_particles"):
         call(KEY, *ARGUMENTS, num_particles=10**8)
 
 
@@ -106,3 +107,24 @@ threading.Thread(target=work).start()
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, **options)
     assert done.stdout.strip() == "[1, 2]", done.stderr
     assert "<string>:8: InferenceWarning: float32 cannot resolve" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: jsmc.replicate(KEY, *ARGUMENTS, num_replicates=10**9), "num_replicates"),
+        (lambda: jsmc.smooth(KEY, *ARGUMENTS, num_paths=10**9), "num_paths"),
+        (lambda: components.Seasonal(10**6), "period"),
+        (lambda: components.Seasonal(10**7, harmonics=10**6), "harmonics"),
+        (lambda: components.ARIMA(10**5, 0, 0), "orders"),
+    ],
+)
+def test_other_absurd_sizes_are_refused_by_name(call, message, monkeypatch):
+    monkeypatch.setattr(checks, "_memory_limit", lambda: 10**9)
+    with pytest.raises((ValueError, MemoryError), match=message):
+        call()
+
+
+def test_a_season_far_longer_than_the_series_is_warned_of():
+    with pytest.warns(jsmc.InferenceWarning, match="cannot be told from a trend"):
+        components.StructuralModel(components.Seasonal(52560, harmonics=1), np.sin(np.arange(40)))

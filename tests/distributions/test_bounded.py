@@ -268,3 +268,16 @@ def test_a_law_made_outside_a_trace_keeps_nothing_from_it():
     law = dist.Truncated(dist.Normal(0.0, 1.0), low=0.0)
     for _ in range(2):
         assert jax.jit(lambda: law.center())() == approx(np.sqrt(2 / np.pi), rel=1e-3)
+
+
+def test_a_point_mass_allows_for_rounding_and_no_more():
+    places = np.linspace(1.01, 3, 200)
+
+    @jax.jit
+    def terms(places, values):
+        laws = [dist.Deterministic(jnp.log(places)), dist.Normal(jnp.ones(200), 2.0)]
+        return dist.Mixture(laws, [0.9, 0.1], per_component=True).log_prob_terms(values)
+
+    np.testing.assert_allclose(np.exp(terms(places, np.log(places))), 0.9, rtol=1e-5)
+    beside = np.log(places) + 1e-5
+    np.testing.assert_allclose(np.exp(terms(places, beside)), 0.1 * bell(beside), rtol=1e-5)

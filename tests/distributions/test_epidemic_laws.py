@@ -141,3 +141,14 @@ def test_a_nation_is_conserved_through_an_epidemic(diffusion):
     strayed = sum(np.asarray(sizes, float) for sizes in path.values()) - totals - 20
     assert (abs(strayed) <= np.spacing(np.float32(totals))).all()
     assert (path["R"].max(axis=0) > 0.8 * totals).all()
+
+
+def test_a_nations_few_births_and_deaths_agree_with_their_counters():
+    def advance(x, key):
+        rates = {(None, "S", "born"): 10.0, ("S", None, "died"): 1e-8}
+        return dist.Flows(x, rates, 1.0).sample(key), None
+
+    start = {"S": jnp.float32(3.3e8), "born": jnp.float32(0), "died": jnp.float32(0)}
+    end = jax.tree.map(float, jax.lax.scan(advance, start, jax.random.split(KEY, 400))[0])
+    assert end["born"] == approx(4000, abs=4.5 * 4000**0.5)
+    assert end["S"] - 3.3e8 == approx(end["born"] - end["died"], abs=32)

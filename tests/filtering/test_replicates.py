@@ -45,4 +45,6 @@ def test_advice_names_only_a_method_that_can_serve():
     twisted, arguments = Settings(proposal=jsmc.proposals.Twisted()), (WALK_PARAMS, WALK_DATA, None)
     assert "Twisted" in remedy(Settings(), WALK, *arguments)
     assert remedy(Settings(), simulated, *arguments) == "more particles"
+    with pytest.raises(ValueError, match="Use particle_filter;"):
+        jsmc.kalman_filter(simulated, *arguments[:2])
     assert remedy(twisted, WALK, *arguments) == "more particles"

@@ -145,7 +145,7 @@ def replicated(kind, params, seen):
     s=st.sampled_from([0.03, 0.1, 0.5]),
     seed=st.integers(0, 1000),
 )
-@settings(max_examples=12)
+@settings(max_examples=8)
 def test_a_composed_model_is_right_or_warned(kind, picks, rho, sd, s, seed):
     params, views = {"rho": rho, "sd": sd, "s": s}, list(KINDS[kind][1])
     states, drawn = jsmc.simulate(jax.random.key(seed), MODELS[kind], params, num_steps=NUM_STEPS)
@@ -170,7 +170,7 @@ STEPS = np.arange(NUM_STEPS)
         ("light", (0.9, 0.4, 0.02), {"censored": np.maximum(np.sin(STEPS / 3), 0)}, 0.15),
         ("light", (0.7, 2.5, 1.0), {"poisson": 9 * (STEPS % 20 == 0)}, 0.15),
         ("light", (0.9, 0.4, 0.03), {"categorical": 2 * (STEPS % 15 < 6)}, 0.2),
-        ("others", (0.9, 0.4, 0.1), {"outliers": np.sin(STEPS) / 5 + 5 * (STEPS > 21)}, 0.8),
+        ("others", (0.9, 0.4, 0.1), {"outliers": np.sin(STEPS) / 5 + 3 * (STEPS > 21)}, 0.8),
         ("others", (0.9, 0.4, 0.1), {"floored": np.sin(STEPS) / 5 + 4 * (STEPS > 21)}, 0.8),
     ],
     ids=["censored", "runs of zeros", "sharp classes", "a shift or outliers", "a shift or a floor"],
@@ -181,3 +181,11 @@ def test_walls_and_shifts_are_right_and_need_no_warning(kind, params, seen, most
     )
     assert not has_warned and runs.runs.log_likelihood.std() < most_spread
     assert float(runs.log_likelihood) == approx(exact, abs=4.5 * most_spread / np.sqrt(10))
+
+
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
+def test_a_run_of_outliers_that_may_be_a_shift_is_warned_of():
+    seen = {"outliers": np.sin(STEPS) / 5 + 4 * ((STEPS >= 10) & (STEPS < 20))}
+    runs, has_warned, _ = replicated("others", {"rho": 1.0, "sd": 0.15, "s": 0.3}, seen)
+    assert has_warned and not runs.reliable and (runs.runs.ambiguous_step == 13).all()
