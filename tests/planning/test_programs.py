@@ -46,7 +46,7 @@ def test_derivatives_trace_the_model_no_further():
     model = latent(lambda p, x, u: calls.append(x) or dist.Poisson(jnp.exp(x)))
     params = jax.tree.map(np.float32, PARAMS)
     jsmc.laplace_approximation(model, params, DATA)
-    # Once for the shape of its law, and once for its density.
+    # For the shape of its law, for its kind, and for its density.
     assert len(calls) == 3
     jax.grad(lambda p: jsmc.laplace_approximation(model, p, DATA).log_likelihood)(params)
     assert len(calls) == 3
