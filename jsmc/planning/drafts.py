@@ -55,7 +55,8 @@ def _unless_blind(plan: Plan, share: jax.Array) -> tuple[Steering, jax.Array]:
 def drafted(key: jax.Array, cost: PathCost) -> Draft:
     """`cost` must have no derivative."""
     if not _is_averaged(cost):
-        return Draft(*steering_by_pilots(key, cost))
+        *parts, doubt = steering_by_pilots(key, cost)
+        return Draft(*parts)._replace(ambiguous_step=doubt)
     start = most_likely_path(cost, tolerance=MODE_TOLERANCE).solution
     found = best_gaussian(cost, start)
     plan = found.solution.plan

@@ -30,6 +30,7 @@ from jsmc.planning.pilots import (
     run_pilot,
 )
 from jsmc.planning.refinement import Round, most_likely_path, refine
+from jsmc.planning.rivals import ambiguous_step
 from jsmc.planning.steering import Steering, compressed, steering_by, stretched
 
 # A logarithm must fit the clouds better by this much log-density, for each particle and step.
@@ -37,8 +38,6 @@ _LEAST_GAIN = 0.005
 # A pilot that collapses at more of the steps has lost the path.
 _MOST_COLLAPSED_SHARE = 0.05
 _MODE_TOLERANCE, _MOST_ITERATIONS = 0.1, 25
-# Laplace's approximation is seldom this much too high.
-_CLEAR_LEAD = 10.0
 _SAMPLES_AT_ONCE = 8
 # What a pilot tries.
 _BLIND, _REFITTED, _BLIND_AGAIN, _NO_SHARE, _NOTHING = range(5)
@@ -152,11 +151,6 @@ def _searched(key: jax.Array, cost: PathCost) -> _Progress:
             pilot.estimate.merit
         )
         untried = lax.cond(is_lost, lambda: _about_the_mode(cost, pilot), lambda: pilot.samples)
-        if cost.form.has_heavy_tails and not cost.form.has_discrete_draws:
-            # Blind particles take a lasting shift for outliers, and do not collapse.
-            mode = most_likely_path(cost, None, _MODE_TOLERANCE, _MOST_ITERATIONS)
-            is_missed = mode.log_masses.sum() > pilot.estimate.log_likelihood + _CLEAR_LEAD
-            untried = trees.select(is_missed, Samples.along(mode.path), untried)
         steering = steering_by(nothing, 0, _log_scales(pilot.clouds, cost.form.angles))
         return now._replace(
             blind=pilot, steering=steering, untried=untried, upcoming=jnp.int32(_REFITTED)
@@ -225,8 +219,12 @@ def _searched(key: jax.Array, cost: PathCost) -> _Progress:
 
 
 @program
-def steering_by_pilots(key: jax.Array, cost: PathCost) -> tuple[Steering, Samples, jax.Array]:
-    """The best steering, the samples that its plan came from, and whether it is of any use."""
+def steering_by_pilots(key: jax.Array, cost: PathCost) -> tuple[Steering, Samples, jax.Array, Any]:
+    """The best steering, the samples of its plan, whether it is of use, and any ambiguous step."""
     found = _searched(key, cost)
     blind = steering_by(unsteered(*cost.sizes), 0, trees.row(found.steering.scales, 0))
-    return trees.select(found.is_useful, found.steering, blind), found.samples, found.is_useful
+    likeliest = found.blind.paths.states[:, found.blind.weights.argmax()]
+    path = jnp.where(found.is_useful, found.untried.states[:, 0], likeliest)
+    doubt = None if cost.form.has_discrete_draws else ambiguous_step(cost, path)
+    steering = trees.select(found.is_useful, found.steering, blind)
+    return steering, found.samples, found.is_useful, doubt

@@ -25,11 +25,19 @@ from jsmc.smc.weights import first_true
 _OUTLIER_EXCESS, _LONG_RUN = 4.0, 4
 
 
+def _linearized(cost: PathCost, x: jax.Array, y: PyTree, u: PyTree) -> tuple[jax.Array, jax.Array]:
+    """The residual's slope and value, with zeros for what is missing."""
+    residual = cost.residual
+    assert residual is not None
+    H, r = jax.jacfwd(lambda x: (residual(cost.params, x, y, u),) * 2, has_aux=True)(x)
+    is_seen = jnp.isfinite(r + H.sum(axis=1))
+    return jnp.where(is_seen[:, None], H, 0), jnp.where(is_seen, r, 0)
+
+
 @small_program
 def tracking(cost: PathCost) -> Path:
     """An extended Kalman filter's means. Its noises are left at zero, so it has gaps."""
-    (num_steps, side, size), residual = cost.sizes, cost.residual
-    assert residual is not None
+    num_steps, side, size = cost.sizes
 
     def advance(belief: Any, row: tuple[PyTree, PyTree]) -> tuple[Any, jax.Array]:
         (parent, P), (y, u) = belief, row
@@ -40,9 +48,7 @@ def tracking(cost: PathCost) -> Path:
         still = jnp.zeros(side), jnp.zeros(size)
         x, (A, B) = move(*still), jax.jacfwd(move, (0, 1))(*still)
         P = sandwich(A, P) + matmul(B, B.T)
-        H, r = jax.jacfwd(lambda x: (residual(cost.params, x, y, u),) * 2, has_aux=True)(x)
-        is_seen = jnp.isfinite(r + H.sum(axis=1))
-        H, r = jnp.where(is_seen[:, None], H, 0), jnp.where(is_seen, r, 0)
+        H, r = _linearized(cost, x, y, u)
         P = jnp.linalg.solve(jnp.eye(side) + matmul(P, matmul(H.T, H)), P)
         x -= matvec(P, matvec(H.T, r))
         return (x, (P + P.T) / 2), x
@@ -70,10 +76,15 @@ def spliced(cost: PathCost, paths: Path, log_masses: jax.Array, covariances: jax
 
 
 @small_program
-def _first_run(cost: PathCost, states: jax.Array, tracked: jax.Array) -> jax.Array:
-    misfits = jax.vmap(cost.misfit)
-    data = cost.observations, cost.covariates
-    is_outlier = misfits(states, *data) - misfits(tracked, *data) > _OUTLIER_EXCESS
+def _first_run(cost: PathCost, states: jax.Array) -> jax.Array:
+    def excess(x: jax.Array, y: PyTree, u: PyTree) -> jax.Array:
+        """Over the misfit one step of steepest descent away, where the residual is least."""
+        H, r = _linearized(cost, x, y, u)
+        slope = matvec(H.T, r)
+        nearer = x - slope * jnp.sum(slope**2) / jnp.sum(matvec(H, slope) ** 2)
+        return cost.misfit(x, y, u) - cost.misfit(nearer, y, u)
+
+    is_outlier = jax.vmap(excess)(states, cost.observations, cost.covariates) > _OUTLIER_EXCESS
     # A missing row neither lengthens a run nor ends it.
     counts, ends = jnp.cumsum(is_outlier), ~is_outlier & ~jax.vmap(all_missing)(cost.observations)
     is_long = counts - lax.cummax(jnp.where(ends, counts, 0)) >= _LONG_RUN
@@ -88,7 +99,7 @@ def ambiguous_step(cost: PathCost, states: jax.Array) -> jax.Array | None:
     """
     if cost.residual is None or not cost.form.has_heavy_tails:
         return None
-    return _first_run(cost, states, tracking(cost).states)
+    return _first_run(cost, states)
 
 
 def warn_of_ambiguity(step: jax.Array | None) -> bool:
