@@ -78,7 +78,8 @@ def small_program(function: Function, **options: Any) -> Function:
     """A `program` that is too brief to repay a careful compilation."""
     traced = _for_tracing(function)
     quick = caches.jit(traced, compiler_options=_QUICK_COMPILATION, **options)
-    return cast(Function, _either(quick, caches.jit(traced, **options)))
+    # The precision is part of a trace's key, so this lets calls from within programs share it.
+    return cast(Function, in_full_precision(_either(quick, caches.jit(traced, **options))))
 
 
 def driven(function: Function, **options: Any) -> Function:
