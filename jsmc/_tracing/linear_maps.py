@@ -5,9 +5,10 @@ But a batched branch cannot be transposed. This primitive holds the linear part 
 whole, and batches its transpose instead.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,9 @@ from jsmc._util.promotion import lenient
 from jsmc._util.trees import PyTree, is_float
 
 
-class _Map(NamedTuple):
+# JAX refers weakly to whatever is callable among an operation's options, so a tuple will not do.
+@dataclasses.dataclass(frozen=True)
+class _Map:
     """A function of residuals, and linearly of tangents, which follow them among the operands."""
 
     apply: Callable[..., list[Any]]  # (residuals, tangents) -> outputs
