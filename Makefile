@@ -36,7 +36,8 @@ LOWEST = $(shell grep -E '^(dependencies|plot|pandas|arviz) =' pyproject.toml | 
 test-lowest: $(BIN)/python
 	$(BIN)/python -m pip install -q --no-compile -e . $(LOWEST) h5py hypothesis pytest pytest-timeout pytest-xdist
 	$(PYTEST) -m "not slow" -W ignore::DeprecationWarning tests/resampling tests/test_stored.py \
-		tests/test_plotting.py tests/bayes/test_chain_results.py tests/fitting/test_optimizers.py
+		tests/test_plotting.py tests/bayes/test_chain_results.py tests/fitting/test_optimizers.py \
+		-k "not dpsgd"  # whose arguments the oldest optax names otherwise
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

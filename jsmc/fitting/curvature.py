@@ -136,6 +136,7 @@ def _replicate_noise(offsets: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     _, groups, counts = np.unique(offsets, axis=0, return_inverse=True, return_counts=True)
     if len(counts) == len(offsets):
         return np.full(gradients.shape[1], np.inf)
+    groups = groups.ravel()  # NumPy 2.0.0 gives a column
     sums = np.zeros((len(counts), gradients.shape[1]))
     np.add.at(sums, groups, gradients)
     residuals = gradients - (sums / counts[:, None])[groups]
