@@ -127,13 +127,19 @@ def _advance(
                     if None in ends[route]:
                         imports[name] += change
             for name in filter(None, counters):
-                total = following[name] + (flow if jnp.ndim(following[name]) else flow.sum())
+                counted = flow if jnp.ndim(following[name]) else flow.sum()
+                total = following[name] + counted
                 following[name] = jnp.maximum(total, 0) if is_diffusion else total
+                # What a counter gains is new to its population, unless it stands for the outside.
+                if name not in ends[route] or name in route[:2]:
+                    imports[name] += counted
+                if is_diffusion:
+                    imports[name] += following[name] - total
     # Births are taken from the outside, so their counter is its size with the sign changed.
     signs = dict.fromkeys(state, 1) | {ends[route][0]: -1 for route in rates if route[0] is None}
     for names in _populations(ends.values()):
         before, after = ([signs[x] * sizes[x] for x in names] for sizes in (state, following))
-        mended = _conserved(before, after, sum(imports[name] for name in names))
+        mended = _conserved(before, after, sum(signs[x] * imports[x] for x in names))
         following.update((x, signs[x] * size) for x, size in zip(names, mended, strict=True))
     return following
 

@@ -152,3 +152,26 @@ def test_a_nations_few_births_and_deaths_agree_with_their_counters():
     end = jax.tree.map(float, jax.lax.scan(advance, start, jax.random.split(KEY, 400))[0])
     assert end["born"] == approx(4000, abs=4.5 * 4000**0.5)
     assert end["S"] - 3.3e8 == approx(end["born"] - end["died"], abs=32)
+
+
+@pytest.mark.parametrize("diffusion", [False, True])
+@pytest.mark.parametrize(
+    ("rates", "people"),
+    [
+        ({("S", "I", "C"): 0.1, ("C", "D"): 0.2}, "SI"),
+        ({("S", "I"): 0.1, ("S", None, "D", "C"): 0.05, ("I", None, "C"): 0.2}, "SIC"),
+    ],
+    ids=["a counter that empties", "a counter of all deaths"],
+)
+def test_what_a_counter_gains_is_not_taken_for_rounding(rates, people, diffusion):
+    start = {"S": 9000.0, "I": 1000.0, "C": 500.0, "D": 0.0}
+    end = jax.jit(dist.Flows(start, rates, 1.0, diffusion=diffusion).sample)(KEY)
+    assert sum(end[x] for x in people) == approx(sum(start[x] for x in people), abs=0.01)
+    if people == "SI":
+        assert end["C"] + end["D"] - 500 == approx(end["I"] - 1000, abs=0.01)
+
+
+def test_a_diffusions_negative_death_returns_to_its_compartment():
+    law = dist.Flows({"S": 100.0, "died": 0.0}, {("S", None, "died"): 1e-3}, 1.0, diffusion=True)
+    end = jax.jit(law.from_noise)(jnp.full(1, -2.0))
+    assert end["died"] == 0 and end["S"] == approx(99.9 + 2 * 0.1**0.5, abs=2e-3)
