@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jsmc._fast import random
-from jsmc._util import checks, trees
+from jsmc._util import trees
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree, take
 from jsmc.filtering.run import check_history_fits
@@ -18,8 +18,10 @@ from jsmc.smc.state import Info
 from jsmc.smc.weights import distinct_size
 from jsmc.smoothing.protocol import Smoothed, Task
 
-_FEWER_PATHS = "Lower num_paths, which is num_particles by default."
-_ALTERNATIVES = "Use method=smoothing.FixedLag(lag), which keeps no history, or fewer particles."
+_ALTERNATIVES = (
+    "Use method=smoothing.FixedLag(lag), which keeps no history, or lower num_particles or "
+    "num_paths."
+)
 
 
 class Layer(NamedTuple):
@@ -42,8 +44,8 @@ def sample_paths(
     engine, data, num_paths = task.filter.engine, task.filter.data, task.num_paths
     num_steps = trees.num_rows(data)
     path_bytes = 2 * num_paths * num_steps * trees.num_bytes(engine.template)
-    checks.fits_in_memory(path_bytes, f"Drawing {num_paths:,} paths", _FEWER_PATHS)
-    check_history_fits(task.filter, "The history", _ALTERNATIVES, extra_bytes=path_bytes)
+    what = f"Drawing {num_paths:,} paths from the history"
+    check_history_fits(task.filter, what, _ALTERNATIVES, extra_bytes=path_bytes)
     final, diagnostics, layers = engine.run(
         engine.init(key),
         task.params,
