@@ -25,7 +25,7 @@ test-published: $(VENV)/.with-test
 VERSION_SENSITIVE = tests/_fast tests/_tracing tests/_util tests/_data tests/gaussian tests/planning \
 	tests/*/test_protocol.py tests/distributions/test_foreign.py tests/filtering/test_tracing.py \
 	tests/gradients/test_discrete.py tests/gradients/test_jumps.py tests/bayes/test_chain_results.py \
-	tests/gradients/test_transformations.py tests/smc tests/test_stored.py tests/test_structure.py
+	tests/gradients/test_transformations.py tests/smc tests/_compat tests/test_structure.py
 
 test-jax: $(VENV)/.with-test
 	$(PYTEST) -m "not slow" $(VERSION_SENSITIVE)
@@ -35,7 +35,7 @@ LOWEST = $(shell grep -E '^(dependencies|plot|pandas|arviz) =' pyproject.toml | 
 
 test-lowest: $(BIN)/python
 	$(BIN)/python -m pip install -q --no-compile -e . $(LOWEST) h5py hypothesis pytest pytest-timeout pytest-xdist
-	$(PYTEST) -m "not slow" -W ignore::DeprecationWarning tests/resampling tests/test_stored.py \
+	$(PYTEST) -m "not slow" -W ignore::DeprecationWarning tests/resampling tests/_compat \
 		tests/test_plotting.py tests/bayes/test_chain_results.py tests/fitting/test_optimizers.py \
 		-k "not dpsgd"  # whose arguments the oldest optax names otherwise
 

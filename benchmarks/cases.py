@@ -220,6 +220,47 @@ def dacca() -> Case:
     )
 
 
+def _dacca_month(p: Any, x: Any, u: Any) -> dist.Substeps:
+    def substep(x: Any, index: jax.Array) -> dist.Pushforward:
+        now = jax.tree.map(lambda leaf: leaf[index], u["substeps"])
+        beta = jnp.exp(p["trend"] * now["years"] + now["season"] @ p["log_beta"])
+        reservoir, dt = jnp.exp(now["season"] @ p["log_omega"]), now["dt"]
+
+        def advance(shock: jax.Array) -> Any:
+            force = reservoir + (beta + p["sigma"] * shock / dt) * x["I"] / now["population"]
+            onward = {name: 3 * p["epsilon"] * x[name] for name in ("R1", "R2", "R3")}
+            gains = {
+                "S": now["growth"] + 0.02 * now["population"] - force * x["S"] + onward["R3"],
+                "I": force * x["S"] - (p["gamma"] + p["m"]) * x["I"],
+                "R1": p["gamma"] * x["I"] - onward["R1"],
+                "R2": onward["R1"] - onward["R2"],
+                "R3": onward["R2"] - onward["R3"],
+            }
+            sizes = {name: x[name] + (gain - 0.02 * x[name]) * dt for name, gain in gains.items()}
+            return {name: jnp.maximum(size, 0) for name, size in sizes.items()} | {
+                "deaths": x["deaths"] + p["m"] * x["I"] * dt,
+                "negatives": x["negatives"] + sum(size < 0 for size in sizes.values()),
+            }
+
+        return dist.Pushforward(dist.Normal(0.0, jnp.sqrt(dt)), advance)
+
+    return dist.Substeps(substep, x | {"deaths": 0.0, "negatives": 0.0}, 20)
+
+
+def dacca_as_in_pomp() -> Case:
+    """A state that has gone negative is counted, and leaves the month's density at its floor."""
+
+    def initial(p: Any, u: Any) -> dist.Substeps:
+        sizes = u["substeps"]["population"][0] * p["shares"]
+        return _dacca_month(p, dict(zip(("S", "I", "R1", "R2", "R3"), sizes, strict=True)), u)
+
+    def observation(p: Any, x: Any, u: Any) -> dist.Floored:
+        deaths = jnp.where(x["negatives"] > 0, 0.0, x["deaths"])
+        return dist.Floored(dist.Normal(deaths, p["tau"] * deaths + 1e-3), 1e-18)
+
+    return dacca()._replace(model=jsmc.StateSpaceModel(initial, _dacca_month, observation))
+
+
 def london() -> Case:
     reports = _from_pypomp("uk_measles/measles.csv.gz").query(
         "unit == 'London' and '1950-01-01' < date < '1964'"

@@ -1,5 +1,6 @@
 """How well, and how fast, searches by the bootstrap filter find a maximum."""
 
+import itertools
 import math
 import warnings
 from pathlib import Path
@@ -115,7 +116,7 @@ def _local_level(sds: np.ndarray, data: np.ndarray) -> float:
     return total
 
 
-def _verdict(seed: int, step: float, noise: float, num_particles: int) -> tuple[float, ...]:
+def _verdict(seed: int, step: float, noise: float, options: Row) -> tuple[float, ...]:
     rng = np.random.default_rng(seed)
     data = np.cumsum(step * rng.normal(size=40)) + noise * rng.normal(size=40)
     with warnings.catch_warnings():
@@ -126,8 +127,7 @@ def _verdict(seed: int, step: float, noise: float, num_particles: int) -> tuple[
             np.array([1.5, 1.0]),
             data,
             constraints=constraints.positive,
-            num_particles=num_particles,
-            **BLIND,
+            **options,
         )
 
     def loss(sds: np.ndarray) -> float:
@@ -155,14 +155,19 @@ def _verdict(seed: int, step: float, noise: float, num_particles: int) -> tuple[
 
 def _verdicts(quick: bool) -> list[Row]:
     """Each key has its own series, so the maxima range from well inside to zero noise."""
-    rows = []
-    for name, setting in LOCAL_LEVELS.items():
-        found = np.array(
-            [_verdict(seed, *setting) for seed in range(1000, 1001 if quick else 1050)]
-        )
+    rows, ways = [], {
+        "the bootstrap filter": lambda count: BLIND | {"num_particles": count},
+        "only num_particles": lambda count: {"num_particles": count},
+        "nothing": lambda count: {},
+    }
+    for way, (name, (*sds, count)) in itertools.product(ways, LOCAL_LEVELS.items()):
+        seeds = range(1000, 1001 if quick else 1050)
+        found = np.array([_verdict(seed, *sds, ways[way](count)) for seed in seeds])
         claimed, gaps, log_ratios, is_doubted, misses, errors = found.T
+        error = math.hypot(*errors)
         rows.append(
             {
+                "given": way,
                 "problem": name,
                 "fits": len(found),
                 "converged": int(claimed.sum()),
@@ -171,8 +176,8 @@ def _verdicts(quick: bool) -> list[Row]:
                 "a standard error off by 1.5": int(claimed @ (log_ratios > np.log(1.5))),
                 "without saying so": int((claimed * (1 - is_doubted)) @ (log_ratios > np.log(1.5))),
                 "errors doubted": int(claimed @ is_doubted),
-                "real over reported error": float(np.linalg.norm(misses) / np.linalg.norm(errors)),
             }
+            | ({"real over reported error": math.hypot(*misses) / error} if error else {})
         )
         if quick:
             break

@@ -145,3 +145,29 @@ def alcohol() -> Case | None:
     }
     start = dict.fromkeys(params, 0.01 * np.eye(4))
     return Case(model, params, deaths, populations, start, constraints.positive_definite)
+
+
+def blowflies() -> Case | None:
+    """Nicholson's, with pomp's estimates. The state is the last 15 days' sizes, latest first."""
+    if (table := harness.reference_data("blowflies.csv")) is None:
+        return None
+    days, adults = table.T
+
+    def two_days(p: Any, sizes: Any, u: Any) -> Any:
+        def day(draw: Any, sizes: jax.Array) -> jax.Array:
+            luck = [draw(dist.Gamma(p[sd] ** -2, p[sd] ** -2)) for sd in ("sigma_P", "sigma_d")]
+            eggs = p["P"] * sizes[-1] * jnp.exp(-sizes[-1] / p["N0"])
+            survivors = draw(dist.Binomial(sizes[0], jnp.exp(-p["delta"] * luck[1])))
+            return jnp.append(draw(dist.Poisson(eggs * luck[0])) + survivors, sizes[:-1])
+
+        return dist.Program(lambda draw: day(draw, day(draw, sizes)))
+
+    model = jsmc.StateSpaceModel(
+        lambda p, u: two_days(p, jnp.asarray(np.interp(np.arange(14, -1, -1), days, adults)), u),
+        two_days,
+        lambda p, sizes, u: dist.NegativeBinomial(sizes[0] + 1e-6, p["sigma_y"] ** -2),
+    )
+    names = "P", "delta", "N0", "sigma_P", "sigma_d", "sigma_y"
+    params = dict(zip(names, (3.2838, 0.16073, 679.94, 1.3512, 0.74677, 0.026649), strict=True))
+    start = dict(zip(names, (6.0, 0.25, 400.0, 0.7, 0.5, 0.2), strict=True))
+    return Case(model, params, adults[days >= 16], None, start, constraints.positive)

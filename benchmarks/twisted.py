@@ -17,7 +17,7 @@ from benchmarks import cases, harness
 from benchmarks.cases import Case
 from benchmarks.harness import Contestant, Row
 from benchmarks.peers import plain_jax
-from jsmc.fitting.coordinates import coordinates_for
+from jsmc.fitting.problem.coordinates import coordinates_for
 
 TWISTED, BOOTSTRAP = jsmc.proposals.Twisted(), jsmc.proposals.Bootstrap()
 SERIES = {

@@ -14,8 +14,8 @@ from jsmc import (
     resampling,
     smoothing,
 )
+from jsmc._compat.moved import restore_old_paths as _restore_old_paths
 from jsmc._util.checks import InferenceWarning
-from jsmc._util.moved import restore_old_paths as _restore_old_paths
 from jsmc.bayes.particle_mcmc import particle_gibbs, pmmh
 from jsmc.bayes.paths import posterior_paths
 from jsmc.bayes.posterior import sample_posterior
@@ -27,15 +27,14 @@ from jsmc.filtering.prediction import forecast, predictive_check
 from jsmc.filtering.rao_blackwell import ConditionallyLinearModel
 from jsmc.filtering.replicates import choose_num_particles, replicate
 from jsmc.finite_state import finite_state_filter, finite_state_smoother
-from jsmc.fitting.baselines import baseline
-from jsmc.fitting.global_search import global_search
-from jsmc.fitting.gradient_check import check_gradient
-from jsmc.fitting.gradient_fit import fit, fit_starts
-from jsmc.fitting.iterated import iterated_filtering
-from jsmc.fitting.panel import Panel
-from jsmc.fitting.profile import profile_likelihood
-from jsmc.fitting.recursive import recursive_fit
-from jsmc.fitting.slices import likelihood_slice
+from jsmc.fitting.api import fit, fit_starts, global_search, iterated_filtering
+from jsmc.fitting.problem.panel import Panel
+from jsmc.fitting.tools.baselines import baseline
+from jsmc.fitting.tools.gradient_check import check_gradient
+from jsmc.fitting.tools.profile import profile_likelihood
+from jsmc.fitting.tools.recursive import recursive_fit
+from jsmc.fitting.tools.slices import likelihood_slice
+from jsmc.fitting.verdict import Finding
 from jsmc.gaussian.kalman import (
     extended_kalman_filter,
     kalman_filter,
@@ -58,6 +57,7 @@ __version__ = "0.2.0.dev0"
 __all__ = [
     "ConditionallyLinearModel",
     "FeynmanKac",
+    "Finding",
     "InferenceWarning",
     "Localization",
     "OnlineFilter",

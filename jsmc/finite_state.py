@@ -12,6 +12,7 @@ from jsmc._data.results import result, untraced
 from jsmc._fast import random
 from jsmc._fast.programs import program
 from jsmc._util import checks, trees
+from jsmc._util.checks import UnsuitableError
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
 from jsmc.distributions import Categorical
@@ -84,7 +85,7 @@ def _num_states(model: StateSpaceModel, params: PyTree, template: PyTree, u: PyT
 
     first, later = inspect_law(counts, template)
     if first is None or later is None:
-        raise ValueError(
+        raise UnsuitableError(
             f"model.{'initial' if first is None else 'transition'} must give one Categorical or "
             "Bernoulli of jsmc.distributions, for the state to be finite. Number the combinations "
             "of several such states, or use particle_filter."

@@ -130,6 +130,25 @@ def _are_alike(first: PyTree, second: PyTree) -> bool:
     )
 
 
+class _Padded(NamedTuple):
+    """Inputs with rows past the series' end, in each of which the state starts again at `rest`."""
+
+    inputs: PyTree
+    is_real: jax.Array
+    rest: PyTree
+
+
+def padded_inputs(model: StateSpaceModel, params: PyTree, inputs: PyTree, is_real: Any) -> PyTree:
+    """A state that ran on through the padding could overflow, and make the gradient NaN."""
+    params, u = lax.stop_gradient(params), trees.row(inputs, 0)
+    first = initial_law(model, params, u).sample(jax.random.key(0))
+    rest = jax.tree.map(
+        lambda x: jnp.broadcast_to(jnp.nan_to_num(x, False, 0, 0, 0), (len(is_real), *x.shape)),
+        trees.cast_like(first, state_template(model, params, u)),
+    )
+    return _Padded(inputs, is_real, rest)
+
+
 def call_with_inputs(
     function: Callable[..., Any],
     params: PyTree,
@@ -138,6 +157,10 @@ def call_with_inputs(
 ) -> Any:
     """Call a user's function of ``(params, ..., u)``, with any table in a form that it can use."""
     *given, u = args
+    if isinstance(u, _Padded):
+        if given and _are_alike(given[0], u.rest):
+            given[0] = trees.select(u.is_real, given[0], trees.cast_like(u.rest, given[0]))
+        u = u.inputs
     u = columns.usable_form(u, lambda form: _trial(function, params, *given, form), is_fitting)
     return function(convert.reveal_static(params), *given, u)
 
@@ -190,7 +213,7 @@ def needed_by(algorithm: str, source: str, remedy: str = "") -> Iterator[None]:
     try:
         yield
     except UnsupportedError as error:
-        raise TypeError(
+        raise checks.UnsuitableError(
             f"{algorithm} cannot use {source}: its {error}. {remedy}".rstrip()
         ) from None
 

@@ -17,7 +17,7 @@ from jsmc.bayes.results import unrolled_draws
 from jsmc.components.decomposition import Decomposition
 from jsmc.distributions.composite import as_prior
 from jsmc.filtering.prediction import ForecastResult, PredictiveCheck
-from jsmc.fitting.global_search import estimates
+from jsmc.fitting.results import estimates
 from jsmc.model import StateSpaceModel, simulate
 
 __all__ = [

@@ -26,6 +26,7 @@ LAYERS = [
     {"fitting", "samplers"},
     {"bayes", "components"},
     {"plotting", "models", "datasets", "applications"},
+    {"_compat"},
 ]
 
 

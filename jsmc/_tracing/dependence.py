@@ -26,12 +26,14 @@ class Jump(NamedTuple):
         is_certain: Whether it is a discrete draw or a support's edge, and so no mere kink.
         operation: The primitive's name.
         location: The line of the user's code, if it is known.
+        hidden: Those of `inputs` that reach the outputs through jumps alone.
     """
 
     inputs: frozenset[int]
     is_certain: bool
     operation: str
     location: str | None
+    hidden: frozenset[int]
 
 
 class _Dependence(NamedTuple):
@@ -224,6 +226,7 @@ def find_jumps(function: Callable[..., Any], *args: Any) -> tuple[list[Jump], li
             place.is_marked or bool(place.reached_by.draws - found.draws),
             primitives.name_of(place.path[-1]),
             sources.location(place.path),
+            place.reached_by.inputs - found.inputs,
         )
         for name, place in analysis.places.items()
         if name in found.jumps

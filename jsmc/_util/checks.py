@@ -33,6 +33,10 @@ class InferenceWarning(UserWarning):
     """A result needs attention: it failed somewhere, or is less reliable than it looks."""
 
 
+class UnsuitableError(TypeError, ValueError):
+    """A method cannot serve a model, in which nothing is wrong. A default then tries another."""
+
+
 def package_of(frame: FrameType) -> str:
     """Known by name, since a file's path can be spelt in many ways."""
     return str(frame.f_globals.get("__name__")).partition(".")[0]

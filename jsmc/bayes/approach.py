@@ -8,7 +8,6 @@ import scipy
 from jsmc.bayes import mixture
 from jsmc.bayes.blocks import Block, Source, joined
 from jsmc.bayes.mixture import Mixture
-from jsmc.likelihoods import EXACT
 
 # Each round's weights are flattened until this share of the draws is effective.
 _EFFECTIVE_SHARE = 0.25
@@ -67,7 +66,7 @@ def approach(source: Source, proposal: Mixture, bar: Any) -> Outline:
     """Refit a Student t to each mode's flattened weights, until they need none or nothing gains."""
     size = proposal.centers.shape[1]
     count = (64 + 4 * size * (size + 3)) * (2 if source.estimator.is_cheap else 1)
-    count = max(count, _FEWEST_EXACT_DRAWS * (source.estimator.kind in EXACT))
+    count = max(count, _FEWEST_EXACT_DRAWS * source.estimator.is_exact)
     heights: list[float] = []
     for number in range(_MOST_ROUNDS):
         found, num_inside = list[tuple[Block, Any]](), 0

@@ -16,44 +16,19 @@ from jsmc._util import trees
 from jsmc._util.trees import PyTree
 from jsmc.bayes.chains import Problem
 from jsmc.bayes.mixture import Mixture
-from jsmc.fitting.objective import as_free
-from jsmc.likelihoods import EXACT, Particles
-from jsmc.likelihoods.protocol import Likelihood
+from jsmc.fitting.problem.objective import as_free
+from jsmc.likelihoods.choice import Choice
 from jsmc.planning.cost import PathCost, path_cost
 from jsmc.planning.drafts import MODE_TOLERANCE
 from jsmc.planning.importance import Reference, by_paths
 from jsmc.planning.passes import Marginals
 from jsmc.planning.refinement import most_likely_path
-from jsmc.proposals import Twisted
 from jsmc.smc.sharding import map_over
 
 Rows = TypeVar("Rows")
 # The passes that every plan gets, and those for a plan that has not converged by then.
 _FEW_PASSES, _MANY_PASSES = 2, 10
 _MOST_UNSOUND_SHARE = 0.005
-
-
-class Estimator(NamedTuple):
-    """Of a `kind` in `EXACT`; or of `size` "paths", or "twisted" or "bootstrap" particles."""
-
-    kind: str
-    size: int = 0
-
-    @property
-    def likelihood(self) -> Likelihood:
-        """Itself or, for paths, the filter that is most like it."""
-        if self.kind in EXACT:
-            return EXACT[self.kind]
-        return Particles(self.size, proposal=None if self.kind == "bootstrap" else Twisted())
-
-    @property
-    def is_cheap(self) -> bool:
-        return self.kind in (*EXACT, "paths")
-
-    def __str__(self) -> str:
-        if self.kind == "paths":
-            return f"importance sampling of {self.size} paths"
-        return str(self.likelihood)
 
 
 class Block(NamedTuple):
@@ -104,7 +79,7 @@ def first_reference(problem: Problem, free: Any) -> Reference:
 @functools.partial(program, static_argnames=("estimator", "mesh"))
 def _evaluated(
     problem: Problem,
-    estimator: Estimator,
+    estimator: Choice,
     reference: Reference | None,
     key: jax.Array,
     number: Any,
@@ -117,7 +92,7 @@ def _evaluated(
 
     def by_filter(entry: tuple[jax.Array, jax.Array]) -> Any:
         own, params = random.fold(key, entry[0]), prior.model_params(entry[1])
-        found = estimator.likelihood.evaluate(own, problem.model, params, *problem.data)
+        found = estimator.likelihood().evaluate(own, problem.model, params, *problem.data)
         return found.log_likelihood, None, jnp.logical_not(found.is_imprecise)
 
     def by_plans(entry: tuple[jax.Array, jax.Array]) -> Any:
@@ -147,13 +122,13 @@ class Source:
     problem: Problem
     key: jax.Array
     mesh: Mesh | None
-    estimator: Estimator
+    estimator: Choice
     reference: Reference | None = None
     num_blocks: int = 0
 
     def __post_init__(self) -> None:
         self._words = np.asarray(jax.random.key_data(self.key)).tolist()
-        self._compiled: Estimator | None = None
+        self._compiled: Choice | None = None
 
     @property
     def block_size(self) -> int:

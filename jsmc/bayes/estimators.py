@@ -5,18 +5,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jsmc._fast import thresholds
 from jsmc._util import trees
 from jsmc.bayes.approach import Outline, approach, first_approach
-from jsmc.bayes.blocks import Estimator, Source, first_reference
+from jsmc.bayes.blocks import Source, first_reference
 from jsmc.bayes.mixture import Mixture
-from jsmc.fitting import traits
-from jsmc.fitting.objective import as_free
+from jsmc.fitting.problem.objective import as_free
+from jsmc.likelihoods.choice import Candidates, Choice, Kind, Pilot, prefers_twist
 
 _FIRST_PARTICLES, _TWISTED_PARTICLES = 512, 256
 _MOST_PARTICLES, _NUM_PILOTS = 32768, 32
-# A twisted filter costs about as much as this many particles that move blindly.
-_COST_OF_A_TWIST = 2048
+# With less noise than this, 2,048 particles will do, which cost no more than a twisted filter.
+_TOLERABLE_NOISE = 1.6
 # The standard deviation of the log-likelihood at which the chains gain most for the time.
 _BEST_NOISE = 0.8
 # The posterior's edge may have this many times as much. With more, the estimates there are mostly
@@ -42,7 +41,7 @@ class _Noise(NamedTuple):
         return max(self.center, self.edge / _EDGE_ALLOWANCE)
 
 
-def _pilot(source: Source, estimator: Estimator, outline: Outline) -> _Noise:
+def _pilot(source: Source, estimator: Choice, outline: Outline) -> _Noise:
     source.estimator, count = estimator, len(outline.edge)
     centers = np.tile(outline.proposal.center, (_NUM_PILOTS, 1))
     points = np.concatenate([outline.edge, outline.edge, centers])
@@ -60,7 +59,7 @@ def _enough_paths(source: Source, outline: Outline, bar: Any) -> tuple[Outline, 
     """Try each number in turn, and say whether one was precise enough."""
     for count, most_noise in _MOST_NOISE_OF_PATHS.items():
         if count > _FEW_PATHS:
-            source.estimator = Estimator("paths", count)
+            source.estimator = Choice(Kind.PATHS, count)
             outline = approach(source, outline.proposal, bar)
         noise = _pilot(source, source.estimator, outline)
         # Paths about one mode would miss another.
@@ -71,54 +70,41 @@ def _enough_paths(source: Source, outline: Outline, bar: Any) -> tuple[Outline, 
     return outline, False
 
 
-def _best_filter(source: Source, outline: Outline, can_plan: bool) -> Estimator:
+def _best_filter(source: Source, outline: Outline, candidates: Candidates) -> Choice:
     source.reference = None
 
-    def enough(kind: str, count: int) -> int:
-        noise = _pilot(source, Estimator(kind, count), outline).level
-        needed = count * (min(noise, 100) / _BEST_NOISE) ** 2
-        return int(np.clip(2 ** np.ceil(np.log2(needed + 1)), 64, _MOST_PARTICLES))
+    def pilot(kind: Kind, size: int) -> Pilot:
+        return Pilot(size, min(_pilot(source, Choice(kind, size), outline).level, 100))
 
-    needed = enough("bootstrap", _FIRST_PARTICLES)
-    if can_plan and needed > _COST_OF_A_TWIST:
-        count = max(enough("twisted", _TWISTED_PARTICLES), _TWISTED_PARTICLES)
-        if 4 * count < needed:
-            return Estimator("twisted", count)
-    return Estimator("bootstrap", needed)
+    def enough(found: Pilot, fewest: int) -> int:
+        needed = 2 ** np.ceil(np.log2(found.size_for(_BEST_NOISE) + 1))
+        return int(np.clip(needed, fewest, _MOST_PARTICLES))
+
+    bootstrap = pilot(Kind.BOOTSTRAP, _FIRST_PARTICLES)
+    if candidates.may_twist(bootstrap, _TOLERABLE_NOISE):
+        twisted = pilot(Kind.TWISTED, _TWISTED_PARTICLES)
+        if prefers_twist(bootstrap, twisted):
+            return Choice(Kind.TWISTED, enough(twisted, _TWISTED_PARTICLES))
+    return Choice(Kind.BOOTSTRAP, enough(bootstrap, 64))
 
 
 def located(source: Source, typical: np.ndarray, bar: Any, may_use_paths: bool) -> Mixture:
     """A first proposal, from a `typical` point of the prior. It sets the estimator of `source`."""
     problem = source.problem
-    traced = (
-        problem.model,
-        jax.eval_shape(problem.prior.model_params, as_free(typical)),
-        problem.data,
-    )
-    if (exact := traits.exact_name_for(*traced)) is not None:
-        source.estimator = Estimator(exact)
+    params = jax.eval_shape(problem.prior.model_params, as_free(typical))
+    candidates = Candidates(problem.model, params, problem.data, trees.num_rows(problem.data))
+    if candidates.exact is not None:
+        source.estimator = Choice(candidates.exact)
         return first_approach(source, bar, len(typical)).proposal
-    form = traits.form_for(*traced)
-    can_plan = bool(
-        form
-        and traits.plan_size(form, trees.num_rows(problem.data)) <= thresholds.LARGEST_DEFAULT_PLAN
-    )
-    source.estimator, source.reference = Estimator("bootstrap", _FIRST_PARTICLES), None
-    if (
-        may_use_paths
-        and form
-        and form.is_linear
-        and not form.has_discrete_draws
-        and form.side <= thresholds.MOST_COMPONENTS_FOR_PATHS
-    ):
+    source.estimator, source.reference = Choice(Kind.BOOTSTRAP, _FIRST_PARTICLES), None
+    if may_use_paths and candidates.has_paths:
         reference = first_reference(problem, as_free(typical))
         if np.isfinite(reference.marginals.path.states).all():
-            source.estimator = Estimator("paths", _FEW_PATHS)
-            source.reference = reference
+            source.estimator, source.reference = Choice(Kind.PATHS, _FEW_PATHS), reference
     outline = first_approach(source, bar, len(typical))
     if source.reference is not None:
         outline, is_precise = _enough_paths(source, outline, bar)
         if is_precise:
             return outline.proposal
-    source.estimator = _best_filter(source, outline, can_plan)
+    source.estimator = _best_filter(source, outline, candidates)
     return approach(source, outline.proposal, bar).proposal

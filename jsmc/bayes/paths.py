@@ -19,7 +19,6 @@ from jsmc._util import checks, trees
 from jsmc._util.angles import Angles
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
-from jsmc.bayes.blocks import Estimator
 from jsmc.bayes.results import ChainResult
 from jsmc.distributions import Categorical
 from jsmc.filtering.assembly import build
@@ -28,6 +27,7 @@ from jsmc.filtering.rao_blackwell import unmarginalized
 from jsmc.filtering.results import quantile_columns
 from jsmc.filtering.settings import checked_levels
 from jsmc.gaussian import simulation
+from jsmc.likelihoods.choice import Choice, Kind
 from jsmc.model import (
     StateSpaceModel,
     check_model,
@@ -44,7 +44,10 @@ from jsmc.smc.general import trace_back
 # One filter's path is biased as its likelihood is noisy, so one of several is chosen by that.
 _NUM_FILTERS, _FEWEST_PARTICLES = 4, 256
 _MOST_NOISE = 1.5
-_EXACT_DRAWS = {"kalman": simulation.draw_smoothed_path, "finite": finite_state.draw_smoothed_path}
+_EXACT_DRAWS = {
+    Kind.KALMAN: simulation.draw_smoothed_path,
+    Kind.FINITE: finite_state.draw_smoothed_path,
+}
 
 
 @result
@@ -124,14 +127,14 @@ def _draw(
     params: PyTree,
     data: Any,
     future: PyTree,
-    estimator: Estimator,
+    estimator: Choice,
     num_steps: int,
 ) -> Any:
     keys = [random.fold(random.fold(key, number), part) for part in range(3)]
     if estimator.kind in _EXACT_DRAWS:
         path, variance = _EXACT_DRAWS[estimator.kind](keys[0], model, params, *data), 0.0
     else:
-        path, variance = _by_particles(keys[0], model, params, data, estimator.likelihood)
+        path, variance = _by_particles(keys[0], model, params, data, estimator.likelihood())
 
     def observe(step: jax.Array, x: PyTree, u: PyTree) -> PyTree:
         return draw_observation(random.fold(keys[1], step), model, params, x, u)
@@ -233,7 +236,7 @@ def posterior_paths(
     num_chains, length = chains.accepted.shape
     each = min(-(-checks.positive_integer(num_paths, "num_paths") // num_chains), length)
     draws = np.arange(1, each + 1) * length // each - 1
-    estimator = chains.state.estimator if chains._is_tuned else Estimator("bootstrap", 2048)
+    estimator = chains.state.estimator if chains._is_tuned else Choice(Kind.BOOTSTRAP, 2048)
     estimator = estimator._replace(size=max(estimator.size, _FEWEST_PARTICLES))
 
     def params_of(number: int) -> PyTree:

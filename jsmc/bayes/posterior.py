@@ -18,15 +18,15 @@ from jsmc._util.progress import progress_bar
 from jsmc._util.trees import PyTree
 from jsmc.bayes import mixing
 from jsmc.bayes.approach import log_weights
-from jsmc.bayes.blocks import Block, Estimator, Source, joined
+from jsmc.bayes.blocks import Block, Source, joined
 from jsmc.bayes.chains import Chain, Problem, run_chains
 from jsmc.bayes.mixture import Mixture
 from jsmc.bayes.particle_mcmc import marginal_step, problem_for
 from jsmc.bayes.results import ChainResult
 from jsmc.bayes.warmup import Tuning, warm_up
-from jsmc.fitting.objective import as_free
-from jsmc.fitting.traits import REFUSALS
+from jsmc.fitting.problem.objective import as_free
 from jsmc.likelihoods import Kalman
+from jsmc.likelihoods.choice import Choice, Kind
 from jsmc.likelihoods.protocol import IMPRECISE
 from jsmc.model import StateSpaceModel, initial_law, observation_law, transition_law
 from jsmc.smc.sharding import check_mesh
@@ -52,7 +52,7 @@ class Tuned(NamedTuple):
     """
 
     key_data: np.ndarray
-    estimator: Estimator
+    estimator: Choice
     reference: Any
     num_blocks: int
     proposal: Mixture
@@ -206,15 +206,15 @@ def _independence_chains(
     )
 
 
-def _warn_of_estimates(estimator: Estimator, nearby: Block, draws: Block) -> None:
+def _warn_of_estimates(estimator: Choice, nearby: Block, draws: Block) -> None:
     if num_nan := np.isnan(nearby.log_likelihood).sum():
         checks.warn(
             f"The model gave NaN at {num_nan} proposals, which were rejected. "
             "Give a prior that allows only values at which the model is valid."
         )
-    if estimator.kind == "kalman" and draws.is_doubtful.any():
+    if estimator.kind == Kind.KALMAN and draws.is_doubtful.any():
         checks.warn(IMPRECISE)
-    if estimator.kind == "paths" and nearby.has_unsound_plans:
+    if estimator.kind == Kind.PATHS and nearby.has_unsound_plans:
         checks.warn(
             f"At {nearby.is_doubtful.sum()} proposals in or beside the posterior, the states' "
             "Gaussian approximation did not converge. The likelihood may be too low there, and "
@@ -229,7 +229,7 @@ def _random_walks(
     earlier: ChainResult | None,
     progress: bool | None,
 ) -> ChainResult:
-    problem = dataclasses.replace(source.problem, likelihood=state.estimator.likelihood)
+    problem = dataclasses.replace(source.problem, likelihood=state.estimator.likelihood())
     if earlier is not None:
         earlier = dataclasses.replace(earlier, state=state.walk)
     found = run_chains(
@@ -315,7 +315,7 @@ def sample_posterior(
     if mesh is None:
         problem = jax.device_put(problem)
     if resume is None:
-        source = Source(problem, random.as_key(key), mesh, Estimator("kalman"))
+        source = Source(problem, random.as_key(key), mesh, Choice(Kind.KALMAN))
         with progress_bar(progress, num_warmup * num_chains, "warm-up", "proposal") as bar:
             state = _started(source, warm_up(source, num_warmup * num_chains, bar), num_chains)
     else:
@@ -363,7 +363,7 @@ def _state_of(earlier: Any, problem: Problem, seen: PyTree) -> Tuned:
 def _check_model(source: Source, state: Tuned) -> None:
     try:
         gaps = _witness(source, state.proposal) - state.witness
-    except REFUSALS:
+    except checks.UnsuitableError:
         gaps = np.full(2, np.nan)
     # On another machine, rounding can give a filter other ancestors, and so fresh noise.
     if not abs(gaps.mean()) <= 0.01 + 1e-5 * abs(state.witness.mean()) + 3 * gaps.std():

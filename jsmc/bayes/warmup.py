@@ -12,6 +12,7 @@ from jsmc.bayes.approach import flattened, log_weights
 from jsmc.bayes.blocks import Block, Source, joined
 from jsmc.bayes.estimators import located
 from jsmc.bayes.mixture import Mixture
+from jsmc.likelihoods.choice import Kind
 
 
 class Tuning(NamedTuple):
@@ -61,7 +62,7 @@ def warm_up(source: Source, count: int, bar: Any, may_use_paths: bool = True) ->
         )
         bar.update(count // num_rounds)
     reached = draws.free[weights > 0.01 * weights.mean()]
-    if source.estimator.kind == "paths" and draws.near(reached).has_unsound_plans:
+    if source.estimator.kind == Kind.PATHS and draws.near(reached).has_unsound_plans:
         # Their estimates are too low, so what looks like the posterior's edge may not be.
         return warm_up(source, count, bar, may_use_paths=False)
     # The mean squared weight under the last proposal, from draws that the earlier ones made.

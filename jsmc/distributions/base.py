@@ -10,10 +10,11 @@ from jax import lax
 from jsmc._fast import random
 from jsmc._tracing.marks import at_edge
 from jsmc._util.angles import Angles
+from jsmc._util.checks import UnsuitableError
 from jsmc._util.trees import PyTree, as_float, flatten
 
 
-class UnsupportedError(TypeError):
+class UnsupportedError(UnsuitableError):
     """A distribution lacks something that an algorithm needs."""
 
 

@@ -209,12 +209,16 @@ def run_filter(
 def _jumping(model: StateSpaceModel, params: PyTree, data: PyTree, settings: Settings) -> Static:
     built = build(model, params, data, settings, jax.random.key(0), "forward")
     found = selection.best_way(built.estimator, built.target(params), lambda x: None, True)[1]
-    return Static(frozenset(place for jump in found.jumps for place in jump.inputs))
+    missed = {k for jump in found.jumps for k in (jump.inputs if jump.is_certain else jump.hidden)}
+    reached = {place for jump in found.jumps for place in jump.inputs}
+    return Static((frozenset(reached), frozenset(missed)))
 
 
 def jumping_params(
     model: StateSpaceModel, params: PyTree, data: PyTree, settings: Settings
-) -> list[bool]:
-    """For each leaf of `params`, whether the filter's gradient in it would warn or be refused."""
-    places = _jumping.eval_shape(model, params, data, settings).value
-    return [place in places for place in range(len(jax.tree.leaves(params)))]
+) -> tuple[frozenset[int], frozenset[int]]:
+    """The positions of the leaves of `params` that reach a possible jump.
+
+    And of those in which the filter's gradient is then sure to be refused, or to be zero.
+    """
+    return _jumping.eval_shape(model, params, data, settings).value  # type: ignore[no-any-return]

@@ -2,7 +2,8 @@
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Iterator, Sequence
 from statistics import NormalDist
 from typing import Any
 
@@ -13,11 +14,14 @@ from jsmc._data import convert, results
 from jsmc._data.results import result, static, untraced
 from jsmc._fast.programs import small_program
 from jsmc._util import checks
-from jsmc._util.trees import PyTree, flatten
-from jsmc.fitting.coordinates import Coordinates
-from jsmc.fitting.evaluation import Evaluation
-from jsmc.fitting.objective import Objective, as_free
-from jsmc.likelihoods.protocol import IMPRECISE
+from jsmc._util.trees import PyTree
+from jsmc.fitting import verdict
+from jsmc.fitting.course import Outcome
+from jsmc.fitting.problem.coordinates import Coordinates
+from jsmc.fitting.problem.evaluation import Evaluation
+from jsmc.fitting.problem.objective import Objective, as_free, natural_slope
+from jsmc.fitting.searches.protocol import Estimate, Status
+from jsmc.fitting.verdict import Finding
 
 _IS_QUIET = contextvars.ContextVar("is_quiet", default=False)
 
@@ -47,8 +51,8 @@ class FitResult:
     Attributes:
         params: The estimates, in the structure of the starting values.
         standard_errors: Their standard errors on the natural scale, in the same structure. One is 0
-            for a fixed parameter. It is NaN where the likelihood is flat, at a boundary, or if the
-            fit did not converge.
+            for a fixed parameter. It is NaN where the likelihood is flat, at a boundary or a false
+            peak, or if no peak was found.
         log_likelihood: A scalar: the log-likelihood at the estimates, from fresh filters. It is
             approximate only if ``likelihood=`` named an approximation.
         log_likelihood_error: Its Monte Carlo standard error.
@@ -83,6 +87,15 @@ class FitResult:
     coordinates: Coordinates
     method: str = static("")
     state: Any = untraced()
+    _findings: tuple[tuple[Finding, tuple[str, ...]], ...] = static(())
+
+    @property
+    def findings(self) -> dict[Finding, tuple[str, ...]]:
+        """What `message` says, as data: each `Finding`, with any parameters that it concerns.
+
+        It is empty if all is well, and in the results of earlier releases.
+        """
+        return dict(self._findings)
 
     @property
     def aic(self) -> jax.Array:
@@ -162,13 +175,6 @@ def _natural(coordinates: Coordinates, template: PyTree, point: jax.Array) -> Py
 
 
 @small_program
-def _natural_slope(coordinates: Coordinates, template: PyTree, point: jax.Array) -> jax.Array:
-    return jax.jacfwd(
-        lambda free: flatten(coordinates.free_part(coordinates.constrain(free, template)))
-    )(point)
-
-
-@small_program
 def _natural_rows(coordinates: Coordinates, template: PyTree, points: jax.Array) -> PyTree:
     return jax.vmap(lambda free: coordinates.free_part(coordinates.constrain(free, template)))(
         points
@@ -177,9 +183,7 @@ def _natural_rows(coordinates: Coordinates, template: PyTree, points: jax.Array)
 
 def _natural_covariance(objective: Objective, point: np.ndarray, free: np.ndarray) -> np.ndarray:
     """The delta method; a component that depends on an unknown coordinate is unknown."""
-    slope = np.asarray(
-        _natural_slope(objective.coordinates, objective.params, as_free(point)), float
-    )
+    slope = natural_slope(objective, point)
     covariance = slope @ np.nan_to_num(free) @ slope.T
     is_unknown = np.isnan(np.diagonal(free))
     unknown = (slope[:, is_unknown] != 0).any(axis=1) | (np.diagonal(covariance) == 0)
@@ -187,14 +191,7 @@ def _natural_covariance(objective: Objective, point: np.ndarray, free: np.ndarra
     return covariance
 
 
-def names_moved_by(objective: Objective, point: np.ndarray, flags: np.ndarray) -> list[str]:
-    """Those of the components that depend on the flagged coordinates."""
-    slope = np.asarray(_natural_slope(objective.coordinates, objective.params, as_free(point)))
-    names = np.array(objective.coordinates.names(objective.params))
-    return list(names[(slope[:, flags] != 0).any(axis=1)])
-
-
-def _trace(objective: Objective, path: list[tuple[np.ndarray, float]]) -> Trace:
+def _trace(objective: Objective, path: Sequence[tuple[np.ndarray, float]]) -> Trace:
     # Pieces of one length let all paths share a compiled program.
     padded = np.zeros((len(path) // 64 + 1, 64, sum(objective.coordinates.sizes)))
     for row, (point, _) in zip(padded.reshape(-1, padded.shape[2]), path, strict=False):
@@ -207,70 +204,30 @@ def _trace(objective: Objective, path: list[tuple[np.ndarray, float]]) -> Trace:
 def compile_results(objective: Objective, point: np.ndarray) -> None:
     """Run the programs that make a result, as another core may do during the search."""
     _natural(objective.coordinates, objective.params, as_free(point))
-    names_moved_by(objective, point, np.ones(len(point), bool))
+    natural_slope(objective, point)
     _trace(objective, [])
 
 
-def assemble(
-    objective: Objective,
-    point: np.ndarray,
-    free_covariance: np.ndarray | None,
-    evaluation: Evaluation,
-    path: list[tuple[np.ndarray, float]],
-    *,
-    is_maximum: bool,
-    message: str,
-    is_cornered: bool = False,
-    prelude: str = "",
-    label: str = "",
-    **counts: Any,
-) -> FitResult:
-    """The result at `point`, with whatever casts doubt on it in the message and in a warning.
-
-    `is_cornered` vouches that the likelihood falls to one side of each coordinate that has no
-    variance.
-    """
-    coordinates = objective.coordinates
+def assemble(outcome: Outcome, label: str = "") -> FitResult:
+    """The result, with whatever needs attention in a warning that begins with `label`."""
+    objective, progress = outcome.problem.objective, outcome.progress
+    coordinates, point, findings = (
+        objective.coordinates,
+        progress.estimate.point,
+        verdict.judge(outcome),
+    )
+    message, converged = (
+        verdict.message_for(outcome, findings),
+        verdict.DENIALS.isdisjoint(findings),
+    )
+    if not verdict.WARNINGS.isdisjoint(findings) and not _IS_QUIET.get():
+        checks.warn(label + message)
     params = _natural(coordinates, objective.params, as_free(point))
     names = coordinates.names(params)
-    covariance, errors, unknown = None, np.full(len(names), np.nan), ""
-    if free_covariance is not None:
-        covariance = _natural_covariance(objective, point, free_covariance)
+    covariance, errors = None, np.full(len(names), np.nan)
+    if (peak := verdict.shown_peak(outcome)) is not None:
+        covariance = _natural_covariance(objective, point, peak.covariance())
         errors = np.sqrt(np.diagonal(covariance))
-        unknown = ", ".join(np.array(names)[np.isnan(errors)])
-    if unknown and is_cornered:
-        message += (
-            f" To one side the likelihood is flat in {unknown}, or peaks on the boundary, so no "
-            "standard error is given for that. The others take it as known. Such a maximum is "
-            "often only local, so try other starts too."
-        )
-    elif unknown:
-        is_maximum = False
-        message = (
-            f"No single interior maximum: the likelihood is flat in {unknown}, or peaks on the "
-            "boundary, so no standard error is given for that. Fix or remove what the data cannot "
-            "tell, or start elsewhere."
-        )
-    if evaluation.is_imprecise:
-        message = ("Not shown to be a maximum." if is_maximum else message) + f" {IMPRECISE}"
-    elif np.isfinite(evaluation.log_likelihood) and not evaluation.is_reliable:
-        message = ("Not shown to be a maximum." if is_maximum else message) + (
-            f" The filter is too noisy to trust here (its log-likelihood has standard deviation "
-            f"{evaluation.spread:.1f}, and it collapsed at {evaluation.collapsed_share:.0%} of the "
-            "steps): use more particles."
-        )
-    elif np.isfinite(evaluation.log_likelihood) and not evaluation.has_sound_error:
-        message += (
-            f" The filter's log-likelihood has standard deviation {evaluation.spread:.1f} here, so "
-            "the reported one is probably too low, and its error cannot be trusted."
-        )
-    if counts["num_skipped"]:
-        message += f" Skipped {counts['num_skipped']} steps that were not finite."
-    converged = is_maximum and evaluation.is_reliable
-    needs_attention = not converged or counts["num_skipped"] or not evaluation.has_sound_error
-    if (needs_attention or unknown) and not _IS_QUIET.get():
-        checks.warn(label + message)
-
     leaves, structure = jax.tree.flatten(params)
     sizes = [
         0 if s is None else x.size for x, s in zip(leaves, coordinates.free_shapes, strict=True)
@@ -279,18 +236,90 @@ def assemble(
         as_free(piece.reshape(leaf.shape) if len(piece) else np.zeros(leaf.shape))
         for leaf, piece in zip(leaves, np.split(errors, np.cumsum(sizes)[:-1]), strict=True)
     )
+    # The last step's value will do after Ctrl-C, unless it was of another likelihood.
+    is_known = progress.path and progress.method is not None
+    end = outcome.evaluation or Evaluation(progress.path[-1][1] if is_known else np.nan)
     return FitResult(
         params=convert.reveal_static(params),
         standard_errors=convert.reveal_static(jax.device_put(standard_errors)),
-        log_likelihood=jax.device_put(as_free(evaluation.log_likelihood)),
-        log_likelihood_error=jax.device_put(as_free(evaluation.standard_error)),
+        log_likelihood=jax.device_put(as_free(end.log_likelihood)),
+        log_likelihood_error=jax.device_put(as_free(end.standard_error)),
         converged=converged,
         message=message,
-        method=f"{objective.likelihood}{prelude}",
-        trace=_trace(objective, path),
+        method=verdict.method_for(outcome),
+        trace=_trace(objective, progress.path),
         names=names,
         covariance=covariance,
         num_params=len(point),
+        num_evaluations=progress.num_evaluations,
+        num_skipped=progress.num_skipped,
         coordinates=coordinates,
-        **counts,
+        state=dataclasses.replace(
+            progress,
+            estimate=Estimate(point, memory=progress.estimate.memory),
+            status=Status.ENDED if converged else progress.status,
+        ),
+        _findings=tuple(findings.items()),
     )
+
+
+def height_of(fitted: FitResult | None) -> float:
+    value = np.nan if fitted is None else float(fitted.log_likelihood)
+    return -np.inf if np.isnan(value) else value
+
+
+@result
+class SearchResult:
+    """The fits of a global search. Printing it gives a table, with the best first.
+
+    Attributes:
+        starts: A list with one value of the parameters for each start.
+        fits: The `FitResult` from each, or None if the search stopped before it was begun.
+        data_checksum: A number by which ``resume=`` recognises the data.
+    """
+
+    starts: list[PyTree]
+    fits: list[FitResult | None]
+    data_checksum: int = static()
+
+    @property
+    def best(self) -> FitResult:
+        """The fit with the highest log-likelihood."""
+        if (found := max(self.fits, key=height_of)) is None:
+            raise ValueError("No start has been fitted. Pass this result as resume= to go on.")
+        return found
+
+    def _rows(self) -> dict[int, dict[str, Any]]:
+        order = sorted(range(len(self.fits)), key=lambda number: -height_of(self.fits[number]))
+        return {
+            number: {
+                "log_likelihood": float(fitted.log_likelihood),
+                "log_likelihood_error": float(fitted.log_likelihood_error),
+                "converged": fitted.converged,
+                **{name: float(value) for name, value in estimates(fitted, fitted.params).items()},
+            }
+            for number in order
+            if (fitted := self.fits[number]) is not None
+        }
+
+    def to_dataframe(self) -> Any:
+        """One row for each fit, with the best first, under the number of its start."""
+        pandas = results.require("pandas", "pandas")
+        return pandas.DataFrame.from_dict(self._rows(), orient="index").rename_axis("start")
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        titles = list(next(iter(rows.values()), {}))[3:9]
+        lines = [f"start{'log-likelihood':>16}{'error':>7}" + "".join(f"{t:>13}" for t in titles)]
+        for number, row in list(rows.items())[:20]:
+            height = f"{row['log_likelihood']:>16.2f}{row['log_likelihood_error']:>7.2f}"
+            lines.append(f"{number:>5}{height}" + "".join(f"{row[t]:>13.5g}" for t in titles))
+        heights = np.array([height_of(fitted) for fitted in self.fits])
+        count = np.sum(np.isfinite(heights) & (heights >= heights.max() - 1))
+        return "\n".join([*lines, f"{count} of {len(heights)} starts ended within 1 of the best."])
+
+
+def estimates(fitted: FitResult, params: PyTree) -> dict[str, np.ndarray]:
+    """The components of `params` that `fitted` left free, by name."""
+    free = fitted.coordinates.free_part(convert.as_params(params, join_lists=False))
+    return dict(zip(fitted.names, results.columns(free, "", 0).values(), strict=True))

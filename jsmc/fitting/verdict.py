@@ -1,258 +1,277 @@
-"""What to report of a search that has ended."""
+"""What may be claimed of a fit: its findings, and then the words for them."""
 
-import copy
-from collections.abc import Callable
+import enum
+from collections.abc import Mapping
+from typing import Any
 
-import jax
 import numpy as np
 
-from jsmc._fast import random
-from jsmc.fitting import objective as objectives
-from jsmc.fitting import shortfall
-from jsmc.fitting.budget import Budget
-from jsmc.fitting.curvature import Quadratic, inflations
-from jsmc.fitting.evaluation import Evaluation, averaged, evaluate
-from jsmc.fitting.objective import Objective, as_free
-from jsmc.fitting.peak import Peak
-from jsmc.fitting.results import FitResult, assemble, names_moved_by
-from jsmc.fitting.runs import Run
-from jsmc.fitting.search import ROUGH_FIT
+from jsmc.fitting.course import Outcome
+from jsmc.fitting.curvature import shortfall
+from jsmc.fitting.curvature.protocol import RIDGE_INFLATION, Curvature
+from jsmc.fitting.problem.objective import as_free, leaf_scales, names_moved_by
+from jsmc.fitting.problem.options import Route
+from jsmc.fitting.searches.protocol import Status
+from jsmc.likelihoods.protocol import IMPRECISE
 
-_NUM_FINAL_FILTERS, _SHORTEST_WANDER = 10, 40
-_FINAL_STREAMS = 2**32 - 1, 2**32 - 6
-# An earlier point must be higher than the end by this much, beyond their errors, to replace it.
-_CLEAR_LOSS = 0.2
-# On a ridge, a variance is this many times what it would be with the other parameters known.
-_RIDGE_INFLATION = 5.0
+
+class Finding(enum.StrEnum):
+    """Something to know about a fit. `FitResult.findings` maps each to the parameters concerned.
+
+    Each is also a string: its name in lower case. All those down to `ROUNDING` deny convergence,
+    and all down to `SKIPPED_STEPS` give a warning.
+
+    Attributes:
+        INTERRUPTED: Ctrl-C stopped the fit.
+        OUT_OF_STEPS: `max_steps` did.
+        OUT_OF_TIME: `max_seconds` did.
+        NOT_FINITE: The log-likelihood or its gradient is not finite where the search stands.
+        NO_RISE: The log-likelihood does not rise where its gradient points.
+        ENDED_LOWER: The search ended below an earlier point, which is given instead.
+        NO_PEAK: A search without a gradient found no peak, or did not look for one.
+        FALSE_PEAK: The filter's noise may have made the peak.
+        BIASED_GRADIENT: The gradient's zero may lie away from the maximum.
+        FLAT: The likelihood is level in some parameters, or may peak on their bounds.
+        NOISY_FILTER: The filter cannot follow the data at the estimates.
+        ROUNDING: Rounding errors may have spoilt the likelihood.
+        BOUNDARY: The maximum lies on a bound of some parameters.
+        ROUGH_LOG_LIKELIHOOD: The reported log-likelihood is probably too low.
+        SKIPPED_STEPS: Some steps were not finite, and were taken back.
+        NO_CURVATURE: The gradient averaged to zero, but the curvature was not measured.
+        NARROW_ERRORS: The filter's noise may have made the standard errors too small.
+        BENT_RIDGE: The peak lies on a ridge that bends, so the standard errors are rough.
+        RIDGE: It lies on a long ridge, which may bend.
+        POSSIBLE_JUMP: The model may jump with some parameters, whose gradient was used.
+
+    Examples:
+        >>> jsmc.Finding.BOUNDARY == "boundary"
+        True
+    """
+
+    INTERRUPTED = enum.auto()
+    OUT_OF_STEPS = enum.auto()
+    OUT_OF_TIME = enum.auto()
+    NOT_FINITE = enum.auto()
+    NO_RISE = enum.auto()
+    ENDED_LOWER = enum.auto()
+    NO_PEAK = enum.auto()
+    FALSE_PEAK = enum.auto()
+    BIASED_GRADIENT = enum.auto()
+    FLAT = enum.auto()
+    NOISY_FILTER = enum.auto()
+    ROUNDING = enum.auto()
+    BOUNDARY = enum.auto()
+    ROUGH_LOG_LIKELIHOOD = enum.auto()
+    SKIPPED_STEPS = enum.auto()
+    NO_CURVATURE = enum.auto()
+    NARROW_ERRORS = enum.auto()
+    BENT_RIDGE = enum.auto()
+    RIDGE = enum.auto()
+    POSSIBLE_JUMP = enum.auto()
+
+
+Findings = Mapping[Finding, tuple[str, ...]]
+_ORDER = list(Finding)
+DENIALS = frozenset(_ORDER[: _ORDER.index(Finding.ROUNDING) + 1])
+WARNINGS = frozenset(_ORDER[: _ORDER.index(Finding.SKIPPED_STEPS) + 1])
 _CARRY_ON = "Pass this result to fit as resume= to go on."
-_FALSE_PEAK = (
-    "Not shown to be a maximum. The filter's noise changes fast with the parameters here, which "
-    "biases the gradient and the log-likelihood enough to make a false peak. The maximum may lie "
-    "where a noise in the model is smaller, or zero: use more particles."
-)
-_ROUGH_ERRORS = (
-    " But they cannot be trusted, as the filter's noise may have as much as halved them: use "
-    "more particles."
-)
-_BENT_RIDGE = (
-    " But the likelihood has a ridge that bends, so they are rough, and the intervals may be far "
-    "too short: use profile_likelihood, or constraints that straighten it."
-)
-_NO_PEAK = (
-    "Not shown to be a maximum, so no standard errors are given. If an estimate lies at a bound, "
-    "or the data cannot tell it, hold it with constraints.fixed. Otherwise use more particles or "
-    "iterations, or start again from these estimates."
-)
-UNTESTED = "The iterations ended; whether at a maximum was not tested."
-
-
-def failure_at(objective: Objective, key: jax.Array, point: np.ndarray) -> str:
-    params, data, length = objective.series(objective.constrain(as_free(point)))
-    if length is None:
-        outcome = objective.value(key, params, data)
-        if outcome.nan_step >= 0:
-            return f"The model gives NaN at step {outcome.nan_step}"
-        if outcome.impossible_step >= 0:
-            subject = "particle" if objective.likelihood.is_noisy else "state"
-            return f"No {subject} can explain the observation at step {outcome.impossible_step}"
-    return "The log-likelihood or its gradient is not finite"
-
-
-def _why_stuck(run: Run) -> str:
-    objective, has_moved = run.objective, run.search.witness is not None
-    if has_moved and not run.search.failures_in_a_row:
-        return (
-            "Did not converge. The log-likelihood does not rise where its gradient points. It may "
-            "jump or have a kink here, or be NaN nearby, or be lost in rounding. Check "
-            "constraints, or use float64."
-        )
-    cause = failure_at(objective, run.key, run.search.point)
-    place = "near the last iterate" if has_moved else "at the start"
-    other = "more particles" if objective.likelihood.is_noisy else "another likelihood"
-    return f"Did not converge. {cause} {place}. Check constraints, start elsewhere, or use {other}."
-
-
-def _errors_note(relative_error: float, when: str) -> str:
-    return (
-        f"Converged{when}; the standard errors have a Monte Carlo error of "
-        f"{max(relative_error, 0.01):.0%}."
-    )
-
-
-def _converged(shape: Quadratic, when: str = "") -> str:
-    doubt = _BENT_RIDGE if shape.is_bent else _ROUGH_ERRORS * shape.may_be_too_narrow
-    return _errors_note(shape.relative_error, when) + doubt
-
-
-def ridge_note(objective: Objective, point: np.ndarray, shape: Quadratic | Peak) -> str:
-    covariance = shape.covariance()
-    is_plain_peak = isinstance(shape, Peak) or (shape.is_peak and not shape.is_bent)
-    if not is_plain_peak or np.isnan(covariance).any():
-        return ""
-    names = ", ".join(names_moved_by(objective, point, inflations(covariance) > _RIDGE_INFLATION))
-    return bool(names) * (
-        f" The likelihood has a long ridge in {names}. If that bends, the standard errors are too "
+_TEXTS = {
+    Finding.INTERRUPTED: "Interrupted after {steps}. " + _CARRY_ON,
+    Finding.OUT_OF_STEPS: "Did not converge within {steps}. {head_start}" + _CARRY_ON,
+    Finding.OUT_OF_TIME: "Did not converge within the time allowed{at_once}. {head_start}"
+    + _CARRY_ON,
+    Finding.NOT_FINITE: (
+        "Did not converge. {failure}. Check constraints, start elsewhere, or use {remedy}."
+    ),
+    Finding.NO_RISE: (
+        "Did not converge. The log-likelihood does not rise where its gradient points. It may jump "
+        "or have a kink here, or be NaN nearby, or be lost in rounding. Check constraints, or use "
+        "float64."
+    ),
+    Finding.ENDED_LOWER: "The search ended lower than an earlier point, which is given instead.",
+    Finding.NO_PEAK: (
+        "No curvature was measured, so no standard errors are given. For them, pass "
+        "standard_errors=True, use more particles, or start again from these estimates."
+    ),
+    Finding.FALSE_PEAK: (
+        "The filter's noise changes fast with {names} here, which biases the gradient and the "
+        "log-likelihood enough to make a false peak. The maximum may lie where a noise in the "
+        "model is smaller, or zero: use more particles."
+    ),
+    Finding.BIASED_GRADIENT: "{bias}: use more particles.",
+    Finding.FLAT: (
+        "The likelihood is flat in {names}, or peaks on the boundary, so no standard error is "
+        "given for that. The others take it as known. Fix or remove what the data cannot tell, or "
+        "start elsewhere."
+    ),
+    Finding.NOISY_FILTER: (
+        "The filter is too noisy to trust here (its log-likelihood has standard deviation "
+        "{spread:.1f}, and it collapsed at {collapsed_share:.0%} of the steps): use more particles."
+    ),
+    Finding.ROUNDING: IMPRECISE,
+    Finding.BOUNDARY: (
+        "To one side the likelihood is flat in {names}, or peaks on the boundary, so no standard "
+        "error is given for that. The others take it as known. Such a maximum is often only local, "
+        "so try other starts too."
+    ),
+    Finding.ROUGH_LOG_LIKELIHOOD: (
+        "The filter's log-likelihood has standard deviation {spread:.1f} here, so the reported one "
+        "is probably too low, and its error cannot be trusted."
+    ),
+    Finding.SKIPPED_STEPS: "Skipped {num_skipped} steps that were not finite.",
+    Finding.NO_CURVATURE: "The gradient {fate} after {steps}; curvature was not measured.",
+    Finding.NARROW_ERRORS: (
+        "The standard errors cannot be trusted, as the filter's noise may have as much as "
+        "halved them: use more particles."
+    ),
+    Finding.BENT_RIDGE: (
+        "The likelihood has a ridge that bends, so the standard errors are rough, and the "
+        "intervals may be far too short: use profile_likelihood, or constraints that straighten it."
+    ),
+    Finding.RIDGE: (
+        "The likelihood has a long ridge in {names}. If that bends, any standard errors are too "
         "low, which a profile would show."
+    ),
+    Finding.POSSIBLE_JUMP: (
+        "The model compares or rounds a value that depends on {names}, but the gradient agreed "
+        "with the log-likelihood's values."
+    ),
+}
+
+
+def shown_peak(outcome: Outcome) -> Curvature | None:
+    """The curvature at the estimate, if it is that of the likelihood itself, and can be trusted."""
+    method, status = outcome.progress.method, outcome.progress.status
+    if method is None or outcome.evaluation is None or outcome.problem.standard_errors is False:
+        return None
+    # A limit may stop a search that was only refining its standard errors.
+    is_untested = status != Status.ENDED and method.jumps and method.route != Route.VALUES
+    return None if is_untested else outcome.progress.estimate.curvature
+
+
+def judge(outcome: Outcome) -> Findings:
+    """Every finding, in order of gravity, with the names of the parameters that it concerns."""
+    progress, end, peak = outcome.progress, outcome.evaluation, shown_peak(outcome)
+    estimate, method, objective = (
+        progress.estimate,
+        progress.method,
+        outcome.problem.by(progress.method),
     )
+    route, status = method and method.route, progress.status
+    if status.is_cut_short and peak is not None:
+        status = Status.ENDED
+    is_finite = end is not None and np.isfinite(end.log_likelihood)
+    if end is not None and not is_finite and status == Status.ENDED:
+        status = Status.NOT_FINITE
+    has_ended = status == Status.ENDED
+    is_unmeasured = has_ended and estimate.curvature is None and not outcome.ended_lower
+    # Each is True, or flags the free coordinates that it concerns.
+    found: dict[Finding, Any] = {
+        Finding.INTERRUPTED: status == Status.INTERRUPTED,
+        Finding.OUT_OF_STEPS: status == Status.OUT_OF_STEPS,
+        Finding.OUT_OF_TIME: status == Status.OUT_OF_TIME,
+        Finding.NOT_FINITE: status == Status.NOT_FINITE,
+        Finding.NO_RISE: status == Status.NO_RISE,
+        Finding.ENDED_LOWER: outcome.ended_lower,
+        Finding.NO_PEAK: is_unmeasured and route == Route.VALUES,
+        Finding.NO_CURVATURE: is_unmeasured and route != Route.VALUES,
+        Finding.BIASED_GRADIENT: route == Route.DISCOUNTED or (estimate.is_biased and peak is None),
+        Finding.SKIPPED_STEPS: progress.num_skipped > 0,
+    }
+    if end is not None:
+        found[Finding.ROUNDING] = end.is_imprecise
+        found[Finding.NOISY_FILTER] = is_finite and end.is_lost
+        found[Finding.ROUGH_LOG_LIKELIHOOD] = is_finite and not (end.is_lost or end.has_sound_error)
+    if found[Finding.NO_CURVATURE] and estimate.axes is not None:
+        found[Finding.RIDGE] = np.linalg.norm(estimate.axes, axis=1) > leaf_scales(objective)
+    if peak is not None and end is not None:
+        is_false = peak.is_false & np.ones(len(estimate.point), bool)
+        if objective.has_minibatches:  # which hide the bias, so the filter's noise must tell
+            errors = np.linalg.norm(peak.axes, axis=1) * objective.coordinates.is_constrained
+            is_false = shortfall.may_make_a_peak(errors, end.total_spread / 1.5)
+        found[Finding.FALSE_PEAK] = is_false
+        # Only a likelihood without noise can show that it falls to one side of a plateau.
+        is_bounded = not peak.is_flat and not objective.is_noisy
+        found[Finding.BOUNDARY if is_bounded else Finding.FLAT] = peak.is_unknown
+        found[Finding.NARROW_ERRORS] = peak.may_be_too_narrow and not is_false.all()
+        found[Finding.BENT_RIDGE] = peak.is_bent
+        if objective.is_noisy and not peak.is_bent:
+            found[Finding.RIDGE] = peak.inflations() > RIDGE_INFLATION
+    findings = {
+        finding: names_moved_by(objective, estimate.point, flags) if np.ndim(flags) else ()
+        for finding in Finding
+        if np.any(flags := found.get(finding, False))
+    }
+    if has_ended and method is not None and method.jumps and route != Route.VALUES:
+        findings[Finding.POSSIBLE_JUMP] = method.jumps
+    return findings
 
 
-def verdict_by_values(shape: Quadratic | None) -> tuple[Quadratic | None, str]:
-    if shape is None:
-        return None, _NO_PEAK
-    return (None, _FALSE_PEAK) if shape.is_false else (shape, _converged(shape))
-
-
-def _head_start(run: Run) -> str:
-    """A search that is cut short after a rough fit is seldom far from the maximum."""
-    stage = run.search.stages[-1] if run.search.stages else ""
-    if not stage.startswith(ROUGH_FIT):
-        return ""
-    return (
-        f"The search had reached the maximum of {stage.removeprefix(ROUGH_FIT)}, so the estimates "
-        "may be close, but particles have not yet confirmed them. "
+def _failure(outcome: Outcome) -> str:
+    objective, place = outcome.problem.by(outcome.progress.method), "near the last iterate"
+    place = place if outcome.has_moved else "at the start"
+    params, data, length = objective.series(
+        objective.constrain(as_free(outcome.progress.estimate.point))
     )
+    if length is None:
+        value = objective.value(outcome.problem.key, params, data)
+        if value.nan_step >= 0:
+            return f"The model gives NaN at step {value.nan_step} {place}"
+        if value.impossible_step >= 0:
+            subject = "particle" if objective.likelihood.is_noisy else "state"
+            return (
+                f"No {subject} can explain the observation at step {value.impossible_step} {place}"
+            )
+    return f"The log-likelihood or its gradient is not finite {place}"
 
 
-def _verdict(run: Run, budget: Budget) -> tuple[bool, str]:
-    """Whether the end is a maximum, and the message."""
-    search, shape, count = run.search, run.search.shape, run.search.num_gradients
-    if run.ending == "interrupted":
-        return False, f"Interrupted after {count} steps. {_CARRY_ON}"
-    if run.ending == "stuck":
-        return False, _why_stuck(run)
-    if run.ending == "limit" and shape is None:
-        limit = (
-            "the time allowed" if budget.seconds_left <= 0 else f"{count} step{'s' * (count != 1)}"
-        )
-        if budget.seconds_left <= 0 and len(search.path) == run.first_step:
-            limit += ", which ran out before the first step, as a first call must compile"
-        is_biased = search.found_bias or search.bias_share > 1 / 3
-        message = f"Did not converge within {limit}. {_head_start(run)}{_CARRY_ON}"
-        return False, message + is_biased * (
-            " A few rare paths carry the likelihood here, which biases the gradient: use more "
-            "particles."
-        )
-    if run.no_gradient:
-        shape, message = verdict_by_values(shape)
-        return shape is not None, message
-    if run.peak is not None and run.correction is not None:
-        return True, _errors_note(run.correction.relative_error, f" after {count} steps")
-    if run.peak is not None or run.correction is not None:
-        return True, f"Converged after {count} steps."
-    if search.found_bias if shape is None else shape.is_false:
-        return False, _FALSE_PEAK
-    if shape is not None:
-        return True, _converged(shape, f" after {count} steps")
-    fate = "averaged to zero" if run.objective.is_noisy else "vanished"
-    message = f"The gradient {fate} after {count} steps; curvature was not measured."
-    if run.loose is not None and run.loose.any():
-        loose = ", ".join(names_moved_by(run.objective, search.best, run.loose))
-        message += f" The likelihood is nearly flat, or has a long ridge, in {loose}."
-    if search.chosen[0] == "discounted":
-        return (
-            False,
-            f"Not shown to be a maximum, as only a biased gradient was quiet enough. {message}",
-        )
-    return True, message
+def message_for(outcome: Outcome, findings: Findings) -> str:
+    progress, peak = outcome.progress, shown_peak(outcome)
+    is_noisy, count = outcome.problem.by(progress.method).is_noisy, progress.num_evaluations
+    has_rough_peak = progress.method is None and progress.estimate.curvature is not None
+    facts = {
+        "steps": f"{count} step{'s' * (count != 1)}",
+        "at_once": ", which ran out before the first step, as a first call must compile"
+        * (not outcome.has_moved),
+        "head_start": has_rough_peak
+        * f"The search had finished {''.join(progress.stages[-1:])}, so the estimates may "
+        "be close, but particles have not yet confirmed them. ",
+        "failure": Finding.NOT_FINITE in findings and _failure(outcome),
+        "remedy": "more particles" if is_noisy else "another likelihood",
+        "fate": "averaged to zero" if is_noisy else "vanished",
+        "bias": "Only a biased gradient was quiet enough"
+        if progress.method and progress.method.route == Route.DISCOUNTED
+        else "A few rare paths carry the likelihood here, which biases the gradient",
+        "num_skipped": progress.num_skipped,
+    } | (outcome.evaluation._asdict() if outcome.evaluation else {})
+    sentences = [
+        _TEXTS[finding].format(names=", ".join(names), **facts)
+        for finding, names in findings.items()
+    ]
+    if DENIALS.isdisjoint(findings) and Finding.NO_CURVATURE not in findings:
+        error = peak and is_noisy and max(peak.relative_error, 0.01)
+        note = f"; the standard errors have a Monte Carlo error of {error:.0%}" if error else ""
+        sentences.insert(0, f"Converged after {facts['steps']}{note}.")
+    elif not DENIALS.isdisjoint(findings) and _ORDER.index(next(iter(findings))) > _ORDER.index(
+        Finding.NO_RISE
+    ):
+        sentences.insert(0, "Not shown to be a maximum.")
+    return " ".join(sentences)
 
 
-def _middle_of_a_wander(run: Run) -> np.ndarray | None:
-    """A central iterate, if Newton's steps were cut short long after they had stopped gaining."""
-    search, steps = run.search, run.search.path[run.first_step :]
-    if run.ending != "limit" or search.survey is None or search.shape is not None:
-        return None
-    if not run.is_guarded or len(steps) < 2 * _SHORTEST_WANDER:
-        return None
-    points, values = (np.array(column) for column in zip(*steps[len(steps) // 2 :], strict=True))
-    earlier, later = np.array_split(values, 2)
-    if not later.mean() - earlier.mean() < 4 * values.std() / np.sqrt(len(values)):
-        return None
-    offsets = (points - np.median(points, axis=0)) / (points.std(axis=0) + 1e-300)
-    return np.asarray(points[np.sum(offsets**2, axis=1).argmin()])
-
-
-def _higher_point(
-    run: Run, end: Evaluation, evaluated: Callable[..., Evaluation]
-) -> tuple[np.ndarray, Evaluation] | None:
-    """The start or the best step of this call, if fresh filters put it clearly above the end."""
-    steps = [step for step in run.search.path[run.first_step :] if np.isfinite(step[1])]
-    if not steps or not run.is_guarded or not run.objective.is_noisy or run.correction:
-        return None
-    noise = 3 * min(end.total_spread, 5) if np.isfinite(end.log_likelihood) else np.inf
-    level = np.nan_to_num(end.log_likelihood, nan=-np.inf, neginf=-1e300)
-    top, found, held = max(steps, key=lambda step: step[1]), None, run.search.best
-    suspects = [run.start] * bool(steps[0][1] > level - noise)
-    if top[1] > level + min(noise, 15) / 2 + 2 * _CLEAR_LOSS:
-        suspects.append(top[0])
-    for point in suspects:
-        if not end.is_clearly_below(evaluated(point), _CLEAR_LOSS):
-            continue
-        # One lucky filter can lift a mean and hide its error, so new ones must say the same.
-        if evaluated(held, 1).is_clearly_below(there := evaluated(point, 1)):
-            found, end, held = (point, there), there, point
-    return found
-
-
-def finish(run: Run, budget: Budget, label: str) -> FitResult:
-    """`label` begins any warning."""
-    search, objective = run.search, run.objective
-    is_maximum, message = _verdict(run, budget)
-    search.has_ended = is_maximum or run.ending in ("done", "stuck")
-    # The last step's value will do after Ctrl-C, unless it was of another likelihood.
-    is_known = search.path and search.witness is not None
-    evaluation = Evaluation(search.path[-1][1] if is_known else np.nan, np.nan, 0.0, 0.0)
-
-    def evaluated(point: np.ndarray, repeat: int = 0) -> Evaluation:
-        is_keyed = objective.likelihood.is_noisy
-        key = random.fold(run.key, _FINAL_STREAMS[repeat]) if is_keyed else run.key
-        if run.correction is not None:
-            filters = copy.copy(run.correction.filters)
-            filters.key = key
-            return averaged(filters.terms, _NUM_FINAL_FILTERS, True, budget.is_late)
-        is_compiled = search.witness is not None
-        terms = objectives.terms_beside_gradient if is_compiled else objectives.all_terms
-        return evaluate(objective, key, point, _NUM_FINAL_FILTERS, terms, budget.is_late)
-
-    if (middle := _middle_of_a_wander(run)) is not None:
-        search.estimate = middle
-    try:
-        if run.ending != "interrupted":
-            evaluation = evaluated(search.best)
-            if (higher := _higher_point(run, evaluation, evaluated)) is not None:
-                search.estimate, evaluation = higher
-                search.forget_optimizer()
-                message = "Not shown to be a maximum." if is_maximum else message
-                message += " The search ended lower than an earlier point, which is given instead."
-                is_maximum = False
-    except KeyboardInterrupt:
-        message += " Interrupted while evaluating the final log-likelihood."
-    if is_maximum and search.shape is not None and objective.has_minibatches:
-        errors = np.sqrt(np.diagonal(search.shape.covariance()))[search.is_constrained]
-        if shortfall.may_make_a_peak(errors, evaluation.total_spread):
-            is_maximum, message = False, _FALSE_PEAK
-    curvature = run.peak if run.peak is not None and is_maximum else search.shape
-    if curvature is not None and objective.is_noisy:
-        message += ridge_note(objective, search.best, curvature)
-    stages = ", ".join(search.stages[:-1]), *search.stages[-1:]
-    prelude = f", after {' and '.join(filter(None, stages))}" * bool(search.stages)
-    if run.correction is not None:
-        prelude += ", which it corrects"
-    if run.no_gradient:
-        prelude += f", with no gradient, as {run.no_gradient}"
-        if np.isnan(evaluation.log_likelihood) and run.ending != "interrupted":
-            message = f"{failure_at(objective, run.key, search.best)}. Check constraints."
-    return assemble(
-        objective,
-        search.best,
-        curvature.covariance() if curvature is not None and is_maximum else None,
-        evaluation,
-        search.path,
-        is_maximum=is_maximum,
-        message=message,
-        is_cornered=run.peak is not None and not run.peak.is_flat and run.correction is None,
-        prelude=prelude,
-        label=label,
-        num_evaluations=search.num_gradients,
-        num_skipped=search.num_skipped,
-        state=search,
+def method_for(outcome: Outcome) -> str:
+    """Which likelihood was maximised, and how."""
+    method, stages = outcome.progress.method, outcome.progress.stages
+    text = str(outcome.problem.by(method).likelihood)
+    if stages:
+        text += f", after {' and '.join(filter(None, (', '.join(stages[:-1]), stages[-1])))}"
+    if method is not None and method.route == Route.CORRECTION:
+        return f"{text}, which it corrects"
+    if method is None or method.route != Route.VALUES or method.choice is None:
+        return text
+    if method.jumps:
+        return f"{text}, with no gradient, as the model may jump with {', '.join(method.jumps)}"
+    reason = (
+        "JAX cannot take one" if method.choice.is_exact else "its discrete draws make that noisy"
     )
+    return f"{text}, with no gradient, as {reason}"

@@ -13,6 +13,7 @@ from jax.custom_batching import custom_vmap
 from jsmc._fast.programs import is_outermost, program, small_program
 from jsmc._tracing.linearity import depends_on_argument
 from jsmc._util.angles import capped_variances, component_mask, wrapped_where
+from jsmc._util.checks import UnsuitableError
 from jsmc._util.trees import PyTree, any_nan, flatten, is_float, is_traced, row, size, unflattener
 from jsmc.distributions.base import UnsupportedError
 from jsmc.gaussian import (
@@ -62,7 +63,7 @@ def _require_linear(model: StateSpaceModel, params: PyTree, template: PyTree, u:
             others = "extended_kalman_filter, unscented_kalman_filter or " * all(
                 _has_moments(each, origin) for each in laws.values()
             )
-            raise ValueError(
+            raise UnsuitableError(
                 f"The Kalman filter is not exact for model.{name}: {reason}. Use "
                 f"{others}particle_filter; in a fit, leave likelihood unset."
             )
@@ -94,7 +95,7 @@ def _kalman(
     first_input = row(inputs, 0)
     template = state_template(model, params, first_input)
     if not all(map(is_float, jax.tree.leaves(template))):
-        raise ValueError("Kalman filters need a state of floats. Use particle_filter.")
+        raise UnsuitableError("Kalman filters need a state of floats. Use particle_filter.")
     observations = conform_observations(model, params, template, observations, first_input)
     if exact:
         _require_linear(model, params, template, first_input)

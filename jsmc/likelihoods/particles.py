@@ -10,6 +10,7 @@ from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import FILTER_OPTIONS, Outputs, Settings, check_method
+from jsmc.gradients.selection import Automatic
 from jsmc.likelihoods.protocol import Likelihood, Value
 from jsmc.model import StateSpaceModel
 
@@ -45,7 +46,7 @@ class Particles(Settings):
     def __str__(self) -> str:
         kind = "bootstrap" if self.proposal is None else type(self.proposal).__name__.lower()
         kind = kind if self.lookahead is None else "auxiliary"
-        estimator = f" and {self.gradient}" * (self.gradient is not None)
+        estimator = f" and {self.gradient}" * (not isinstance(self.gradient, Automatic | None))
         return f"the {kind} filter with {self.num_particles:,} particles{estimator}"
 
     def evaluate(

@@ -158,7 +158,7 @@ def _residual(law: Distribution, y: PyTree, scale: float) -> jax.Array:
 def path_cost(
     model: StateSpaceModel, params: PyTree, observations: PyTree, inputs: PyTree
 ) -> PathCost:
-    """From clean arrays. It raises a TypeError if some draw is no function of normals."""
+    """From clean arrays. It raises an UnsuitableError if some draw is no function of normals."""
     u = row(inputs, 0)
     template = state_template(model, params, u)
     observations = conform_observations(model, params, template, observations, u)

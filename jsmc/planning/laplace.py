@@ -24,6 +24,7 @@ from jsmc._fast.programs import driven, on_host, small_program
 from jsmc._tracing.derivatives import implicit
 from jsmc._util import checks
 from jsmc._util.angles import wrapped_where
+from jsmc._util.checks import UnsuitableError
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree, float_leaves, is_traced, num_rows, unflattener
 from jsmc.model import StateSpaceModel, check_model
@@ -80,7 +81,7 @@ def continuous_cost(
 ) -> PathCost:
     cost = path_cost(model, params, observations, inputs)
     if not cost.form.is_continuous:
-        raise TypeError(
+        raise UnsuitableError(
             "laplace_approximation needs continuous states, but this model draws a discrete value, "
             "or has an integer in its state. Use log_likelihood with proposal=proposals.Twisted(); "
             "in a fit, leave likelihood unset. Make a counter that is not random a float."

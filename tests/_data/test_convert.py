@@ -7,7 +7,7 @@ import pytest
 import jsmc
 from jsmc import distributions as dist
 from jsmc import gradients
-from jsmc.fitting.profile import ProfileResult
+from jsmc.fitting.tools.profile import ProfileResult
 from tests.support import (
     DATA,
     INPUTS,

@@ -10,8 +10,8 @@ from benchmarks import cases, problems
 from jsmc import constraints, models, resampling
 from jsmc import distributions as dist
 from jsmc._fast import prefix
-from jsmc.fitting import objective as objectives
-from jsmc.fitting.runs import optimizer_step
+from jsmc.fitting.problem import objective as objectives
+from jsmc.fitting.searches.walk import optimizer_step
 from tests.support import KEY, VOLATILITY, WALK, WALK_DATA, WALK_PARAMS
 
 pytestmark = pytest.mark.mostly_compiles
@@ -22,7 +22,8 @@ RETURNS = problems.observations("volatility", 7)
 def fit_step(key):
     objective, optimizer = OBJECTIVE, optax.adam(0.1)
     point = objective.coordinates.unconstrain(objective.params)
-    value, gradient = objectives.value_and_gradient(objective, key, np.uint32(0), point)
+    terms, gradient = objectives.terms_and_gradient(objective, key, np.uint32(0), point)
+    value = terms.log_likelihood.sum()
     state = optimizer.init(objective.coordinates.as_tree(point, objective.params))
     return optimizer_step(optimizer, state, objective, key, point, value, gradient)[1]
 

@@ -13,8 +13,8 @@ import jsmc
 from jsmc import constraints
 from jsmc import distributions as dist
 from jsmc._util.progress import progress_bar
-from jsmc.fitting import objective
-from jsmc.fitting.nearby import NearbyFilters
+from jsmc.fitting.problem import objective
+from jsmc.fitting.searches.nearby import filters_at
 from tests import truth
 from tests.support import (
     COUNTING,
@@ -69,7 +69,7 @@ def test_counts_reach_the_exact_maximum_with_no_filters_gradient(precision, caps
     assert fitted.method.startswith("the twisted filter with 250 particles, after a fit by Laplace")
     assert "trial" in compiled.names and not {"_total", "_all_terms"} & set(compiled.names)
     shown = capsys.readouterr().err
-    assert "by Laplace's approximation, compiling" in shown and "correcting by particles" in shown
+    assert "by Laplace's approximation, compiling" in shown and "by the twisted filter" in shown
 
 
 @pytest.mark.slow
@@ -121,7 +121,7 @@ def test_the_correcting_filters_find_the_second_modes_of_outliers():
     problem = objective.objective_for(
         OUTLYING, OUTLYING_PARAMS, data, None, None, jsmc.likelihoods.Particles(), None
     )
-    filters = NearbyFilters(problem, KEY, objective.start_of(problem), None, 250)
+    filters = filters_at(problem, KEY, objective.start_of(problem), None, 250)
     values = [filters.terms(number).log_likelihood[0] for number in range(1500)]
     assert_unbiased(np.array(values), exact(list(OUTLYING_PARAMS.values())), within=0.05)
 

@@ -1,6 +1,7 @@
 """Searches where the gradient is missing or noisy, and the workflow around them."""
 
 import dataclasses
+import itertools
 import pickle
 
 import jax
@@ -14,12 +15,14 @@ from scipy import optimize, stats
 import jsmc
 from jsmc import constraints, models
 from jsmc import distributions as dist
-from jsmc.fitting import choice, global_search, profile
-from jsmc.fitting.budget import SpentError
-from jsmc.fitting.scoring import Scoring, axes_of
-from jsmc.fitting.search import Search
+from jsmc.fitting import pilots
+from jsmc.fitting.problem import objective
+from jsmc.fitting.searches import scoring
+from jsmc.fitting.searches.protocol import Status, StopError
+from jsmc.fitting.tools import profile
 from jsmc.likelihoods.protocol import Value
 from tests import truth
+from tests.fitting.surfaces import climb
 from tests.support import BLIND, KEY, WALK, WALK_DATA, WALK_PARAMS, approx, variant
 
 quiet = pytest.mark.filterwarnings("ignore::jsmc.InferenceWarning")
@@ -33,7 +36,7 @@ def test_consett_from_poor_starts(start):
     data, start = jsmc.datasets.consett(), dict(zip(("beta", "rho", "eta"), start, strict=True))
     chosen = dict.fromkeys(start, constraints.interval(0, 1)) | {"beta": constraints.positive}
     fitted = jsmc.fit(KEY, models.consett, start, data, constraints=chosen, standard_errors=False)
-    assert "iterated filtering" in fitted.method and "jump with params['eta']" in fitted.method
+    assert "evolution" in fitted.method and "jump with params['eta']" in fitted.method
     fresh = jsmc.replicate(
         jax.random.key(1), models.consett, fitted.params, data, num_particles=10_000
     )
@@ -41,22 +44,23 @@ def test_consett_from_poor_starts(start):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_scoring_follows_a_ridge_past_failures_whatever_the_units(seed):
+def test_scoring_follows_a_ridge_past_failures_whatever_the_units(seed, monkeypatch):
     rng, units = np.random.default_rng(seed), np.geomspace(1e-3, 1e3, 12)
     root = (np.eye(12) + 3 * rng.normal(size=(12, 1)) * rng.normal(size=12)) / units
     start = np.linalg.solve(root, rng.normal(0, 4, 12))
-    search = Search(start, units, np.zeros(12, bool), 0.02)
     # The metric is off by a factor of up to four, and one gradient in twenty fails.
     metric = root.T * rng.uniform(1, 4, 12) @ root
-    steps = Scoring(search, axes_of(metric, 100 * units), lambda point: None).steps()
-    point = next(steps)
-    with pytest.raises(StopIteration):
-        for _ in range(600):
-            value = rng.normal() - np.sum((root @ point) ** 2) / 2
-            gradient = (0.5 * rng.normal(size=12) - root @ point) @ root
-            point = steps.send((value if rng.uniform() > 0.05 else np.nan, gradient))
+    axes = scoring.axes_of(metric, 100 * units)
+
+    def bowl(rng, point):
+        value = rng.normal() - np.sum((root @ point) ** 2) / 2
+        gradient = (0.5 * rng.normal(size=12) - root @ point) @ root
+        return value if rng.uniform() > 0.05 else np.nan, gradient
+
+    monkeypatch.setattr(scoring, "scored_axes", lambda task, point: iter(()))
+    end = climb(monkeypatch, [scoring.Scoring()], bowl, start, seed, axes).point
     # Forty gradients with that noise leave 12 * 0.25 / 80 = 0.04 on average.
-    assert np.sum((root @ search.best) ** 2) / 2 < 0.2
+    assert np.sum((root @ end) ** 2) / 2 < 0.2
 
 
 @pytest.mark.slow
@@ -104,22 +108,13 @@ def test_no_time_leaves_the_start_with_its_likelihood():
 
 
 def test_a_fit_that_is_cut_short_after_its_rough_stage_says_so(monkeypatch):
-    def run_out(self, run, point):
-        raise SpentError
+    def run_out(*arguments, **options):
+        raise StopError(Status.OUT_OF_TIME)
 
-    monkeypatch.setattr(choice.Choice, "_best_filter", run_out)
-    with pytest.warns(jsmc.InferenceWarning, match="reached the maximum of the Kalman filter"):
+    monkeypatch.setattr(pilots, "best_filter", run_out)
+    with pytest.warns(jsmc.InferenceWarning, match="had finished a fit by the Kalman filter"):
         fitted = jsmc.fit(KEY, WALK, WALK_PARAMS, WALK_DATA, num_particles=200)
-    assert not fitted.converged
-
-
-@quiet
-def test_a_gradient_is_not_compiled_without_the_time_for_it(monkeypatch):
-    monkeypatch.setattr(choice, "_TIME_FOR_GRADIENT", (1e9, 0))
-    monkeypatch.setattr(choice.Choice, "_fit_roughly", lambda *arguments: None)
-    options = {"num_particles": 200, "max_steps": 5, "max_seconds": 1000}
-    fitted = jsmc.fit(KEY, WALK, WALK_PARAMS, WALK_DATA, **options)
-    assert "iterated filtering" in fitted.method and "too short for one" in fitted.method
+    assert not fitted.converged and fitted.covariance is None
 
 
 @quiet
@@ -171,18 +166,19 @@ def test_a_global_search_finds_both_peaks(has_mesh, precision):
     plt.close("all")
 
 
-def test_a_global_search_is_interrupted_stored_and_resumed(monkeypatch):
-    calls = iter(range(3))
+@pytest.mark.parametrize("has_mesh", [False, True])
+def test_a_global_search_is_interrupted_stored_and_resumed(monkeypatch, has_mesh):
+    calls, sample = itertools.count(), objective.sample
 
-    def interrupting(*arguments, **options):
-        if next(calls, None) is None:
+    def interrupting(*arguments):
+        if next(calls) == 40:
             raise KeyboardInterrupt
-        return jsmc.fit(*arguments, **options)
+        return sample(*arguments)
 
     with monkeypatch.context() as patch, pytest.warns(jsmc.InferenceWarning, match="unfinished"):
-        patch.setattr(global_search, "fit", interrupting)
-        partial = search_box()
-    assert sum(fitted is not None for fitted in partial.fits) == 3
+        patch.setattr(objective, "sample", interrupting)
+        partial = search_box(mesh=jax.make_mesh((1,), ("starts",)) if has_mesh else None)
+    assert partial.fits[0] is not None and partial.fits[-1] is None and next(calls) < 60
     whole = search_box(resume=pickle.loads(pickle.dumps(partial)))
     np.testing.assert_allclose(
         whole.to_dataframe().sort_index()["x"],
@@ -194,6 +190,24 @@ def test_a_global_search_is_interrupted_stored_and_resumed(monkeypatch):
 def test_a_search_of_other_data_is_not_resumed():
     with pytest.raises(ValueError, match="other observations"):
         search_box(resume=search_box(), inputs=WALK_DATA)
+
+
+def test_a_search_under_other_constraints_is_not_resumed():
+    with pytest.raises(ValueError, match="same parameters and constraints"):
+        search_box(resume=search_box(), constraints={"y": constraints.interval(0, 50)})
+
+
+def test_a_search_of_another_model_goes_on_to_its_maximum():
+    @dataclasses.dataclass(frozen=True)
+    class Shifted(TwoPeaks):
+        def evaluate(self, key, model, params, *data):
+            return super().evaluate(key, model, params | {"x": params["x"] - 1}, *data)
+
+    earlier = search_box()
+    assert search_box(resume=earlier).fits == earlier.fits
+    with pytest.warns(jsmc.InferenceWarning, match="search of another model"):
+        found = search_box(resume=earlier, likelihood=Shifted())
+    assert found.best.converged and found.best.params["x"] == approx(4, abs=0.01)
 
 
 def test_a_corner_outside_the_constraints_is_refused():

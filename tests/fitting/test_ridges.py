@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from jsmc.fitting.curvature import Quadratic
-from jsmc.fitting.evolution import evolve
-from jsmc.fitting.ridges import widened
+from jsmc.fitting.searches.evolution import Evolution
+from jsmc.fitting.searches.response_surface import ResponseSurface
+from tests.fitting.surfaces import climb
 
 NOISE = 0.2
 
@@ -16,58 +16,63 @@ def banana(points, length=1.0):
     return -((x / length) ** 2 + ((y - x - x**2 / 8) / 0.05) ** 2 + ((z + x) / 0.2) ** 2) / 2
 
 
-def noisy(function, seed):
-    rng = np.random.default_rng(seed)
-
-    def values_at(points):
-        return function(points) + rng.normal(0, NOISE, len(points))
-
-    return values_at, lambda point: values_at(np.tile(point, (10, 1))).mean()
+# Those of the straight ridge that touches it at the peak.
+ERRORS = np.sqrt([1, 1 + 0.05**2, 1 + 0.2**2])
 
 
-def shape_of_length(length):
-    directions = np.array([[length, length, -length], [0, 0.05, 0], [0, 0, 0.2]]).T
-    zeros, ones = np.zeros(3), np.ones(3)
-    return Quadratic(directions, zeros, zeros, ones, ones / 10, zeros, NOISE, 0.0, zeros > 0, 50)
+@pytest.fixture
+def search(monkeypatch):
+    def run(function, seed, start=(0.3, 0.3, -0.3), searches=(ResponseSurface(),), noise=NOISE):
+        def noisy(rng, point):
+            return function(point) + rng.normal(0, noise), None
+
+        return climb(monkeypatch, searches, noisy, np.array(start), seed)
+
+    return run
 
 
-def test_evolution_climbs_a_bent_ridge_past_failures():
-    def height_reached(seed):
-        values_at, _ = noisy(lambda rows: np.where(rows[:, 0] > 5.1, np.nan, banana(rows)), seed)
-        *_, end = evolve(values_at, np.array([5.0, 7.0, 0.0]), np.full(3, 0.2), seed, patience=2)
-        return banana(end)
+def test_a_bent_ridge_is_climbed_past_failures(search):
+    def function(point):
+        return np.nan if point[0] > 5.1 else banana(point)
 
-    # The ridge falls by 12 to the start. An end is 0.08 short, with a standard deviation of 0.09.
-    assert np.mean([height_reached(seed) for seed in range(10)]) > -NOISE
+    searches = Evolution(np.zeros(3)), ResponseSurface()
+    ends = [search(function, seed, (5.0, 7.0, 0.0), searches).point for seed in range(10)]
+    # The ridge falls by 12 to the start.
+    assert np.mean(banana(ends)) > -NOISE
 
 
-def test_evolution_stops_where_every_value_fails():
-    ends = evolve(lambda rows: np.full(len(rows), np.nan), np.zeros(1), np.ones(1), 0, patience=2)
-    assert len(list(ends)) == 1
+def test_a_search_stops_where_every_value_fails(search):
+    end = search(lambda point: np.nan, 0, searches=(Evolution(np.zeros(3)), ResponseSurface()))
+    assert end.curvature is None
 
 
 @pytest.mark.parametrize("seed", range(5))
-@pytest.mark.parametrize("claimed", [0.1, 0.25, 1.0])
-def test_standard_errors_become_the_profiles(claimed, seed):
-    found = widened(shape_of_length(claimed), np.zeros(3), *noisy(banana, seed))
-    # A drop of at least 0.8 is known to 0.08, which is 5% of a standard error. This is four times.
-    exact = np.sqrt(np.diagonal(shape_of_length(1.0).covariance()))
-    np.testing.assert_allclose(np.sqrt(np.diagonal(found.covariance())), exact, rtol=0.2)
-    assert found.is_bent
+def test_standard_errors_become_the_profiles(search, seed):
+    found = search(banana, seed).curvature
+    # A drop of at least 1 is known to 0.09, which is 5% of a standard error. This is four times.
+    assert np.sqrt(found.covariance()[0, 0]) == pytest.approx(1, rel=0.2) and found.is_bent
 
 
-def test_a_straight_ridge_is_not_called_bent():
-    def straight(points):
-        return banana(points + np.multiply.outer(points[..., 0] ** 2 / 8, [0, 1, 0]))
+@pytest.mark.parametrize("noise", [0.0, NOISE, 1.0])
+def test_a_straight_ridge_has_its_exact_errors_and_is_not_called_bent(search, noise):
+    def straight(point):
+        return banana(point + point[0] ** 2 / 8 * np.array([0, 1, 0]))
 
-    shapes = [widened(shape_of_length(1.0), np.zeros(3), *noisy(straight, k)) for k in range(10)]
-    assert not any(shape.is_bent for shape in shapes)
+    ends = [search(straight, seed, noise=noise) for seed in range(10)]
+    ratios = np.array([np.sqrt(np.diag(end.curvature.covariance())) for end in ends]) / ERRORS
+    # It ends at a Monte Carlo error of 6%, and an expected loss of 0.04.
+    assert abs(ratios.mean() - 1) < 4 * 0.06 / np.sqrt(10) and abs(ratios - 1).max() < 4 * 0.07
+    assert np.mean([straight(end.point) for end in ends]) > -0.08
+    assert not any(end.curvature.is_bent for end in ends)
 
 
-@pytest.mark.parametrize(
-    "function",
-    [lambda rows: banana(rows, np.inf), lambda rows: banana(rows, 3.0) + 2 * rows[:, 0]],
-    ids=["level", "rising"],
-)
-def test_a_ridge_without_a_peak_has_no_standard_errors(function):
-    assert widened(shape_of_length(0.2), np.zeros(3), *noisy(function, 0)) is None
+def test_a_level_ridge_leaves_only_the_other_standard_errors(search):
+    def function(point):
+        return banana(point[:3], np.inf) - point[3] ** 2 / 2
+
+    errors = np.sqrt(np.diag(search(function, 0, (0.3, 0.3, -0.3, 1.0)).curvature.covariance()))
+    assert np.isnan(errors[:3]).all() and errors[3] == pytest.approx(1, rel=0.2)
+
+
+def test_a_ridge_that_rises_for_ever_has_no_peak(search):
+    assert search(lambda point: banana(point, np.inf) + point[0], 0).curvature is None

@@ -5,7 +5,7 @@ import pytest
 
 import jsmc
 from jsmc import distributions as dist
-from jsmc.fitting.objective import by_laplace, objective_for
+from jsmc.fitting.problem.objective import objective_for, sample
 from tests import truth
 from tests.support import (
     DATA,
@@ -145,9 +145,9 @@ def test_a_fits_adjoint_is_the_slope_of_the_value(root):
 
     with jax.enable_x64():
         problem = objective_for(model, point, counts, inputs, None, jsmc.likelihoods.Particles())
-        found, gradient, _ = by_laplace(problem, point)
-        assert found == approx(value(point), abs=1e-9)
-        np.testing.assert_allclose(gradient, truth.gradient(value, point, 1e-3), atol=1e-4)
+        found = sample(problem.by(jsmc.likelihoods.Laplace()), None, 0, point, has_gradient=True)
+        assert found.value == approx(value(point), abs=1e-9)
+        np.testing.assert_allclose(found.gradient, truth.gradient(value, point, 1e-3), atol=1e-4)
 
 
 @pytest.mark.slow

@@ -1,0 +1,1 @@
+"""What keeps the pickles and the import paths of earlier releases working."""

@@ -1,0 +1,87 @@
+"""Small measurements, by which a recipe decides what to do next."""
+
+import contextlib
+import math
+
+import numpy as np
+
+from jsmc._util.checks import UnsuitableError
+from jsmc.fitting.problem.objective import leaf_scales
+from jsmc.fitting.problem.options import BOOTSTRAP, Method
+from jsmc.fitting.searches.protocol import Asking, Estimate, Task
+from jsmc.likelihoods.choice import Choice, Kind, Pilot, prefers_twist
+
+# Near a rough peak, a twisted filter starts with this many particles.
+FEW_PARTICLES, _NUM_RUNS = 250, 8
+# Standard deviations of the log-likelihood: one at which a twist would not repay its compilation,
+# one that is precise enough, and one that calls for more particles, up to so many times.
+_NEGLIGIBLE, _PRECISE, _NOISY, _MOST_GROWTH = 0.1, 0.25, 1.5, 8
+# A discount is worth its bias if the gradient's variance, in squared standard errors, is above
+# this, and falls by as many times.
+_DISCOUNT_RATIO = 4.0
+# A slope, in standard errors, that the gradient may miss at a cost of under 0.05; and the number of
+# differences, over all the axes, that test for more.
+_HARMLESS_SLOPE, _DIFFERENCES = 0.3, 64
+
+
+def filters(task: Task, point: np.ndarray) -> Asking[Pilot]:
+    size, found = task.num_particles, (yield task.sampling([point] * _NUM_RUNS, False))
+    if not np.isfinite(values := [sample.value for sample in found]).all():
+        return Pilot(size, np.inf, 1.0, -np.inf, np.inf)
+    spread, collapsed = np.std(values, ddof=1), np.mean([x.terms.collapsed_share for x in found])
+    return Pilot(size, spread, collapsed, np.mean(values), spread / np.sqrt(_NUM_RUNS))
+
+
+def best_filter(
+    task: Task, point: np.ndarray, *, is_near: bool = False, is_for_values: bool = False
+) -> Asking[tuple[Choice, Pilot]]:
+    """The filter for `point`, with enough particles, and its pilot.
+
+    A search by values takes many cheap filters rather than a few precise ones.
+    """
+    kind, best = Kind.BOOTSTRAP, (yield from filters(task.by(BOOTSTRAP), point))
+    usual = best.size
+    tolerable, enough = (np.inf, _NOISY) if is_for_values else (_NEGLIGIBLE, 1.0)
+    if task.objective.candidates().may_twist(best, tolerable):
+        with contextlib.suppress(UnsuitableError):
+            choice = Choice(Kind.TWISTED, FEW_PARTICLES if is_near else 0)
+            if prefers_twist(best, twisted := (yield from filters(task.by(Method(choice)), point))):
+                kind, best = Kind.TWISTED, twisted
+    if usual < best.size_for(_NOISY) < np.inf:
+        growth = min(math.ceil(best.size_for(enough) / usual), _MOST_GROWTH)
+        return Choice(kind, usual * growth), best
+    return Choice(kind, best.size if best.spread <= _PRECISE else usual), best
+
+
+def needs_discount(consistent: Task, discounted: Task, at: Estimate) -> Asking[bool]:
+    """Whether the consistent gradient is lost in its noise, and a discounted one is not."""
+
+    def variance(task: Task) -> Asking[float]:
+        found = yield task.sampling([at.point] * _NUM_RUNS, True)
+        return float(np.var([sample.gradient @ at.axes for sample in found], axis=0, ddof=1).mean())
+
+    noise = yield from variance(consistent)
+    return noise > _DISCOUNT_RATIO and noise > _DISCOUNT_RATIO * (yield from variance(discounted))
+
+
+def gradient_agrees(task: Task, at: Estimate) -> Asking[bool]:
+    """Whether, along each axis, the values rise by the integral of the gradient.
+
+    Autodiff takes a jump for a constant, so what it misses is the difference between the two.
+    """
+    point, guesses = at.point, np.diag(0.2 * leaf_scales(task.objective))
+    axes = guesses if at.axes is None else at.axes
+    if at.curvature is not None:
+        axes = np.hstack([at.curvature.axes, guesses[:, at.curvature.is_unknown]])
+    count = max(_DIFFERENCES // axes.shape[1], 3)
+    # Simpson's rule, over one standard error each way.
+    steps = np.repeat(axes.T, count, axis=0)
+    found = yield task.sampling(np.vstack([point + steps, point - steps, point + 0 * steps]), True)
+    ahead, behind, _ = np.split(np.array([sample.value for sample in found]), 3)
+    gradients = np.split(np.array([sample.gradient for sample in found]), 3)
+    slopes = np.sum(np.tensordot([1, 1, 4], gradients, 1) * steps, axis=1) / 6
+    misses = ((ahead - behind) / 2 - slopes).reshape(-1, count)
+    # A few runs tell their own noise too roughly, so none counts as quieter than the usual one.
+    variances = misses.var(axis=1, ddof=1)
+    errors = np.sqrt(np.maximum(variances, np.nanmedian(variances)) / count)
+    return not (np.abs(misses.mean(axis=1)) > _HARMLESS_SLOPE + 4 * errors).any()

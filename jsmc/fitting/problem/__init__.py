@@ -1,0 +1,1 @@
+"""What is maximised, over which numbers, and what is known of it beforehand."""

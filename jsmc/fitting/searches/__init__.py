@@ -1,0 +1,1 @@
+"""The ways to climb a likelihood. Each follows `protocol.Search`."""

@@ -1,0 +1,1 @@
+"""What stands around a fit: profiles, slices, baselines, checks and streams."""
