@@ -15,6 +15,7 @@ SUITES = (
     "spatial",
     "gradients",
     "fitting",
+    "maxima",
     "epidemics",
     "posterior",
     "bayes",

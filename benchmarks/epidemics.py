@@ -1,4 +1,4 @@
-"""Default fits of published epidemic models, each end evaluated afresh."""
+"""Searches of published epidemic models in a limited time, beside pypomp's."""
 
 import time
 from pathlib import Path
@@ -15,7 +15,6 @@ from jsmc._fast import threads
 from jsmc.filtering.replicates import log_mean_and_error
 
 TWISTED = {"proposal": jsmc.proposals.Twisted()}
-CONSETT_STARTS = [(15, 0.5, 0.06), (40, 0.9, 0.02), (1, 0.2, 0.3), (80, 0.1, 0.1), (5, 0.8, 0.8)]
 # The shares start at the paper's.
 DACCA_BOX = {
     "gamma": (10, 40),
@@ -36,21 +35,6 @@ def _afresh(case: Case, params: Any, count: int, **options: Any) -> Row:
 
     value, error = log_mean_and_error(np.array(list(threads.repeated(one, count))))
     return {"log-likelihood": f"{value:.2f}", "error": float(error)}
-
-
-def _fits(case: Case, starts: list[Any], count: int, **options: Any) -> list[Row]:
-    rows = []
-    for seed, start in enumerate(starts):
-        began = time.perf_counter()
-        fitted = case.fit(jax.random.key(seed), start)
-        row = {"key": seed, "s": time.perf_counter() - began, "steps": fitted.num_evaluations}
-        rows.append(row | _afresh(case, fitted.params, count, **options) | {"by": fitted.method})
-    return rows
-
-
-def _consett(quick: bool) -> list[Row]:
-    starts = [dict(zip(("beta", "rho", "eta"), x, strict=True)) for x in CONSETT_STARTS * 2]
-    return [] if quick else _fits(cases.consett(), starts, 8, num_particles=10_000)
 
 
 def _contest(case: Case, ends: dict[str, Any], count: int, **options: Any) -> list[Row]:
@@ -105,14 +89,8 @@ def _london_perturbed() -> list[Row]:
 
 
 def run(folder: Path, quick: bool, only: list[str]) -> None:
-    tables = {
-        "Consett": lambda: _consett(quick),
-        "influenza": lambda: [] if quick else _fits(cases.influenza(), [None] * 10, 20, **TWISTED),
-    }
+    tables = {}
     if harness.installed("pypomp") and not quick:
-        tables["Dacca from the paper's parameters"] = lambda: _fits(
-            cases.dacca(), [None], 8, **TWISTED
-        )
         tables["box for Dacca"] = _dacca_from_a_box
         tables["London from perturbed parameters"] = _london_perturbed
     harness.write_chosen(folder, "epidemics", tables, only)

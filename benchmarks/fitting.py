@@ -3,6 +3,7 @@
 import itertools
 import math
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -116,19 +117,13 @@ def _local_level(sds: np.ndarray, data: np.ndarray) -> float:
     return total
 
 
-def _verdict(seed: int, step: float, noise: float, options: Row) -> tuple[float, ...]:
+def _verdict(seed: int, step: float, noise: float, method: Any) -> tuple[float, ...]:
     rng = np.random.default_rng(seed)
     data = np.cumsum(step * rng.normal(size=40)) + noise * rng.normal(size=40)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jsmc.InferenceWarning)
-        fitted = jsmc.fit(
-            jax.random.key(seed),
-            LOCAL_LEVEL,
-            np.array([1.5, 1.0]),
-            data,
-            constraints=constraints.positive,
-            **options,
-        )
+        arguments = jax.random.key(seed), LOCAL_LEVEL, np.array([1.5, 1.0]), data
+        fitted = method(*arguments, constraints=constraints.positive)
 
     def loss(sds: np.ndarray) -> float:
         return -_local_level(sds, data)
@@ -155,11 +150,17 @@ def _verdict(seed: int, step: float, noise: float, options: Row) -> tuple[float,
 
 def _verdicts(quick: bool) -> list[Row]:
     """Each key has its own series, so the maxima range from well inside to zero noise."""
-    rows, ways = [], {
-        "the bootstrap filter": lambda count: BLIND | {"num_particles": count},
-        "only num_particles": lambda count: {"num_particles": count},
-        "nothing": lambda count: {},
-    }
+    rows, ways = (
+        [],
+        {
+            "fit by default": lambda count: jsmc.fit,
+            "fit, given the particles": lambda count: partial(jsmc.fit, num_particles=count),
+            "fit, given the filter": lambda count: partial(jsmc.fit, num_particles=count, **BLIND),
+            "iterated_filtering": lambda count: partial(
+                jsmc.iterated_filtering, num_particles=count
+            ),
+        },
+    )
     for way, (name, (*sds, count)) in itertools.product(ways, LOCAL_LEVELS.items()):
         seeds = range(1000, 1001 if quick else 1050)
         found = np.array([_verdict(seed, *sds, ways[way](count)) for seed in seeds])
@@ -167,7 +168,7 @@ def _verdicts(quick: bool) -> list[Row]:
         error = math.hypot(*errors)
         rows.append(
             {
-                "given": way,
+                "by": way,
                 "problem": name,
                 "fits": len(found),
                 "converged": int(claimed.sum()),

@@ -30,7 +30,7 @@ def _more_particles() -> str:
     return "more particles"
 
 
-def _is_collapsed(ess: Any, num_particles: int) -> Any:
+def is_collapsed(ess: Any, num_particles: int) -> Any:
     return ess < min(3, num_particles / 10)
 
 
@@ -112,7 +112,7 @@ class FilterResult:
     @property
     def collapsed(self) -> jax.Array:
         """The steps at which fewer than 3 particles, and under a tenth of all, held the weight."""
-        return _is_collapsed(least_ess(self.ess, self.lookahead_ess), self.num_particles)
+        return is_collapsed(least_ess(self.ess, self.lookahead_ess), self.num_particles)
 
     def to_dataframe(self) -> Any:
         """One row per step, under the data's own index."""
@@ -190,7 +190,7 @@ def warn_of_collapse(
     if is_traced((ess, num_steps)):
         return False
     sizes = np.atleast_1d(np.asarray(ess))
-    steps = np.flatnonzero((sizes > 0) & _is_collapsed(sizes, num_particles))
+    steps = np.flatnonzero((sizes > 0) & is_collapsed(sizes, num_particles))
     if len(steps):
         steps += 0 if num_steps is None else int(num_steps) - len(sizes)
         listed = ", ".join(map(str, steps[:10])) + (

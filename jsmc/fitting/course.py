@@ -53,7 +53,7 @@ class Course:
         self, problem: Problem, progress: Progress, recipe: Recipe, max_steps: float
     ) -> None:
         self.problem, self.progress, self.recipe = problem, progress, recipe
-        self.steps_left, self.deadline, self.title = max_steps, np.inf, ""
+        self.deadline, self.title, self._max_steps, self._num_steps = np.inf, "", max_steps, 0
         self._origin, self._first_step = progress.estimate.point, len(progress.path)
         self._evaluation: Evaluation | None = None
         self._ended_lower, self._sampled = False, Sampling(Method(), False)
@@ -87,10 +87,10 @@ class Course:
 
     def _search(self, stage: Stage) -> Asking[None]:
         task, search = (
-            Task(self.problem, stage.method, self.steps_left, self.deadline),
+            Task(self.problem, stage.method, self._max_steps - self._num_steps, self.deadline),
             stage.search,
         )
-        start, last_step = stage.start or self.progress.estimate, self.steps_left - stage.most_steps
+        start, last_step = stage.start or self.progress.estimate, self._num_steps + stage.most_steps
         if (
             self.progress.status == Status.NOT_FINITE
             and stage.start is None
@@ -106,7 +106,7 @@ class Course:
         if self.progress.method is not None:  # What the last search has shown no longer counts.
             self._update(estimate=start._replace(curvature=None))
         try:
-            while status == Status.RUNNING and self.steps_left > last_step:
+            while status == Status.RUNNING and self._num_steps < last_step:
                 step = yield from self._counted(search.step(task, state))
                 state, status = step.state, Status.ENDED if step.has_ended else Status.RUNNING
                 method = None if stage.is_rough else step.method or stage.method
@@ -137,7 +137,7 @@ class Course:
                 request = resume(reply)
             except StopIteration as end:
                 return end.value  # type: ignore[no-any-return]
-            if request.num_steps > self.steps_left:
+            if self._num_steps + request.num_steps > self._max_steps:
                 raise StopError(Status.OUT_OF_STEPS)
             first = self.progress.num_calls
             self._update(num_calls=first + len(request.items))
@@ -150,7 +150,7 @@ class Course:
                 self._note(request, reply)
 
     def _note(self, request: Request, replies: list[Any]) -> None:
-        self.steps_left -= request.num_steps
+        self._num_steps += request.num_steps
         num_failed = sum(not reply.is_finite for reply in replies) if request.counts_failures else 0
         self._update(
             num_evaluations=self.progress.num_evaluations + request.num_evaluations,

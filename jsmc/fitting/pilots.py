@@ -19,9 +19,9 @@ _NEGLIGIBLE, _PRECISE, _NOISY, _MOST_GROWTH = 0.1, 0.25, 1.5, 8
 # A discount is worth its bias if the gradient's variance, in squared standard errors, is above
 # this, and falls by as many times.
 _DISCOUNT_RATIO = 4.0
-# A slope, in standard errors, that the gradient may miss at a cost of under 0.05; and the number of
-# differences, over all the axes, that test for more.
-_HARMLESS_SLOPE, _DIFFERENCES = 0.3, 64
+# So many differences in all, each over so many standard errors, test a gradient. It may miss one
+# by as much as a slope of 0.15, or a tenth of a standard error, would make.
+_DIFFERENCES, _REACH, _HARMLESS_MISS = 64, 1.5, 0.2
 
 
 def filters(task: Task, point: np.ndarray) -> Asking[Pilot]:
@@ -65,7 +65,7 @@ def needs_discount(consistent: Task, discounted: Task, at: Estimate) -> Asking[b
 
 
 def gradient_agrees(task: Task, at: Estimate) -> Asking[bool]:
-    """Whether, along each axis, the values rise by the integral of the gradient.
+    """Whether, each way along each axis, the values change by the integral of the gradient.
 
     Autodiff takes a jump for a constant, so what it misses is the difference between the two.
     """
@@ -73,15 +73,17 @@ def gradient_agrees(task: Task, at: Estimate) -> Asking[bool]:
     axes = guesses if at.axes is None else at.axes
     if at.curvature is not None:
         axes = np.hstack([at.curvature.axes, guesses[:, at.curvature.is_unknown]])
-    count = max(_DIFFERENCES // axes.shape[1], 3)
-    # Simpson's rule, over one standard error each way.
-    steps = np.repeat(axes.T, count, axis=0)
-    found = yield task.sampling(np.vstack([point + steps, point - steps, point + 0 * steps]), True)
-    ahead, behind, _ = np.split(np.array([sample.value for sample in found]), 3)
-    gradients = np.split(np.array([sample.gradient for sample in found]), 3)
-    slopes = np.sum(np.tensordot([1, 1, 4], gradients, 1) * steps, axis=1) / 6
-    misses = ((ahead - behind) / 2 - slopes).reshape(-1, count)
+    steps = _REACH * np.vstack([axes.T, -axes.T])
+    count = max(_DIFFERENCES // len(steps), 2)
+    steps, centers = np.repeat(steps, count, axis=0), np.zeros((_NUM_RUNS * 2, len(point)))
+    found = yield task.sampling(point + np.vstack([steps, steps / 2, centers]), True)
+    parts = [len(steps), 2 * len(steps)]
+    far, _, near = np.split(np.array([sample.value for sample in found]), parts)
+    outer, middle, inner = np.split(np.array([sample.gradient for sample in found]), parts)
+    # Simpson's rule.
+    rises = np.sum((outer + 4 * middle + inner.mean(axis=0)) * steps, axis=1) / 6
+    misses = (far - near.mean() - rises).reshape(-1, count)
     # A few runs tell their own noise too roughly, so none counts as quieter than the usual one.
     variances = misses.var(axis=1, ddof=1)
-    errors = np.sqrt(np.maximum(variances, np.nanmedian(variances)) / count)
-    return not (np.abs(misses.mean(axis=1)) > _HARMLESS_SLOPE + 4 * errors).any()
+    variances = np.maximum(variances, np.nanmean(variances)) * (1 / count + 1 / len(near))
+    return not (np.abs(misses.mean(axis=1)) > _HARMLESS_MISS + 4 * np.sqrt(variances)).any()

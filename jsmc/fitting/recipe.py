@@ -8,7 +8,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 
 from jsmc._fast import thresholds
@@ -79,7 +78,7 @@ def default_recipe(task: Task, progress: Progress) -> Asking[Recipe]:
             return [*(yield from _climb(exact, start)), _after_exact]
     elif problem.may_move and (candidates.exact or candidates.has_laplace):
         rough = task.by(Method(Choice(candidates.exact or Kind.LAPLACE)))
-        if not traits.jumps_of(problem.objective).missed:
+        if not traits.without_gradient(problem.objective):
             return (yield from _roughly(rough, start))
     return (yield from _by_particles(task, start))
 
@@ -133,12 +132,8 @@ def _by_particles(task: Task, start: Estimate) -> Asking[Recipe]:
     """From a start that may be far off. Tracing may show that no gradient is worth compiling."""
     problem, task = task.problem, task.by(BOOTSTRAP)
     if problem.may_move and problem.is_small:
-        jumps, can_take = (
-            traits.jumps_of(problem.objective),
-            problem.objective.candidates().has_derivatives,
-        )
-        if jumps.missed or (jumps.possible and not (can_take() or can_take(jax.jacrev))):
-            return _by_values(task, start, jumps.missed or jumps.possible)
+        if missed := traits.without_gradient(problem.objective):
+            return _by_values(task, start, missed)
         if problem.size <= _FEW_PARAMS and traits.has_discrete_draws(problem.objective):
             return _by_values(task, start, ())
     if problem.may_move and (here := (yield from pilots.filters(task, start.point))).is_lost:

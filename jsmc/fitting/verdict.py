@@ -133,8 +133,8 @@ _TEXTS = {
         "low, which a profile would show."
     ),
     Finding.POSSIBLE_JUMP: (
-        "The model compares or rounds a value that depends on {names}, but the gradient agreed "
-        "with the log-likelihood's values."
+        "The model compares or rounds a value that depends on {names}, but a test found no "
+        "disagreement between the gradient and the log-likelihood's values."
     ),
 }
 
@@ -173,7 +173,8 @@ def judge(outcome: Outcome) -> Findings:
         Finding.NOT_FINITE: status == Status.NOT_FINITE,
         Finding.NO_RISE: status == Status.NO_RISE,
         Finding.ENDED_LOWER: outcome.ended_lower,
-        Finding.NO_PEAK: is_unmeasured and route == Route.VALUES,
+        Finding.NO_PEAK: (is_unmeasured and route in (Route.VALUES, None))
+        or status == Status.RUNNING,
         Finding.NO_CURVATURE: is_unmeasured and route != Route.VALUES,
         Finding.BIASED_GRADIENT: route == Route.DISCOUNTED or (estimate.is_biased and peak is None),
         Finding.SKIPPED_STEPS: progress.num_skipped > 0,

@@ -7,6 +7,7 @@ import contextlib
 import dataclasses
 import enum
 import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -36,7 +37,7 @@ _HOPELESS_SPREAD, _HOPELESS_SHARE = 5.0, 0.05
 # A twisted filter takes a few times as long as the bootstrap filter, so it must gain as much.
 _LEAST_VARIANCE_RATIO = 4.0
 # What JAX raises of an operation that has no rule for its derivative.
-MISSING_RULE = TypeError, ValueError, NotImplementedError
+_MISSING_RULE = TypeError, ValueError, NotImplementedError
 
 
 class Kind(enum.StrEnum):
@@ -118,10 +119,50 @@ def prefers_twist(bootstrap: Pilot, twisted: Pilot) -> bool:
     return bootstrap.is_below(twisted) or (is_quieter and not twisted.is_below(bootstrap))
 
 
+def has_derivatives(
+    model: StateSpaceModel, params: PyTree, data: PyTree, jacobian: Any = jax.jacfwd
+) -> bool:
+    """Whether JAX can take this `jacobian` of the model's laws."""
+
+    def step(shift: jax.Array, params: PyTree, observations: PyTree, inputs: PyTree) -> PyTree:
+        def shifted(tree: PyTree) -> PyTree:
+            return jax.tree.map(lambda x: x + shift if trees.is_float(x) else x, tree)
+
+        params, key, u = shifted(params), jax.random.key(0), trees.row(inputs, 0)
+        x = shifted(initial_law(model, params, u).sample(key))
+        y = trees.row(conform_observations(model, params, x, observations, u), 0)
+        log_density = observation_law(model, params, x, u).log_prob(y)
+        return trees.float_leaves((transition_law(model, params, x, u).sample(key), log_density))
+
+    jax.eval_shape(step, 0.0, params, *data)  # which raises any fault of the model's own
+    try:
+        jax.eval_shape(jacobian(step), 0.0, params, *data)
+    except _MISSING_RULE:
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def differentiating(problem: Callable[[], Sequence[Any]]) -> Iterator[None]:
+    """Tell a model that JAX cannot differentiate from a fault in the model, or in jsmc.
+
+    After an error, `problem` is asked for the model, the parameters and the data.
+    """
+    try:
+        yield
+    except _MISSING_RULE as error:
+        if isinstance(error, UnsuitableError) or has_derivatives(*problem()):
+            raise
+        raise UnsuitableError(
+            f"This method needs a derivative of the model that JAX cannot take ({error}). "
+            "Leave the method unset, or use jsmc.iterated_filtering."
+        ) from error
+
+
 @caches.jit
 def _exact_kind(model: StateSpaceModel, params: PyTree, data: PyTree) -> Static:
     for kind, exact in ((Kind.KALMAN, ProperKalman()), (Kind.FINITE, FiniteState())):
-        with contextlib.suppress(UnsuitableError):
+        with contextlib.suppress(UnsuitableError), differentiating(lambda: (model, params, data)):
             exact.evaluate(jax.random.key(0), model, params, *data)
             return Static(kind)
     return Static(None)
@@ -141,14 +182,18 @@ class Candidates:
     data: PyTree
     num_rows: int
 
+    @property
+    def problem(self) -> tuple[StateSpaceModel, PyTree, PyTree]:
+        return self.model, self.params, self.data
+
     @functools.cached_property
     def exact(self) -> Kind | None:
-        return _exact_kind.eval_shape(self.model, self.params, self.data).value  # type: ignore[no-any-return]
+        return _exact_kind.eval_shape(*self.problem).value  # type: ignore[no-any-return]
 
     @functools.cached_property
     def form(self) -> Form | None:
         """None unless the model's draws are functions of normals."""
-        with contextlib.suppress(UnsuitableError):
+        with contextlib.suppress(UnsuitableError), differentiating(lambda: self.problem):
             return jax.eval_shape(path_cost, self.model, self.params, *self.data).form  # type: ignore[no-any-return]
         return None
 
@@ -177,35 +222,3 @@ class Candidates:
         """
         is_needed = bootstrap.is_lost or bootstrap.spread > tolerable
         return is_needed and self._can_plan(is_cheaply=not bootstrap.is_lost)
-
-    def has_derivatives(self, jacobian: Any = jax.jacfwd) -> bool:
-        """Whether JAX can take this `jacobian` of the model's laws."""
-        observations, u = self.data[0], trees.row(self.data[1], 0)
-        key, model = jax.random.key(0), self.model
-
-        def step(shift: jax.Array, params: PyTree) -> PyTree:
-            def shifted(tree: PyTree) -> PyTree:
-                return jax.tree.map(lambda x: x + shift if trees.is_float(x) else x, tree)
-
-            params = shifted(params)
-            x = shifted(initial_law(model, params, u).sample(key))
-            y = trees.row(conform_observations(model, params, x, observations, u), 0)
-            log_density = observation_law(model, params, x, u).log_prob(y)
-            return trees.float_leaves(
-                (transition_law(model, params, x, u).sample(key), log_density)
-            )
-
-        jax.eval_shape(step, 0.0, self.params)  # which raises any fault of the model's own
-        try:
-            jax.eval_shape(jacobian(step), 0.0, self.params)
-        except MISSING_RULE:
-            return False
-        return True
-
-    def refuse_if_underivable(self, error: Exception) -> None:
-        """Tell a model that JAX cannot differentiate from a fault in the model, or in jsmc."""
-        if not isinstance(error, UnsuitableError) and not self.has_derivatives():
-            raise UnsuitableError(
-                f"This method needs a derivative of the model that JAX cannot take ({error}). "
-                "Leave the method unset, or use jsmc.iterated_filtering."
-            ) from error

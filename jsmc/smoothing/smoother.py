@@ -1,8 +1,9 @@
 """The law of the states given all the observations."""
 
+import contextlib
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +22,18 @@ from jsmc.filtering.advice import remedy
 from jsmc.filtering.assembly import build
 from jsmc.filtering.batch import prepared
 from jsmc.filtering.rao_blackwell import unmarginalized
-from jsmc.filtering.results import IF_DIFFUSE, least_ess, quantile_columns, warn_of_collapse
+from jsmc.filtering.results import (
+    IF_DIFFUSE,
+    is_collapsed,
+    least_ess,
+    quantile_columns,
+    warn_of_collapse,
+)
 from jsmc.filtering.settings import FILTER_OPTIONS, Settings, check_method, checked_levels
+from jsmc.likelihoods.choice import Candidates, Pilot, has_derivatives
 from jsmc.model import StateSpaceModel
+from jsmc.planning.cost import Form
+from jsmc.proposals import Twisted
 from jsmc.smc.weights import moments, unrolled, weighted_quantiles
 from jsmc.smoothing.backward import BackwardSampling, has_density
 from jsmc.smoothing.paths import Genealogy
@@ -127,6 +137,27 @@ def _warn_of_merging(outcome: SmoothResult, doubts: _Doubts) -> None:
         checks.warn(message.rstrip())
 
 
+def _num_faults(outcome: SmoothResult, doubts: _Doubts, settings: Settings) -> float:
+    if not np.isfinite(outcome.log_likelihood):
+        return np.inf
+    return int(is_collapsed(doubts.least_ess, settings.num_particles).sum()) + bool(outcome.merged)
+
+
+def _may_twist(outcome: SmoothResult, doubts: _Doubts, settings: Settings, *problem: Any) -> bool:
+    """The bootstrap filter's own run is the pilot, by which the chooser of likelihoods decides."""
+    if not 0 < _num_faults(outcome, doubts, settings) < np.inf:
+        return False
+    model, params, *data = problem
+    candidates = Candidates(unmarginalized(model), params, data, trees.num_rows(data))
+    share = np.mean(is_collapsed(doubts.least_ess, settings.num_particles))
+    # A twist may take a lasting shift for a run of outliers, and nothing here would show it.
+    return (
+        candidates.may_twist(Pilot(settings.num_particles, 0.0, float(share)), -np.inf)
+        and not cast(Form, candidates.form).has_heavy_tails
+        and has_derivatives(*candidates.problem)
+    )
+
+
 def _smooth(
     settings: Settings,
     method: Smoother | None,
@@ -192,6 +223,9 @@ def smooth(
 ) -> SmoothResult:
     """Estimate each state given all the observations, by drawing whole paths.
 
+    If the cloud collapses or the paths merge, and neither `method` nor a filter's option is given,
+    it tries again with the twisted filter where that can serve. It cannot under `jit`.
+
     Args:
         key: A JAX random key, such as ``jax.random.key(0)``.
         model: A `StateSpaceModel`.
@@ -236,7 +270,19 @@ def smooth(
         num_particles if num_paths is None else num_paths, "num_paths"
     )
     arguments = prepared(key, model, params, observations, inputs)
-    outcome, doubts = _compiled(settings, method, num_paths, checked_levels(quantiles), *arguments)
+    levels = checked_levels(quantiles)
+    outcome, doubts = _compiled(settings, method, num_paths, levels, *arguments)
+    is_left_open = method is None and settings == Settings(num_particles)
+    if (
+        is_left_open
+        and not is_traced(doubts)
+        and _may_twist(outcome, doubts, settings, *arguments[1:])
+    ):
+        twisted = Settings(num_particles, proposal=Twisted())
+        with contextlib.suppress(checks.UnsuitableError):
+            other = _compiled(twisted, method, num_paths, levels, *arguments)
+            if _num_faults(*other, twisted) < _num_faults(outcome, doubts, settings):
+                (outcome, doubts), settings = other, twisted
     failures = outcome.impossible_step, outcome.nan_step
     is_at_the_start = not is_traced(failures) and 0 in failures
     checks.warn_of_failure(*failures, IF_DIFFUSE * is_at_the_start)

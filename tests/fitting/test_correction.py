@@ -27,6 +27,7 @@ from tests.support import (
     assert_unbiased,
     latent,
     outlying_series,
+    over_keys,
 )
 
 GRID, WIDTH = np.linspace(-12, 12, 300, retstep=True)
@@ -50,12 +51,15 @@ def gap_and_errors(exact, fitted):
     return -best.fun - exact(point), np.sqrt(np.diag(np.linalg.inv(-truth.hessian(exact, best.x))))
 
 
-def assert_exact(exact, fitted):
+def assert_exact(exact, fitted, error=None):
     gap, errors = gap_and_errors(exact, fitted)
     assert fitted.converged and gap < 0.02
     np.testing.assert_allclose(fitted.to_dataframe()["std_error"], errors, rtol=0.1)
     there = exact(fitted.to_dataframe()["estimate"].to_numpy(float))
-    assert abs(fitted.log_likelihood - there) < 4.5 * fitted.log_likelihood_error + 1e-3 < 0.5
+    if error is None:
+        error = fitted.log_likelihood_error
+        assert 4.5 * error + 1e-3 < 0.5
+    assert abs(fitted.log_likelihood - there) < 4.5 * error + 1e-3
 
 
 @pytest.mark.slow
@@ -108,7 +112,10 @@ def test_a_path_with_many_modes_gets_the_longer_work():
     seen = WIDTH * stats.norm.pdf(data[:, None], np.sqrt(GRID**2 + 0.01), 0.3)
     with Compilations() as compiled:
         fitted = jsmc.fit(KEY, model, 0.5, data, constraints=constraints.positive)
-    assert_exact(lambda p: np.log(seen @ stats.norm.pdf(GRID, 0.3, p[0])).sum(), fitted)
+    # Ten bootstrap filters tell their own error too roughly to be the yardstick.
+    singles = over_keys(lambda key: jsmc.log_likelihood(key, model, fitted.params, data), 400)
+    error = singles.std() / np.sqrt(10)
+    assert_exact(lambda p: np.log(seen @ stats.norm.pdf(GRID, 0.3, p[0])).sum(), fitted, error)
     assert (
         compiled.names.count("_total") == 1
     )  # only the filter that wins has its gradient compiled

@@ -69,6 +69,7 @@ def test_the_trend_of_us_output_peaks_at_zero_noise():
     with pytest.warns(jsmc.InferenceWarning, match="flat in noise, or peaks on the boundary"):
         fitted = jsmc.fit(KEY, model, {"state": np.array([1, 0.1]), "noise": 1}, output, **POSITIVE)
     assert fitted.converged and fitted.log_likelihood == approx(-262.99, abs=0.01)
+    assert fitted.findings == {jsmc.Finding.BOUNDARY: ("noise",)} == {"boundary": ("noise",)}
     np.testing.assert_allclose(fitted.params["state"], [0.581, 0.042], atol=2e-3)
 
 

@@ -140,3 +140,15 @@ def test_a_genealogy_that_has_merged_is_warned_of(method):
     with pytest.warns(jsmc.InferenceWarning, match="paths have merged"):
         found = jsmc.smooth(KEY, models.stochastic_volatility, VOLATILITY, returns, **options)
     assert found.merged and found.distinct_ess[0] < 6 < 25 < found.distinct_ess[-1]
+
+
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
+def test_the_default_twists_a_cloud_that_collapses():
+    params, data = {"step": 1.0, "noise": 0.01}, np.array([0.5, 4.0, 3.0, 7.0, 6.5, 2.0])
+    with pytest.warns(jsmc.InferenceWarning, match="collapsed"):
+        jsmc.smooth(KEY, WALK, params, data, proposal=jsmc.proposals.Bootstrap())
+    found, exact = jsmc.smooth(KEY, WALK, params, data), jsmc.kalman_smoother(WALK, params, data)
+    # Paths through 1,000 particles have the precision of at least 250 independent ones.
+    np.testing.assert_allclose(found.mean, exact.mean, atol=4.5 * 0.01 / np.sqrt(250))
+    np.testing.assert_allclose(found.variance, exact.variance, rtol=4.5 * np.sqrt(2 / 250))

@@ -128,6 +128,7 @@ class Survey(NamedTuple):
     """The evaluations so far, and the axes along which to place more.
 
     Attributes:
+        num_earlier: The gradients that the search took before these.
         is_biased: Whether the last fit found that the gradient's zero lies too far from the peak,
             or a third of the recent ones did.
     """
@@ -136,13 +137,14 @@ class Survey(NamedTuple):
     points: np.ndarray
     values: np.ndarray
     gradients: np.ndarray
+    num_earlier: int = 0
     is_ridge_tested: bool = False
     bias_share: float = 0.0
     is_biased: bool = False
 
     @classmethod
-    def along(cls, axes: np.ndarray) -> "Survey":
-        return cls(axes, axes[:0], np.zeros(0), axes[:0])
+    def along(cls, axes: np.ndarray, num_earlier: int = 0) -> "Survey":
+        return cls(axes, axes[:0], np.zeros(0), axes[:0], num_earlier)
 
     def with_samples(self, samples: Sequence[Sample]) -> "Survey":
         return self._replace(

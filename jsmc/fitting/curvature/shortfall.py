@@ -110,9 +110,13 @@ def judged(
 def judged_by_values(
     task: Task, center: np.ndarray, peak: Curvature, noise: float
 ) -> Asking[Curvature]:
-    """As `judged`, but the shortfall is measured on each side of a coordinate that it could move."""
+    """As `judged`, but the shortfall is measured on each side of a coordinate that it could move.
+
+    A response surface's points spread wider than a survey's, and so meet a wall of noise sooner.
+    The limits are therefore half as high.
+    """
     errors, is_false = np.linalg.norm(peak.axes, axis=1), np.zeros(len(center), bool)
-    is_wide = may_make_a_peak(errors / units_at(center, task.is_constrained), noise)
+    is_wide = errors / units_at(center, task.is_constrained) * noise > _LEAST_PRODUCT / 2
     # Straight steps would leave a bent ridge, and meet a noise that the peak does not have.
     for index in np.flatnonzero(
         is_wide & ~peak.is_unknown & (noise > _NEGLIGIBLE_NOISE and not peak.is_bent)
@@ -121,7 +125,7 @@ def judged_by_values(
         values = yield from task.values(center + np.outer([1, -1] * _FILTERS_ON_EACH_SIDE, step))
         with np.errstate(all="ignore"):
             rate = np.log(values[::2].var() / values[1::2].var()) / (2 * _REACH)
-        is_false[index] = not noise**2 / 2 * rate**2 < _MOST_SHARE_NEAR_AN_EDGE
+        is_false[index] = not noise**2 / 2 * rate**2 < _MOST_SHARE_NEAR_AN_EDGE / 2
     return peak._replace(is_false=is_false, may_be_too_narrow=noise > _NARROWING_NOISE)
 
 

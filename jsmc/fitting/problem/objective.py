@@ -1,10 +1,8 @@
 """The log-likelihood as a function of the free vector, for one series or a panel."""
 
-import contextlib
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +19,7 @@ from jsmc.filtering.assembly import draft_for
 from jsmc.fitting.problem.coordinates import Coordinates, coordinates_for
 from jsmc.fitting.problem.panel import Panel, Stacked, stack
 from jsmc.gaussian.recursion import starts_diffuse
-from jsmc.likelihoods.choice import MISSING_RULE, Candidates
+from jsmc.likelihoods.choice import Candidates, differentiating
 from jsmc.likelihoods.gaussian import Kalman, Laplace, ProperKalman
 from jsmc.likelihoods.particles import Particles, chosen_likelihood
 from jsmc.likelihoods.protocol import Likelihood, Value
@@ -324,16 +322,6 @@ def _all_terms(objective: Objective, key: jax.Array, number: Any, free: jax.Arra
     return objective.terms(random.fold(key, number), free, False)
 
 
-@contextlib.contextmanager
-def differentiating(objective: Objective) -> Iterator[None]:
-    """Raise an `UnsuitableError` in place of JAX's, if the model has no derivative."""
-    try:
-        yield
-    except MISSING_RULE as error:
-        objective.candidates().refuse_if_underivable(error)
-        raise
-
-
 def sample(
     objective: Objective,
     key: jax.Array,
@@ -344,7 +332,7 @@ def sample(
 ) -> Sample:
     """`near` is a mode of the states from which Laplace's method may start."""
     free, gradient, mode = as_free(point), None, None
-    with differentiating(objective):
+    with differentiating(lambda: objective.candidates().problem):
         if objective.is_stepwise_laplace:
             value, gradient, mode = by_laplace(objective, free, near, has_gradient)
             terms: Any = Terms(as_free([value]), np.zeros(1), np.zeros(1, bool))  # type: ignore[arg-type]

@@ -10,6 +10,7 @@ from jsmc._util import trees
 from jsmc.filtering.run import jumping_params
 from jsmc.fitting.problem.objective import Objective
 from jsmc.likelihoods import Particles
+from jsmc.likelihoods.choice import has_derivatives
 
 
 class Jumps(NamedTuple):
@@ -32,9 +33,18 @@ def jumps_of(objective: Objective) -> Jumps:
     return Jumps(
         *(
             tuple(name for place, (name, is_free) in leaves if place in places and np.any(is_free))
-            for places in jumping_params(known.model, known.params, known.data, settings)
+            for places in jumping_params(*known.problem, settings)
         )
     )
+
+
+def without_gradient(objective: Objective) -> tuple[str, ...]:
+    """The parameters for which tracing shows that no filter's gradient can serve."""
+    jumps, problem = jumps_of(objective), objective.candidates().problem
+    # The analysis counts an operation that it does not know, such as a callback, as a jump.
+    if jumps.possible and not (has_derivatives(*problem) or has_derivatives(*problem, jax.jacrev)):
+        return jumps.possible
+    return jumps.missed
 
 
 def num_draws(objective: Objective) -> int:

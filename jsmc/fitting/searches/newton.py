@@ -13,7 +13,7 @@ from jsmc.fitting.searches.protocol import Asking, Estimate, Step, Task
 # In probes. A step that it cuts short doubles it.
 FIRST_RADIUS = 3.0
 # Precise standard errors are worth this many gradients a parameter, and rough ones any number.
-_GRADIENTS_FOR_EACH, _PRECISE, _ROUGH = 36, 0.02, 0.07
+_GRADIENTS_FOR_EACH, _PRECISE, _ROUGH = 42, 0.02, 0.07
 
 
 class Level(NamedTuple):
@@ -87,7 +87,9 @@ def concluded(
     peak, has_ended = None, False
     if shape.is_settled(allowed_gain, task.problem.tolerance):
         peak = shape.curvature()
-        is_spent = len(survey.values) >= _GRADIENTS_FOR_EACH * max(len(point), 3)
+        is_spent = survey.num_earlier + len(survey.values) >= _GRADIENTS_FOR_EACH * max(
+            len(point), 3
+        )
         has_ended = bool(np.any(peak.is_false)) or peak.relative_error <= (
             _ROUGH if is_spent else _PRECISE
         )

@@ -15,11 +15,12 @@ from jsmc._fast import random
 from jsmc._fast.programs import program
 from jsmc._util.checks import UnsuitableError
 from jsmc.fitting.problem import traits
-from jsmc.fitting.problem.objective import Objective, as_free, differentiating, leaf_scales
+from jsmc.fitting.problem.objective import Objective, as_free, leaf_scales
 from jsmc.fitting.problem.panel import Stacked
 from jsmc.fitting.searches.protocol import Asking, Estimate, Request, Status, Step, StopError, Task
 from jsmc.gradients import StopGradient
 from jsmc.likelihoods import Particles
+from jsmc.likelihoods.choice import differentiating
 from jsmc.proposals import Twisted
 from jsmc.smc.sharding import map_over
 
@@ -60,7 +61,7 @@ def _scores_request(task: Task, point: np.ndarray) -> Request:
         objective = task.objective.by(plain)
 
     def call(number: Any, point: np.ndarray) -> np.ndarray:
-        with differentiating(objective):
+        with differentiating(lambda: objective.candidates().problem):
             return np.asarray(_scores(objective, task.problem.key, number, as_free(point)), float)
 
     return Request(call, [point] * _NUM_RUNS, _scores)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jsmc.fitting.curvature.regression import Survey
 from jsmc.fitting.problem.objective import first_scales
 from jsmc.fitting.searches.protocol import Asking, Estimate, Step, Task
 
@@ -43,5 +44,7 @@ class Signs:
             here.point + signs * sizes, sizes, signs, turns, here.point, state.num_steps + 1
         )
         has_ended = turns.min() >= self.num_turns or state.num_steps == self.most_steps
-        estimate = Estimate(here.point, axes=2 * np.diag(sizes))
+        estimate = Estimate(
+            here.point, memory=Survey.along(np.diag(sizes), state.num_steps) if has_ended else None
+        )
         return Step(state, estimate, [(here.point, here.value)], has_ended)

@@ -131,7 +131,10 @@ class Walk:
             steps=(*walked.steps, (here.point, here.value, here.gradient)),
         )
         state, count = state._replace(walked=walked), len(walked.steps)
-        step = Step(state, Estimate(here.point, memory=walked), [(here.point, here.value)])
+        estimate = Estimate(
+            here.point, memory=walked, is_biased=bool(state.survey and state.survey.is_biased)
+        )
+        step = Step(state, estimate, [(here.point, here.value)])
         if count < state.next_test or count % 10:
             return step
         points, values, gradients = map(np.array, zip(*walked.steps[-(count // 2) :], strict=True))
@@ -139,7 +142,7 @@ class Walk:
         is_level = self.measures_curvature and np.ptp(values) < task.problem.tolerance / 10
         if not is_level and not _is_stationary(points, values, gradients):
             return step
-        estimate = Estimate(points.mean(axis=0), memory=walked)
+        estimate = estimate._replace(point=points.mean(axis=0))
         if not self.measures_curvature:
             is_biased = not task.objective.has_minibatches and shortfall.biases_a_walk(
                 values, gradients
@@ -158,7 +161,7 @@ class Walk:
         survey, shape, _ = yield from newton.probed(task, state.survey, average)
         state = state._replace(survey=survey, num_probes=state.num_probes + 1)
         if shape is None:
-            return Step(state, Estimate(average, memory=state.walked))
+            return Step(state, Estimate(average, memory=state.walked, is_biased=survey.is_biased))
         allowed = 2 * task.problem.tolerance
         estimate, has_ended = yield from newton.concluded(task, survey, shape, average, allowed)
         is_elsewhere = shape.is_peak and shape.gain > allowed + 6 * shape.noise_loss
