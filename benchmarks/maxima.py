@@ -39,6 +39,7 @@ class Problem(NamedTuple):
     num_fits: int = 4
     judge: Row | None = None
     start: Callable[[Case, int], Any] = _perturbed
+    max_seconds: float | None = None
 
 
 def _with_pypomp(make: Callable[[], Case]) -> Problem:
@@ -62,7 +63,9 @@ PROBLEMS = {
     "blowflies": Problem(published.blowflies, 3, {"num_particles": 20_000}),
     "Dacca": _with_pypomp(cases.dacca),
     "pomp's Dacca": _with_pypomp(cases.dacca_as_in_pomp),
-    "London": _with_pypomp(cases.london)._replace(num_fits=1, judge={"num_particles": 10_000}),
+    "London": _with_pypomp(cases.london)._replace(
+        num_fits=1, judge={"num_particles": 5000}, max_seconds=300
+    ),
 }
 
 
@@ -80,7 +83,11 @@ def _fits(problem: Problem, quick: bool) -> list[Row]:
     rows = []
     for number in range(1 if quick else problem.num_fits):
         began = time.perf_counter()
-        fitted = case.fit(jax.random.key(_FIRST_KEY + number), problem.start(case, number))
+        fitted = case.fit(
+            jax.random.key(_FIRST_KEY + number),
+            problem.start(case, number),
+            max_seconds=problem.max_seconds,
+        )
         seconds = time.perf_counter() - began
         height, error = _height(case, problem.judge, fitted.params)
         row = {"start": number, "s": seconds, "log-likelihood": f"{height:.3f}", "error": error}

@@ -1,5 +1,6 @@
 import ast
 import dataclasses
+import enum
 import importlib.metadata
 import inspect
 import re
@@ -88,6 +89,8 @@ def interface(module):
         value, path = getattr(module, name), f"{module.__name__}.{name}"
         if inspect.ismodule(value):
             yield from interface(value)
+        elif isinstance(value, enum.EnumType):
+            yield f"{path}: {' '.join(value)}"
         else:
             is_called = callable(value) and value is not jsmc.InferenceWarning
             yield path + (signature(value) if is_called else "")

@@ -79,8 +79,8 @@ def fit(
     state gets the forward algorithm. Any other model starts from the maximum of Laplace's
     approximation if it has one, and twisted filters correct that to the exact maximum. Where they
     cannot, the fit follows the gradient of the twisted or the bootstrap filter, as pilot runs
-    advise, and takes longer. Iterated filtering brings it in from a start that is far off, and does
-    all the work where the gradient is biased or useless.
+    advise, and takes longer. Where the gradient is missing or too noisy, as it is through discrete
+    draws, the search goes by the likelihood's values alone.
 
     Any of the filter's options makes the fit use particles. `proposal`, `lookahead`, `gradient` or
     `quasi_random` makes it use just that filter and its gradient. Ctrl-C returns the progress so
@@ -105,13 +105,13 @@ def fit(
         quasi_random: As for `particle_filter`. The default is False.
         gradient: As for `particle_filter`.
         mesh: Devices to split the particles over or, for a `Panel`, the series.
-        max_steps: The most gradients, or passes of iterated filtering, to take in this call. The
-            default is 2,000.
+        max_steps: The most steps to take in this call, each a gradient, a pass of iterated
+            filtering or a batch of filters. The default is 2,000.
         max_seconds: A limit on this call's time. A compilation that has begun runs to its end.
         tolerance: How much log-likelihood a converged fit may be expected to leave. The default is
             0.02.
         standard_errors: Whether to measure the curvature; by default, for up to 30 free parameters,
-            or 60 without noise, unless a filter is very costly.
+            60 without noise or 8 without a gradient, unless a filter is very costly.
         progress: Whether to show a bar; by default, on a terminal or in a notebook.
         resume: An earlier fit with the same constraints, to go on from. Another optimizer starts
             afresh at its estimates. So does the whole search, if the model, the data or the filter

@@ -58,7 +58,7 @@ class FitResult:
         log_likelihood_error: Its Monte Carlo standard error.
         converged: Whether the estimates were shown to be a maximum. Without noise, that may lie on
             the boundary.
-        message: Why the fit stopped, and whatever else needs attention.
+        message: Why the fit stopped, and whatever else needs attention. `findings` has it as data.
         trace: The search's path, as `.params` and `.log_likelihood` with the step first. The steps
             of a start by Laplace's approximation or by iterated filtering have that method's
             values.
