@@ -63,7 +63,7 @@ class Search(Progress):
         method, path = _method(*old.get("chosen", ("bootstrap", None))), old["path"]
         fingerprint = None
         if old.get("witness") is not None:
-            fingerprint = Fingerprint._make((*old["witness"], method))
+            fingerprint = Fingerprint._make([*old["witness"], method])
         elif path and "witness" not in old:
             # Format 1 kept none, but its first step serves if the key is the same.
             fingerprint = Fingerprint(None, np.uint32(0), *path[0], None, None, method)

@@ -250,7 +250,7 @@ def global_search(
 
     The fits run side by side, one on each core. Every start first gets a short search. They then go
     on in order of their log-likelihoods, so that a limit on the time cuts the worst ones short.
-    Each end is evaluated by fresh filters. Ctrl-C returns the progress so far.
+    Each end is evaluated by fresh filters. Once they have begun, Ctrl-C returns the progress.
 
     Args:
         key: A JAX random key, such as ``jax.random.key(0)``.

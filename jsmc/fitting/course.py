@@ -44,6 +44,7 @@ class Outcome(NamedTuple):
     evaluation: Evaluation | None
     has_moved: bool
     ended_lower: bool
+    max_steps: float
 
 
 class Course:
@@ -64,7 +65,9 @@ class Course:
         if self._evaluation is None:
             progress = dataclasses.replace(progress, status=Status.INTERRUPTED)
         has_moved = len(progress.path) > self._first_step
-        return Outcome(self.problem, progress, self._evaluation, has_moved, self._ended_lower)
+        return Outcome(
+            self.problem, progress, self._evaluation, has_moved, self._ended_lower, self._max_steps
+        )
 
     def _update(self, **changes: Any) -> None:
         self.progress = dataclasses.replace(self.progress, **changes)
@@ -77,9 +80,11 @@ class Course:
                 if isinstance(entry := recipe.popleft(), Stage):
                     yield from self._search(entry)
                 else:
-                    self.title, more = "choosing a method", entry(Task(self.problem), self.progress)
-                    more = more if isinstance(more, list) else (yield from self._counted(more))
-                    recipe.extendleft(reversed(more))
+                    self.title, deciding = (
+                        "choosing a method",
+                        entry(Task(self.problem), self.progress),
+                    )
+                    recipe.extendleft(reversed((yield from self._counted(deciding))))
         except StopError as stop:
             self._update(status=stop.status)
         self.deadline, self.title = np.inf, "evaluating"
@@ -105,6 +110,8 @@ class Course:
         )
         if self.progress.method is not None:  # What the last search has shown no longer counts.
             self._update(estimate=start._replace(curvature=None))
+        if not (stage.is_rough or task.objective.is_noisy):  # It evaluates the end, however early.
+            self._update(method=stage.method)
         try:
             while status == Status.RUNNING and self._num_steps < last_step:
                 step = yield from self._counted(search.step(task, state))
@@ -119,8 +126,9 @@ class Course:
             if status != Status.DECLINED and not stage.is_rough:
                 self._update(method=stage.method)
         except UnsuitableError:
-            if not stage.is_rough:
+            if not (stage.is_rough or stage.may_decline):
                 raise
+            status = Status.DECLINED
         finally:
             if len(self.progress.path) > num_earlier and (search.title or stage.is_rough):
                 done = "a fit" if status == Status.ENDED else "steps"

@@ -6,12 +6,11 @@ may also be a function, which is replaced in its turn by the list that it return
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
 from jsmc._fast import thresholds
-from jsmc._util.checks import UnsuitableError
 from jsmc.fitting import pilots
 from jsmc.fitting.curvature.regression import Survey
 from jsmc.fitting.curvature.surface import Surface
@@ -47,6 +46,7 @@ class Stage(NamedTuple):
     Attributes:
         is_rough: Whether it only finds a start for another, and so may claim nothing.
         most_steps: After these it gives way to the next stage.
+        may_decline: Whether a later entry takes over if it is unsuitable, as after a rough one.
     """
 
     search: Search
@@ -54,9 +54,10 @@ class Stage(NamedTuple):
     start: Estimate | None = None
     is_rough: bool = False
     most_steps: float = np.inf
+    may_decline: bool = False
 
 
-Recipe: TypeAlias = list["Stage | Callable[[Task, Progress], Recipe | Asking[Recipe]]"]
+Recipe: TypeAlias = list["Stage | Callable[[Task, Progress], Asking[Recipe]]"]
 
 
 def default_recipe(task: Task, progress: Progress) -> Asking[Recipe]:
@@ -68,27 +69,28 @@ def default_recipe(task: Task, progress: Progress) -> Asking[Recipe]:
         return (yield from _climb(task.by(progress.method), start))
     candidates = problem.objective.candidates()
     if not problem.needs_particles and candidates.exact is not None:
-        exact = task.by(Method(Choice(candidates.exact)))
-        try:
-            (first,) = yield exact.sampling([start.point], True)
-        except UnsuitableError:
-            return _by_values(exact, start, ())
-        # A value that is not finite is the model's fault, and no filter would mend it.
-        if first.is_finite or not np.isfinite(first.value):
-            return [*(yield from _climb(exact, start)), _after_exact]
-    elif problem.may_move and (candidates.exact or candidates.has_laplace):
+        (stage,) = yield from _climb(task.by(Method(Choice(candidates.exact))), start)
+        return [cast(Stage, stage)._replace(may_decline=True), _after_exact]
+    if problem.may_move and (candidates.exact or candidates.has_laplace):
         rough = task.by(Method(Choice(candidates.exact or Kind.LAPLACE)))
         if not traits.without_gradient(problem.objective):
             return (yield from _roughly(rough, start))
     return (yield from _by_particles(task, start))
 
 
-def _after_exact(task: Task, progress: Progress) -> Recipe:
-    """Only a search that has failed is worth the time that it takes to look for jumps."""
-    peak, problem = progress.estimate.curvature, task.problem
+def _after_exact(task: Task, progress: Progress) -> Asking[Recipe]:
+    """Only a search that has failed is worth the time that it takes to look for the cause."""
+    task, end, problem = task.by(progress.method), Estimate(progress.estimate.point), task.problem
+    if progress.status == Status.DECLINED:  # as JAX cannot differentiate the model
+        return _by_values(task, end, ())
+    if progress.status == Status.NOT_FINITE:
+        # A value that is not finite is the model's fault, and no filter would mend it.
+        (there,) = yield task.sampling([end.point], True)
+        return (yield from _by_particles(task, end)) if np.isfinite(there.value) else []
+    peak = progress.estimate.curvature
     has_failed = progress.status == Status.NO_RISE or (peak is not None and peak.is_flat)
     if has_failed and problem.may_move and (jumps := traits.jumps_of(problem.objective).possible):
-        return _by_values(task.by(progress.method), Estimate(progress.estimate.point), jumps)
+        return _by_values(task, end, jumps)
     return []
 
 
@@ -236,12 +238,15 @@ def _by_values(task: Task, start: Estimate, jumps: tuple[str, ...]) -> Recipe:
         return _swarm_round(task.by(method._replace(choice=_SWARMS_FILTER)), start, None)
 
     def approach(*_: object) -> Asking[Recipe]:
+        evolution = Stage(Evolution(start.point), method, is_rough=True)
         if not (yield from pilots.filters(task, start.point)).is_lost:
-            return [Stage(Evolution(start.point), method, start, True)]
-        return [
-            Stage(_swarm(task, 0.3), method, start, True),
-            Stage(Evolution(start.point), method, None, True),
-        ]
+            return [evolution._replace(start=start)]
+        return [Stage(_swarm(task, 0.3), method, start, True), evolution, widen]
+
+    def widen(_: Task, progress: Progress) -> Asking[Recipe]:
+        """The noise of a filter that is still lost may have hidden the gain from short steps."""
+        is_lost = (yield from pilots.filters(task, progress.estimate.point)).is_lost
+        return [Stage(Evolution(start.point, first_spread=1.0), method, is_rough=True)] * is_lost
 
     def measure(task: Task, progress: Progress) -> Asking[Recipe]:
         choice, _ = yield from pilots.best_filter(task, progress.estimate.point, is_for_values=True)

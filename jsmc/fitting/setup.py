@@ -120,7 +120,8 @@ def still_valid(problems: list[Problem], fits: list[FitResult | None]) -> list[F
     if known:
         checks.warn(
             "resume is a search of another model, or with other options, as the likelihood "
-            "differs. Every fit goes on from its estimates. To search the whole box, start without it."
+            "differs. Every fit goes on from its estimates. To search the whole box, start "
+            "without it."
         )
     stale: dict[str, Any] = {"log_likelihood": as_free(np.nan), "converged": False}
     return [

@@ -76,8 +76,8 @@ DENIALS = frozenset(_ORDER[: _ORDER.index(Finding.ROUNDING) + 1])
 WARNINGS = frozenset(_ORDER[: _ORDER.index(Finding.SKIPPED_STEPS) + 1])
 _CARRY_ON = "Pass this result to fit as resume= to go on."
 _TEXTS = {
-    Finding.INTERRUPTED: "Interrupted after {steps}. " + _CARRY_ON,
-    Finding.OUT_OF_STEPS: "Did not converge within {steps}. {head_start}" + _CARRY_ON,
+    Finding.INTERRUPTED: "Interrupted after {evaluations}. " + _CARRY_ON,
+    Finding.OUT_OF_STEPS: "Did not converge within {max_steps}. {head_start}" + _CARRY_ON,
     Finding.OUT_OF_TIME: "Did not converge within the time allowed{at_once}. {head_start}"
     + _CARRY_ON,
     Finding.NOT_FINITE: (
@@ -91,7 +91,7 @@ _TEXTS = {
     Finding.ENDED_LOWER: "The search ended lower than an earlier point, which is given instead.",
     Finding.NO_PEAK: (
         "No curvature was measured, so no standard errors are given. For them, pass "
-        "standard_errors=True, use more particles, or start again from these estimates."
+        "standard_errors=True, resume, or start elsewhere."
     ),
     Finding.FALSE_PEAK: (
         "The filter's noise changes fast with {names} here, which biases the gradient and the "
@@ -106,7 +106,8 @@ _TEXTS = {
     ),
     Finding.NOISY_FILTER: (
         "The filter is too noisy to trust here (its log-likelihood has standard deviation "
-        "{spread:.1f}, and it collapsed at {collapsed_share:.0%} of the steps): use more particles."
+        "{spread:.1f}, and it collapsed at {collapsed_share:.0%} of the steps). These "
+        "estimates may be far from the maximum: start elsewhere, or use more particles."
     ),
     Finding.ROUNDING: IMPRECISE,
     Finding.BOUNDARY: (
@@ -119,7 +120,7 @@ _TEXTS = {
         "is probably too low, and its error cannot be trusted."
     ),
     Finding.SKIPPED_STEPS: "Skipped {num_skipped} steps that were not finite.",
-    Finding.NO_CURVATURE: "The gradient {fate} after {steps}; curvature was not measured.",
+    Finding.NO_CURVATURE: "The gradient {fate} after {evaluations}; curvature was not measured.",
     Finding.NARROW_ERRORS: (
         "The standard errors cannot be trusted, as the filter's noise may have as much as "
         "halved them: use more particles."
@@ -174,7 +175,7 @@ def judge(outcome: Outcome) -> Findings:
         Finding.NO_RISE: status == Status.NO_RISE,
         Finding.ENDED_LOWER: outcome.ended_lower,
         Finding.NO_PEAK: (is_unmeasured and route in (Route.VALUES, None))
-        or status == Status.RUNNING,
+        or status in (Status.RUNNING, Status.DECLINED),
         Finding.NO_CURVATURE: is_unmeasured and route != Route.VALUES,
         Finding.BIASED_GRADIENT: route == Route.DISCOUNTED or (estimate.is_biased and peak is None),
         Finding.SKIPPED_STEPS: progress.num_skipped > 0,
@@ -231,7 +232,8 @@ def message_for(outcome: Outcome, findings: Findings) -> str:
     is_noisy, count = outcome.problem.by(progress.method).is_noisy, progress.num_evaluations
     has_rough_peak = progress.method is None and progress.estimate.curvature is not None
     facts = {
-        "steps": f"{count} step{'s' * (count != 1)}",
+        "evaluations": f"{count} evaluation{'s' * (count != 1)}",
+        "max_steps": f"{outcome.max_steps} step{'s' * (outcome.max_steps != 1)}",
         "at_once": ", which ran out before the first step, as a first call must compile"
         * (not outcome.has_moved),
         "head_start": has_rough_peak
@@ -252,7 +254,7 @@ def message_for(outcome: Outcome, findings: Findings) -> str:
     if DENIALS.isdisjoint(findings) and Finding.NO_CURVATURE not in findings:
         error = peak and is_noisy and max(peak.relative_error, 0.01)
         note = f"; the standard errors have a Monte Carlo error of {error:.0%}" if error else ""
-        sentences.insert(0, f"Converged after {facts['steps']}{note}.")
+        sentences.insert(0, f"Converged after {facts['evaluations']}{note}.")
     elif not DENIALS.isdisjoint(findings) and _ORDER.index(next(iter(findings))) > _ORDER.index(
         Finding.NO_RISE
     ):

@@ -281,7 +281,7 @@ def smooth(
         twisted = Settings(num_particles, proposal=Twisted())
         with contextlib.suppress(checks.UnsuitableError):
             other = _compiled(twisted, method, num_paths, levels, *arguments)
-            if _num_faults(*other, twisted) < _num_faults(outcome, doubts, settings):
+            if _num_faults(other[0], other[1], twisted) < _num_faults(outcome, doubts, settings):
                 (outcome, doubts), settings = other, twisted
     failures = outcome.impossible_step, outcome.nan_step
     is_at_the_start = not is_traced(failures) and 0 in failures

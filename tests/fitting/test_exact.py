@@ -113,3 +113,10 @@ def test_a_particle_option_asks_for_particles():
         KEY, WALK, WALK_PARAMS, WALK_DATA, num_particles=1000, max_steps=6, **POSITIVE
     )
     assert "filter with 1,000 particles" in fitted.method and fitted.log_likelihood_error > 0
+
+
+def test_no_time_still_leaves_an_exact_likelihood():
+    with pytest.warns(jsmc.InferenceWarning, match="time allowed"):
+        fitted = jsmc.fit(KEY, NILE, SMALL, FLOWS[1:], max_seconds=0, **POSITIVE)
+    assert fitted.method == "the Kalman filter" and list(fitted.findings) == ["out_of_time"]
+    assert fitted.log_likelihood == approx(nile(**SMALL), abs=0.01)

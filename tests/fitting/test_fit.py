@@ -157,7 +157,7 @@ def test_ctrl_c_hands_back_progress_that_resumes(monkeypatch):
 
     with (
         monkeypatch.context() as patch,
-        pytest.warns(jsmc.InferenceWarning, match=r"Interrupted after (2[4-9]|30) steps"),
+        pytest.warns(jsmc.InferenceWarning, match=r"Interrupted after (2[4-9]|30) evaluations"),
     ):
         patch.setattr(objective, "sample", interrupting)
         partial = fit_nile()

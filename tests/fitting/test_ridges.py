@@ -22,11 +22,11 @@ ERRORS = np.sqrt([1, 1 + 0.05**2, 1 + 0.2**2])
 
 @pytest.fixture
 def search(monkeypatch):
-    def run(function, seed, start=(0.3, 0.3, -0.3), searches=(ResponseSurface(),), noise=NOISE):
+    def run(function, seed, start=(0.3, 0.3, -0.3), searches=None, noise=NOISE):
         def noisy(rng, point):
             return function(point) + rng.normal(0, noise), None
 
-        return climb(monkeypatch, searches, noisy, np.array(start), seed)
+        return climb(monkeypatch, searches or [ResponseSurface()], noisy, np.array(start), seed)
 
     return run
 
@@ -76,3 +76,10 @@ def test_a_level_ridge_leaves_only_the_other_standard_errors(search):
 
 def test_a_ridge_that_rises_for_ever_has_no_peak(search):
     assert search(lambda point: banana(point, np.inf) + point[0], 0).curvature is None
+
+
+@pytest.mark.parametrize("start", [1e-8, 1e-3])
+def test_a_start_near_zero_is_no_guide_to_what_is_flat(search, start):
+    end = search(lambda point: -np.sum((point - 2.5) ** 2) / 0.32, 0, (start, 1.0))
+    np.testing.assert_allclose(end.point, 2.5, atol=0.1)
+    np.testing.assert_allclose(np.sqrt(np.diag(end.curvature.covariance())), 0.4, rtol=0.25)

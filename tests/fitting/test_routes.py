@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, signal, stats
 
 import jsmc
 from jsmc import Finding, constraints
@@ -100,7 +100,7 @@ def test_a_function_with_only_a_reverse_rule_keeps_the_gradient():
 
 
 def thinned_counts(seed, error):
-    """Survivors and arrivals, of which a normal reading is taken. Returns the model and the truth."""
+    """Survivors and arrivals, read with normal noise: the model, its data and the truth."""
     model = jsmc.StateSpaceModel(
         lambda p, u: dist.Poisson(p["arrivals"] / (1 - p["survival"])),
         lambda p, x, u: dist.Pushforward(
@@ -194,3 +194,72 @@ def test_growth_in_a_panels_padding_never_reaches_the_gradient(options):
     error = alone.standard_errors["rate"]
     assert fitted.converged and abs(fitted.params["rate"][0] - alone.params["rate"]) < 0.3 * error
     assert fitted.standard_errors["rate"][0] == pytest.approx(float(error), rel=0.15)
+
+
+def test_a_large_count_is_found_from_a_start_of_one():
+    """Few particles survive at first, and the noise of their count hides a small gain."""
+    model = jsmc.StateSpaceModel(
+        lambda p, u: dist.Poisson(p),
+        lambda p, x, u: dist.Binomial(x, 0.9),
+        lambda p, x, u: dist.Poisson(0.2 * x + 1e-9),
+    )
+    data = np.asarray(jsmc.simulate(KEY, model, 600.0, num_steps=12)[1], float)
+    sizes = np.arange(1000)
+    kernel, seen = (
+        stats.binom.pmf(sizes, sizes[:, None], 0.9),
+        stats.poisson.pmf(data[:, None], 0.2 * sizes),
+    )
+
+    def loss(mean):
+        return -truth.forward_backward(stats.poisson.pmf(sizes, mean), lambda t: kernel, seen)[0]
+
+    fitted = jsmc.fit(KEY, model, 1.0, data)
+    best = optimize.minimize_scalar(loss, bounds=(400, 800))
+    assert fitted.converged and loss(float(fitted.params)) - best.fun < 0.1
+
+
+def regression_in_a_simulator(num_rows, size, memory):
+    """The state follows covariates, with no density. Returns a fit's arguments and its loss."""
+    rng = np.random.default_rng(0)
+    design, kicks = rng.normal(size=(num_rows, size)) / np.sqrt(size), rng.normal(size=num_rows)
+    data = signal.lfilter([1], [1, -memory], design.sum(axis=1) + kicks) + rng.normal(size=num_rows)
+
+    def step(p, x, u):
+        return dist.Simulator(lambda key: memory * x + u @ p + jax.random.normal(key))
+
+    model = jsmc.StateSpaceModel(
+        lambda p, u: step(p, 0.0, u), step, lambda p, x, u: dist.Normal(x, 1.0)
+    )
+    response = signal.lfilter([1], [1, -memory], np.eye(num_rows), axis=0)
+    whitening = np.linalg.inv(np.linalg.cholesky(response @ response.T + np.eye(num_rows)))
+    columns, target = whitening @ response @ design, whitening @ data
+    best = np.linalg.lstsq(columns, target)[0]
+    return (
+        (KEY, model, np.full(size, 0.7), data),
+        design,
+        lambda p: np.sum((columns @ (p - best)) ** 2) / 2,
+    )
+
+
+def test_many_parameters_are_scored_by_default():
+    arguments, design, loss = regression_in_a_simulator(60, 9, 0.5)
+    fitted = jsmc.fit(*arguments, inputs=design)
+    assert (
+        fitted.converged and fitted.method.endswith("Fisher scoring") and loss(fitted.params) < 0.05
+    )
+
+
+@pytest.mark.mostly_runs
+def test_a_gradient_that_is_lost_in_its_noise_is_discounted():
+    arguments, design, loss = regression_in_a_simulator(1200, 9, 0.5)
+    with pytest.warns(jsmc.InferenceWarning, match="Only a biased gradient"):
+        fitted = jsmc.fit(*arguments, inputs=design, num_particles=400, standard_errors=False)
+    assert "discount=0.97" in fitted.method and Finding.BIASED_GRADIENT in fitted.findings
+    assert not fitted.converged and loss(arguments[2]) > 10 and loss(fitted.params) < 0.5
+
+
+def test_very_many_parameters_follow_adam():
+    arguments, design, loss = regression_in_a_simulator(200, 61, 0.0)
+    fitted = jsmc.fit(*arguments, inputs=design)
+    assert fitted.converged and list(fitted.findings) == [Finding.NO_CURVATURE]
+    assert loss(arguments[2]) > 10 and loss(fitted.params) < 0.5

@@ -49,7 +49,8 @@ class Evolution:
         # Twice the usual population, as the values are noisy.
         count = 2 * (4 + int(3 * np.log(size)))
         strategy = cmaes.CMA(np.zeros(size), 1.0, population_size=count)
-        return _State(strategy, start.point, self.first_spread * leaf_scales(task.objective))
+        scales = np.maximum(leaf_scales(task.objective), np.abs(start.point) * ~task.is_constrained)
+        return _State(strategy, start.point, self.first_spread * scales)
 
     def step(self, task: Task, state: _State) -> Asking[Step]:
         strategy = copy.deepcopy(state.strategy)

@@ -1,7 +1,7 @@
 """Newton's method on a noisy gradient, whose regression on nearby points gives the curvature."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,34 +16,17 @@ FIRST_RADIUS = 3.0
 _GRADIENTS_FOR_EACH, _PRECISE, _ROUGH = 42, 0.02, 0.07
 
 
-class Level(NamedTuple):
-    """The last point whose mean log-likelihood was no setback."""
-
-    point: np.ndarray
-    height: float
-    noise: float
-
-    def is_far_above(self, height: float) -> bool:
-        return not height >= self.height - 2 - 4 * self.noise
-
-    def retreat(self, point: np.ndarray, height: float, radius: float) -> dict[str, Any]:
-        """The changes to a search's state after a setback. This level may have been lucky."""
-        level = self._replace(height=(self.height + max(height, self.height - 20)) / 2)
-        return {"point": (point + self.point) / 2, "radius": max(radius / 4, 1.0), "level": level}
-
-
 class _State(NamedTuple):
     point: np.ndarray
     survey: Survey
     last_good: np.ndarray | None = None
     radius: float = FIRST_RADIUS
-    level: Level | None = None
 
 
 def probed(
     task: Task, survey: Survey, center: np.ndarray
-) -> Asking[tuple[Survey, Quadratic | None, float]]:
-    """A pair of gradients along each axis and a few at `center`: their fit, and mean value."""
+) -> Asking[tuple[Survey, Quadratic | None]]:
+    """A pair of gradients along each axis and a few at `center`, and the fit about that."""
     steps = np.vstack(
         [survey.axes.T, -survey.axes.T, np.zeros((len(center) // 2 + 1, len(center)))]
     )
@@ -54,8 +37,7 @@ def probed(
     tolerance = np.inf if task.objective.has_minibatches else task.problem.tolerance
     survey = survey.with_samples(found)
     shape = survey.fit(center, task.is_constrained, tolerance)
-    height = float(np.mean([sample.value for sample in found])) if found else -np.inf
-    return survey.noting_bias(shape), shape, height
+    return survey.noting_bias(shape), shape
 
 
 def _level_ridge(task: Task, center: np.ndarray, peak: Curvature) -> Asking[Curvature | None]:
@@ -115,22 +97,13 @@ class Newton:
 
     def step(self, task: Task, state: _State) -> Asking[Step]:
         here = yield from task.finite_gradient(state.point, state.last_good)
-        point, level, visited = here.point, state.level, [(here.point, here.value)]
-        survey, shape, height = yield from probed(task, state.survey.with_samples([here]), point)
+        point, visited = here.point, [(here.point, here.value)]
+        survey, shape = yield from probed(task, state.survey.with_samples([here]), point)
         if shape is None:
             return Step(state._replace(point=point, survey=survey), Estimate(point), visited)
-        if level is not None and level.is_far_above(height):
-            survey = survey.adapted(shape, task.is_constrained)
-            state = _State(
-                survey=survey, last_good=point, **level.retreat(point, height, state.radius)
-            )
-            return Step(
-                state, Estimate(level.point, memory=survey, is_biased=survey.is_biased), visited
-            )
         tolerance = task.problem.tolerance
         step, was_cut = shape.newton_step(state.radius, tolerance, task.is_constrained)
         estimate, has_ended = yield from concluded(task, survey, shape, point + step, 4 * tolerance)
         radius = 2 * state.radius if was_cut else FIRST_RADIUS
-        level = Level(point, height, shape.value_noise)
-        state = _State(estimate.point, estimate.memory, point, radius, level)
+        state = _State(estimate.point, estimate.memory, point, radius)
         return Step(state, estimate, visited, has_ended)

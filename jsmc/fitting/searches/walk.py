@@ -158,7 +158,7 @@ class Walk:
     def _confirm(self, task: Task, state: _State, average: np.ndarray) -> Asking[Step]:
         """Measure the curvature about the average, without moving it."""
         assert state.survey is not None
-        survey, shape, _ = yield from newton.probed(task, state.survey, average)
+        survey, shape = yield from newton.probed(task, state.survey, average)
         state = state._replace(survey=survey, num_probes=state.num_probes + 1)
         if shape is None:
             return Step(state, Estimate(average, memory=state.walked, is_biased=survey.is_biased))
