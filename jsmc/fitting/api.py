@@ -293,10 +293,8 @@ def global_search(
         38
     """
     key, seconds = random.as_key(key), setup.seconds_of(max_seconds)
-    deadline, max_steps = (
-        time.monotonic() + seconds,
-        checks.positive_integer(max_steps, "max_steps"),
-    )
+    deadline = time.monotonic() + seconds
+    max_steps = checks.positive_integer(max_steps, "max_steps")
     if mesh is not None:
         check_mesh(mesh)
         if len(mesh.local_devices) < mesh.size:

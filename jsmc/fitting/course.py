@@ -5,13 +5,12 @@ import dataclasses
 import time
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import numpy as np
 
 from jsmc._util.checks import UnsuitableError
 from jsmc.fitting.problem.evaluation import NUM_FILTERS, Evaluation, averaged
 from jsmc.fitting.problem.options import Method, Problem
-from jsmc.fitting.progress import Fingerprint, Progress, data_checksum
+from jsmc.fitting.progress import Progress, fingerprint_of
 from jsmc.fitting.recipe import Recipe, Stage
 from jsmc.fitting.searches.protocol import (
     Asking,
@@ -80,10 +79,8 @@ class Course:
                 if isinstance(entry := recipe.popleft(), Stage):
                     yield from self._search(entry)
                 else:
-                    self.title, deciding = (
-                        "choosing a method",
-                        entry(Task(self.problem), self.progress),
-                    )
+                    self.title = "choosing a method"
+                    deciding = entry(Task(self.problem), self.progress)
                     recipe.extendleft(reversed((yield from self._counted(deciding))))
         except StopError as stop:
             self._update(status=stop.status)
@@ -91,24 +88,14 @@ class Course:
         self._evaluation = yield from self._counted(self._close(end))
 
     def _search(self, stage: Stage) -> Asking[None]:
-        task, search = (
-            Task(self.problem, stage.method, self._max_steps - self._num_steps, self.deadline),
-            stage.search,
-        )
-        start, last_step = stage.start or self.progress.estimate, self._num_steps + stage.most_steps
-        if (
-            self.progress.status == Status.NOT_FINITE
-            and stage.start is None
-            and self.progress.method
-        ):
-            return
+        before, search = self.progress, stage.search
+        if before.status == Status.NOT_FINITE and before.method and stage.start is None:
+            return  # It would only fail where the last search did.
+        task = Task(self.problem, stage.method, self._max_steps - self._num_steps, self.deadline)
+        start, last_step = stage.start or before.estimate, self._num_steps + stage.most_steps
         self.title = search.title or f"by {task.objective.likelihood}"
-        state, status, num_earlier = (
-            search.init(task, start),
-            Status.RUNNING,
-            len(self.progress.path),
-        )
-        if self.progress.method is not None:  # What the last search has shown no longer counts.
+        state, status = search.init(task, start), Status.RUNNING
+        if before.method is not None:  # What the last search has shown no longer counts.
             self._update(estimate=start._replace(curvature=None))
         if not (stage.is_rough or task.objective.is_noisy):  # It evaluates the end, however early.
             self._update(method=stage.method)
@@ -130,7 +117,7 @@ class Course:
                 raise
             status = Status.DECLINED
         finally:
-            if len(self.progress.path) > num_earlier and (search.title or stage.is_rough):
+            if len(self.progress.path) > len(before.path) and (search.title or stage.is_rough):
                 done = "a fit" if status == Status.ENDED else "steps"
                 title = search.title or f"{done} by {task.objective.likelihood}"
                 self._update(stages=tuple(dict.fromkeys((*self.progress.stages, title))))
@@ -166,16 +153,7 @@ class Course:
         )
         is_new = request.program != self._sampled or self.progress.fingerprint is None
         if isinstance(request.program, Sampling) and is_new and (found := replies[0]).is_finite:
-            key_data, checksum = (
-                jax.random.key_data(self.problem.key),
-                data_checksum(self.problem.objective),
-            )
-            seen = found.number, found.point, found.value, found.gradient
-            self._update(
-                fingerprint=Fingerprint(
-                    np.asarray(key_data), *seen, checksum, request.program.method
-                )
-            )
+            self._update(fingerprint=fingerprint_of(self.problem, request.program.method, found))
             self._sampled = request.program
 
     def _evaluated(self, point: np.ndarray, deadline: float) -> Asking[Evaluation]:

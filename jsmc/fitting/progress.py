@@ -9,7 +9,7 @@ import numpy as np
 
 from jsmc._fast import random
 from jsmc._util.checks import UnsuitableError
-from jsmc.fitting.problem.objective import Objective, sample
+from jsmc.fitting.problem.objective import Objective, Sample, sample
 from jsmc.fitting.problem.options import Method, Problem, Route
 from jsmc.fitting.searches.protocol import Estimate, Status
 
@@ -51,6 +51,12 @@ class Fingerprint(NamedTuple):
         return bool(np.isclose(found.value, self.value, rtol=1e-6, atol=1e-5)) and (
             self.gradient is None or np.allclose(found.gradient, self.gradient, 1e-3, 1e-5)
         )
+
+
+def fingerprint_of(problem: Problem, method: Method, found: Sample) -> Fingerprint:
+    seen = found.number, found.point, found.value, found.gradient
+    key_data = np.asarray(jax.random.key_data(problem.key))
+    return Fingerprint(key_data, *seen, data_checksum(problem.objective), method)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -65,12 +65,15 @@ def default_recipe(task: Task, progress: Progress) -> Asking[Recipe]:
     problem, start = task.problem, progress.estimate
     if problem.is_named:
         return (yield from _climb(task, start))
-    if progress.method is not None:
-        return (yield from _climb(task.by(progress.method), start))
     candidates = problem.objective.candidates()
-    if not problem.needs_particles and candidates.exact is not None:
-        (stage,) = yield from _climb(task.by(Method(Choice(candidates.exact))), start)
-        return [cast(Stage, stage)._replace(may_decline=True), _after_exact]
+    exact = (
+        None if problem.needs_particles else candidates.exact and Method(Choice(candidates.exact))
+    )
+    if progress.method not in (None, exact):
+        return (yield from _climb(task.by(progress.method), start))
+    if exact:
+        first, *rest = yield from _climb(task.by(exact), start)
+        return [cast(Stage, first)._replace(may_decline=problem.may_move), *rest, _after_exact]
     if problem.may_move and (candidates.exact or candidates.has_laplace):
         rough = task.by(Method(Choice(candidates.exact or Kind.LAPLACE)))
         if not traits.without_gradient(problem.objective):
@@ -125,9 +128,9 @@ def _after_rough(origin: Estimate, task: Task, progress: Progress) -> Asking[Rec
     judge = task.by(Method(choice._replace(size=there.size)))  # which its pilot has compiled
     if there.is_below((yield from pilots.filters(judge, origin.point))):
         return (yield from _by_particles(task, origin))
-    return (
-        yield from _by_particles(task, end) if peak is None else _by_gradient(task, end, choice)
-    )
+    if peak is None:
+        return (yield from _by_particles(task, end))
+    return (yield from _by_gradient(task, end, choice))
 
 
 def _by_particles(task: Task, start: Estimate) -> Asking[Recipe]:

@@ -216,16 +216,15 @@ def assemble(outcome: Outcome, label: str = "") -> FitResult:
         progress.estimate.point,
         verdict.judge(outcome),
     )
-    message, converged = (
-        verdict.message_for(outcome, findings),
-        verdict.DENIALS.isdisjoint(findings),
-    )
+    message = verdict.message_for(outcome, findings)
+    converged = verdict.DENIALS.isdisjoint(findings)
     if not verdict.WARNINGS.isdisjoint(findings) and not _IS_QUIET.get():
         checks.warn(label + message)
     params = _natural(coordinates, objective.params, as_free(point))
     names = coordinates.names(params)
     covariance, errors = None, np.full(len(names), np.nan)
-    if (peak := verdict.shown_peak(outcome)) is not None:
+    peak = verdict.shown_peak(outcome)
+    if peak is not None and outcome.problem.standard_errors is not False:
         covariance = _natural_covariance(objective, point, peak.covariance())
         errors = np.sqrt(np.diagonal(covariance))
     leaves, structure = jax.tree.flatten(params)

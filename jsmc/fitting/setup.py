@@ -41,10 +41,8 @@ def problem_for(
     **filter_options: Any,
 ) -> Problem:
     """The options are those of `fit`."""
-    key, count = (
-        random.as_key(key),
-        Particles.num_particles if num_particles is None else num_particles,
-    )
+    key = random.as_key(key)
+    count = Particles.num_particles if num_particles is None else num_particles
     objective = objectives.objective_for(
         model,
         params,

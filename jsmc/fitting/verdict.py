@@ -72,6 +72,7 @@ class Finding(enum.StrEnum):
 
 Findings = Mapping[Finding, tuple[str, ...]]
 _ORDER = list(Finding)
+_STOPS = frozenset(_ORDER[: _ORDER.index(Finding.NO_RISE) + 1])
 DENIALS = frozenset(_ORDER[: _ORDER.index(Finding.ROUNDING) + 1])
 WARNINGS = frozenset(_ORDER[: _ORDER.index(Finding.SKIPPED_STEPS) + 1])
 _CARRY_ON = "Pass this result to fit as resume= to go on."
@@ -143,7 +144,7 @@ _TEXTS = {
 def shown_peak(outcome: Outcome) -> Curvature | None:
     """The curvature at the estimate, if it is that of the likelihood itself, and can be trusted."""
     method, status = outcome.progress.method, outcome.progress.status
-    if method is None or outcome.evaluation is None or outcome.problem.standard_errors is False:
+    if method is None or outcome.evaluation is None:
         return None
     # A limit may stop a search that was only refining its standard errors.
     is_untested = status != Status.ENDED and method.jumps and method.route != Route.VALUES
@@ -153,12 +154,8 @@ def shown_peak(outcome: Outcome) -> Curvature | None:
 def judge(outcome: Outcome) -> Findings:
     """Every finding, in order of gravity, with the names of the parameters that it concerns."""
     progress, end, peak = outcome.progress, outcome.evaluation, shown_peak(outcome)
-    estimate, method, objective = (
-        progress.estimate,
-        progress.method,
-        outcome.problem.by(progress.method),
-    )
-    route, status = method and method.route, progress.status
+    estimate, method, status = progress.estimate, progress.method, progress.status
+    objective, route = outcome.problem.by(method), method and method.route
     if status.is_cut_short and peak is not None:
         status = Status.ENDED
     is_finite = end is not None and np.isfinite(end.log_likelihood)
@@ -252,12 +249,11 @@ def message_for(outcome: Outcome, findings: Findings) -> str:
         for finding, names in findings.items()
     ]
     if DENIALS.isdisjoint(findings) and Finding.NO_CURVATURE not in findings:
-        error = peak and is_noisy and max(peak.relative_error, 0.01)
+        has_errors = is_noisy and outcome.problem.standard_errors is not False
+        error = peak and has_errors and max(peak.relative_error, 0.01)
         note = f"; the standard errors have a Monte Carlo error of {error:.0%}" if error else ""
         sentences.insert(0, f"Converged after {facts['evaluations']}{note}.")
-    elif not DENIALS.isdisjoint(findings) and _ORDER.index(next(iter(findings))) > _ORDER.index(
-        Finding.NO_RISE
-    ):
+    elif not DENIALS.isdisjoint(findings) and _STOPS.isdisjoint(findings):
         sentences.insert(0, "Not shown to be a maximum.")
     return " ".join(sentences)
 

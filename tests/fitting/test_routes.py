@@ -263,3 +263,15 @@ def test_very_many_parameters_follow_adam():
     fitted = jsmc.fit(*arguments, inputs=design)
     assert fitted.converged and list(fitted.findings) == [Finding.NO_CURVATURE]
     assert loss(arguments[2]) > 10 and loss(fitted.params) < 0.5
+
+
+def test_minibatches_of_a_linear_panel_get_the_kalman_filter():
+    parts = [series(seed, 1.5)[: 20 + 5 * seed] for seed in range(4)]
+    fitted = jsmc.fit(KEY, WALK, START, jsmc.Panel(parts, batch_size=3), **POSITIVE)
+
+    def loss(sds):
+        return -sum(exact(part, *sds) for part in parts)
+
+    best = optimize.minimize(loss, [1.0, 1.5], method="Nelder-Mead")
+    assert fitted.converged and fitted.method == "the Kalman filter"
+    assert loss([fitted.params["step"], fitted.params["noise"]]) - best.fun < 0.08

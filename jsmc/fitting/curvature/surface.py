@@ -78,10 +78,8 @@ class Surface(NamedTuple):
         curvatures, turn = np.linalg.eigh(bends, UPLO="U")
         # Each direction's slope and curvature are linear in the coefficients.
         ahead, behind = quadratic_terms(turn.T), quadratic_terms(-turn.T)
-        of_slopes, of_curvatures = (
-            (ahead - behind) / 2,
-            ahead + behind - 2 * quadratic_terms(0 * turn),
-        )
+        of_slopes = (ahead - behind) / 2
+        of_curvatures = ahead + behind - 2 * quadratic_terms(0 * turn)
         slope_errors, errors = (
             np.sqrt(np.sum(rows @ covariance * rows, axis=1)) for rows in (of_slopes, of_curvatures)
         )

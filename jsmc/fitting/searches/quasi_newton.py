@@ -125,10 +125,8 @@ class QuasiNewton:
                 # Rounding may be what made it higher, and must not do so for ever.
                 margin = min(2 * state.margin, tolerance / 2)
                 return _moved(state._replace(margin=margin, axes=probes.axes), probes.higher)
-            state, gain = (
-                state._replace(axes=peak.axes),
-                np.sum((here.gradient @ peak.axes) ** 2) / 2,
-            )
+            state = state._replace(axes=peak.axes)
+            gain = np.sum((here.gradient @ peak.axes) ** 2) / 2
         is_stalled = gain > state.earlier_gain / 2
         if gain <= tolerance * (1 if is_stalled else 10 * _AIM):
             return Step(state, Estimate(here.point, peak, mode=here.mode), has_ended=True)

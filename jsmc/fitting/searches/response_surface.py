@@ -63,10 +63,8 @@ class ResponseSurface:
         values = yield from task.values(
             points := center + np.vstack(offsets) @ state.surface.axes.T
         )
-        surface, height = (
-            state.surface.with_values(points, values),
-            values[: self.num_repeats].mean(),
-        )
+        surface = state.surface.with_values(points, values)
+        height = values[: self.num_repeats].mean()
         state, peak = state._replace(surface=surface, num_steps=state.num_steps + 1), None
         if not height >= state.floor:
             # The floor sinks, as the last height may have been lucky.
