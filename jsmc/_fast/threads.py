@@ -89,24 +89,16 @@ def _is_useful() -> bool:
     return num_cores() > 1 and jax.default_backend() == "cpu"
 
 
-def starter(
+def _starter(
     function: Callable[..., Outcome], is_safe: bool
 ) -> Callable[..., Callable[[], Outcome]] | None:
-    """`begun` for many calls, or None if other cores would be of no use."""
+    """What begins a call on another core, and returns a way to wait for it; None if of no use."""
     task = is_safe and _is_useful() and for_another_thread(_to_the_end(function))
     return functools.partial(submitted, _pool(), task) if task else None
 
 
 def _to_the_end(function: Callable[..., Outcome]) -> Callable[..., Outcome]:
     return lambda *args: jax.block_until_ready(function(*args))
-
-
-def begun(function: Callable[..., Outcome], *args: Any, is_safe: bool) -> Callable[[], Outcome]:
-    """Begin a call on another core, or else make it now. The result waits for its outcome."""
-    if start := starter(function, is_safe):
-        return start(*args)
-    outcome = function(*args)
-    return lambda: outcome
 
 
 def spread(
@@ -116,7 +108,7 @@ def spread(
 
     Programs that run on a mesh are not safe: two at once can wait for each other for ever.
     """
-    if not (start := starter(function, is_safe)):
+    if not (start := _starter(function, is_safe)):
         yield from map(function, items)
         return
     waiting: collections.deque[Callable[[], Outcome]] = collections.deque()

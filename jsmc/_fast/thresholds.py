@@ -88,12 +88,10 @@ MOST_PARAMS_FOR_EXACT_CURVATURE = 60
 MOST_PARAMS_FOR_SCORING = 60
 # With more draws than this in one filter, the hundreds of gradients for a curvature take too long.
 MOST_DRAWS_FOR_CURVATURE = 5 * 10**6
-# Second derivatives of nonlinear dynamics with more entries make Laplace's fit the slower way.
+# Second derivatives of nonlinear dynamics with more entries make a plan the slower way.
 LARGEST_DEFAULT_BENDING = 10**5
 # A plan takes about this many numbers before its memory and time rule it out as a default.
 LARGEST_DEFAULT_PLAN = 10**8
-# Without gradients it costs filters in proportion to the square of their number.
-MOST_PARAMS_FOR_DIFFERENCES = 8
 # Proposals evaluated in one call: by filters, and by paths, whose steps should stay in the cache.
 FILTERS_PER_BLOCK, ENTRIES_PER_BLOCK = 8, 2**21
 # With more components in the state, batches of plans are no faster than the twisted filter.

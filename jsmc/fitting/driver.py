@@ -1,13 +1,13 @@
 """The one loop that runs every fit: it owns the time, the cores, batching and Ctrl-C."""
 
 import collections
-import concurrent.futures
 import contextlib
 import dataclasses
 import functools
 import queue
 import time
 from collections.abc import Hashable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -166,25 +166,23 @@ class _Driver:
             return False
         return not call.waiting.course.problem.by(kind.method).is_stepwise_laplace
 
-    def turn(self, pool: concurrent.futures.ThreadPoolExecutor) -> None:
+    def _compile_ahead(self, call: _Call, pool: ThreadPoolExecutor) -> None:
+        """Several starts leave no core idle."""
+        if self.work and len(self.courses) == 1 and time.monotonic() < call.waiting.course.deadline:
+            self.running.append(call)
+            threads.submitted(pool, self.work, call)
+
+    def turn(self, pool: ThreadPoolExecutor) -> None:
         """Begin what can begin, and take one reply."""
         while not self.finished.empty():
             self._take_one()
         for waiting in self.active:
             while waiting.request is not None:
-                if time.monotonic() >= waiting.course.deadline and waiting.unsent:
-                    waiting.advance(StopError(Status.OUT_OF_TIME))
-                elif not waiting.request.is_awaited:
-                    call = _Call(waiting, waiting.request, 0)
-                    programs = self.compiled | {other.request.program for other in self.running}
-                    if (
-                        self.work
-                        and len(self.courses) == 1
-                        and call.request.program not in programs
-                    ):
-                        self.running.append(call)
-                        threads.submitted(pool, self.work, call)
+                if not waiting.request.is_awaited:
+                    self._compile_ahead(_Call(waiting, waiting.request, 0), pool)
                     waiting.advance([])
+                elif time.monotonic() >= waiting.course.deadline and waiting.unsent:
+                    waiting.advance(StopError(Status.OUT_OF_TIME))
                 else:
                     break
         calls = list(self._ready())
@@ -221,7 +219,7 @@ def drive(
         mesh is not None or (len(courses) > 1 and jax.default_backend() != "cpu")
     )
     driver, waiting_list = _Driver(courses, mesh, is_batched, bar), collections.deque(courses)
-    pool = concurrent.futures.ThreadPoolExecutor(driver.num_workers + 1, "jsmc")
+    pool = ThreadPoolExecutor(driver.num_workers + 1, "jsmc")
     try:
         while True:
             left = deadline - time.monotonic()
