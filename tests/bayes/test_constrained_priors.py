@@ -66,7 +66,9 @@ def test_sequential_posteriors_on_a_simplex_and_under_a_vague_prior(method, opti
 @pytest.mark.slow
 def test_a_chain_stored_in_format_1_keeps_its_place_and_its_steps():
     """Its free numbers are a foreign law's own values, and the logit of jsmc's uniform."""
-    stored = pickle.loads((Path(__file__).parents[1] / "stored/format-1.pickle").read_bytes())
+    stored = pickle.loads(
+        (Path(__file__).parents[1] / "_compat/stored/format-1.pickle").read_bytes()
+    )
     prior = free_prior({"a": nd.Gamma(2.0, 1.0), "b": dist.Uniform(-1.0, 3.0)})
     free = np.tile(np.float32([4.0, 0.0]), (4, 1))
     covariance = np.tile(np.float32([[0.16, 0.04], [0.04, 0.25]]), (4, 1, 1))

@@ -218,20 +218,24 @@ def test_a_large_count_is_found_from_a_start_of_one():
     assert fitted.converged and loss(float(fitted.params)) - best.fun < 0.1
 
 
-def regression_in_a_simulator(num_rows, size, memory):
+def regression_in_a_simulator(num_rows, size, memory, noise=1.0):
     """The state follows covariates, with no density. Returns a fit's arguments and its loss."""
     rng = np.random.default_rng(0)
     design, kicks = rng.normal(size=(num_rows, size)) / np.sqrt(size), rng.normal(size=num_rows)
-    data = signal.lfilter([1], [1, -memory], design.sum(axis=1) + kicks) + rng.normal(size=num_rows)
+    data = signal.lfilter([1], [1, -memory], design.sum(axis=1) + kicks) + rng.normal(
+        0, noise, num_rows
+    )
 
     def step(p, x, u):
         return dist.Simulator(lambda key: memory * x + u @ p + jax.random.normal(key))
 
     model = jsmc.StateSpaceModel(
-        lambda p, u: step(p, 0.0, u), step, lambda p, x, u: dist.Normal(x, 1.0)
+        lambda p, u: step(p, 0.0, u), step, lambda p, x, u: dist.Normal(x, noise)
     )
     response = signal.lfilter([1], [1, -memory], np.eye(num_rows), axis=0)
-    whitening = np.linalg.inv(np.linalg.cholesky(response @ response.T + np.eye(num_rows)))
+    whitening = np.linalg.inv(
+        np.linalg.cholesky(response @ response.T + noise**2 * np.eye(num_rows))
+    )
     columns, target = whitening @ response @ design, whitening @ data
     best = np.linalg.lstsq(columns, target)[0]
     return (
@@ -249,17 +253,16 @@ def test_many_parameters_are_scored_by_default():
     )
 
 
-@pytest.mark.mostly_runs
 def test_a_gradient_that_is_lost_in_its_noise_is_discounted():
-    arguments, design, loss = regression_in_a_simulator(1200, 9, 0.5)
+    arguments, design, loss = regression_in_a_simulator(600, 9, 0.5, noise=0.25)
     with pytest.warns(jsmc.InferenceWarning, match="Only a biased gradient"):
-        fitted = jsmc.fit(*arguments, inputs=design, num_particles=400, standard_errors=False)
+        fitted = jsmc.fit(*arguments, inputs=design, num_particles=1000, standard_errors=False)
     assert "discount=0.97" in fitted.method and Finding.BIASED_GRADIENT in fitted.findings
     assert not fitted.converged and loss(arguments[2]) > 10 and loss(fitted.params) < 0.5
 
 
 def test_very_many_parameters_follow_adam():
-    arguments, design, loss = regression_in_a_simulator(200, 61, 0.0)
+    arguments, design, loss = regression_in_a_simulator(100, 61, 0.0)
     fitted = jsmc.fit(*arguments, inputs=design)
     assert fitted.converged and list(fitted.findings) == [Finding.NO_CURVATURE]
     assert loss(arguments[2]) > 10 and loss(fitted.params) < 0.5

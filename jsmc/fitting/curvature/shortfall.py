@@ -26,8 +26,10 @@ _ENOUGH_TO_DECIDE = 400
 _NARROWING_NOISE = 0.55
 # Below this, lack of fit outweighs the noise, and a false peak would be too wide to pass for one.
 _NEGLIGIBLE_NOISE = 0.1
-# In standard errors. So many filters tell the rate at which the shortfall grows to about 0.12.
-_REACH, _FILTERS_ON_EACH_SIDE = 1.5, 30
+# Above this, values tell their own shortfall too roughly to clear a wide peak.
+_NOISE_THAT_BLINDS_VALUES = 0.8
+# In standard errors. So many filters tell the rate at which the shortfall grows to about 0.07.
+_REACH, _FILTERS_ON_EACH_SIDE = 2.5, 30
 # An unconstrained value beyond this is not a logarithm.
 _LARGEST_LOGARITHM = 20.0
 
@@ -112,20 +114,22 @@ def judged_by_values(
 ) -> Asking[Curvature]:
     """As `judged`, but the shortfall is measured on each side of a coordinate that it could move.
 
-    A response surface's points spread wider than a survey's, and so meet a wall of noise sooner.
-    The limits are therefore half as high.
+    A response surface's points spread wider than a survey's, so a wall of noise pushes its peak
+    farther off, and makes it up to 1.5 times narrower. The measurements must reach that wall.
     """
-    errors, is_false = np.linalg.norm(peak.axes, axis=1), np.zeros(len(center), bool)
+    errors = np.linalg.norm(peak.axes, axis=1)
     is_wide = errors / units_at(center, task.is_constrained) * noise > _LEAST_PRODUCT / 2
+    is_false = may_make_a_peak(1.5 * errors, noise / 1.5) & (noise > _NOISE_THAT_BLINDS_VALUES)
+    is_false &= task.is_constrained & ~peak.is_unknown
     # Straight steps would leave a bent ridge, and meet a noise that the peak does not have.
     for index in np.flatnonzero(
-        is_wide & ~peak.is_unknown & (noise > _NEGLIGIBLE_NOISE and not peak.is_bent)
+        is_wide & ~is_false & ~peak.is_unknown & (noise > _NEGLIGIBLE_NOISE and not peak.is_bent)
     ):
         step = _REACH * peak.axes @ peak.axes[index] / errors[index]
         values = yield from task.values(center + np.outer([1, -1] * _FILTERS_ON_EACH_SIDE, step))
         with np.errstate(all="ignore"):
             rate = np.log(values[::2].var() / values[1::2].var()) / (2 * _REACH)
-        is_false[index] = not noise**2 / 2 * rate**2 < _MOST_SHARE_NEAR_AN_EDGE / 2
+        is_false[index] = not noise**2 / 2 * rate**2 < _MOST_SHARE_NEAR_AN_EDGE
     return peak._replace(is_false=is_false, may_be_too_narrow=noise > _NARROWING_NOISE)
 
 
