@@ -46,7 +46,7 @@ def _with_pypomp(make: Callable[[], Case]) -> Problem:
     def case() -> Case | None:
         return make() if harness.installed("pypomp") else None
 
-    return Problem(case, 3, {"num_particles": 20_000}, lambda case, number: case.start)
+    return Problem(case, 3, {"num_particles": 10_000}, lambda case, number: case.start)
 
 
 PROBLEMS = {
@@ -93,6 +93,7 @@ def _fits(problem: Problem, quick: bool) -> list[Row]:
         row = {"start": number, "s": seconds, "log-likelihood": f"{height:.3f}", "error": error}
         row |= {"converged": fitted.converged, "findings": " ".join(fitted.findings)}
         rows.append(row | {"evaluations": fitted.num_evaluations, "by": fitted.method})
+        print(rows[-1], flush=True)  # as some take minutes
     # The alcohol case holds only the diagonals of the published covariances.
     top, error = _height(case, problem.judge, case.params)
     for row in rows:

@@ -74,7 +74,7 @@ def gradient_agrees(task: Task, at: Estimate) -> Asking[bool]:
     if at.curvature is not None:
         axes = np.hstack([at.curvature.axes, guesses[:, at.curvature.is_unknown]])
     steps = _REACH * np.vstack([axes.T, -axes.T])
-    count = max(_DIFFERENCES // len(steps), 2)
+    count = max(_DIFFERENCES // len(steps), 1)
     steps, centers = np.repeat(steps, count, axis=0), np.zeros((_NUM_RUNS * 2, len(point)))
     found = yield task.sampling(point + np.vstack([steps, steps / 2, centers]), True)
     parts = [len(steps), 2 * len(steps)]
@@ -82,8 +82,14 @@ def gradient_agrees(task: Task, at: Estimate) -> Asking[bool]:
     outer, middle, inner = np.split(np.array([sample.gradient for sample in found]), parts)
     # Simpson's rule.
     rises = np.sum((outer + 4 * middle + inner.mean(axis=0)) * steps, axis=1) / 6
-    misses = (far - near.mean() - rises).reshape(-1, count)
-    # A few runs tell their own noise too roughly, so none counts as quieter than the usual one.
-    variances = misses.var(axis=1, ddof=1)
-    variances = np.maximum(variances, np.nanmean(variances)) * (1 / count + 1 / len(near))
-    return not (np.abs(misses.mean(axis=1)) > _HARMLESS_MISS + 4 * np.sqrt(variances)).any()
+    changes, rises = (np.reshape(x, (-1, count)) for x in (far - near.mean(), rises))
+    # A few runs tell their own noise too roughly, so none counts as quieter than the center.
+    variances = np.maximum(
+        (changes - rises).var(axis=1) * count / max(count - 1, 1), near.var(ddof=1)
+    )
+    misses = (changes - rises).mean(axis=1)
+    # A fall that the gradient misses spoils only the standard errors, if there are any.
+    misses = np.minimum(misses, changes.mean(axis=1)) if at.curvature is None else np.abs(misses)
+    return not (
+        misses > _HARMLESS_MISS + 4 * np.sqrt(variances * (1 / count + 1 / len(near)))
+    ).any()
