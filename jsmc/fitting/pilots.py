@@ -11,6 +11,8 @@ from jsmc.fitting.problem.options import BOOTSTRAP, Method
 from jsmc.fitting.searches.protocol import Asking, Estimate, Task
 from jsmc.likelihoods.choice import Choice, Kind, Pilot, prefers_twist
 
+# A survey of gradients, or a response surface, serves this many parameters well.
+FEW_PARAMS = 8
 # Near a rough peak, a twisted filter starts with this many particles.
 FEW_PARTICLES, _NUM_RUNS = 250, 8
 # Standard deviations of the log-likelihood: one at which a twist would not repay its compilation,
@@ -37,11 +39,12 @@ def best_filter(
 ) -> Asking[tuple[Choice, Pilot]]:
     """The filter for `point`, with enough particles, and its pilot.
 
-    A search by values takes many cheap filters rather than a few precise ones.
+    A search by values, or by scoring, takes many cheap filters rather than a few precise ones.
     """
     kind, best = Kind.BOOTSTRAP, (yield from filters(task.by(BOOTSTRAP), point))
     usual = best.size
-    tolerable, enough = (np.inf, _NOISY) if is_for_values else (_NEGLIGIBLE, 1.0)
+    tolerable = np.inf if is_for_values else _NEGLIGIBLE
+    enough = _NOISY if is_for_values or task.problem.size > FEW_PARAMS else 1.0
     if task.objective.candidates().may_twist(best, tolerable):
         with contextlib.suppress(UnsuitableError):
             choice = Choice(Kind.TWISTED, FEW_PARTICLES if is_near else 0)

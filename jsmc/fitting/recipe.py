@@ -31,9 +31,8 @@ from jsmc.fitting.searches.walk import Walk
 from jsmc.likelihoods import Particles
 from jsmc.likelihoods.choice import Choice, Kind, Pilot
 
-# A survey of gradients, or a response surface, serves this many parameters well. Beyond that,
-# scoring needs so many rows for each.
-_FEW_PARAMS, _FEWEST_ROWS_FOR_EACH = 8, 5
+# Scoring needs this many rows for each parameter.
+_FEWEST_ROWS_FOR_EACH = 5
 # A search that may be on the wrong track leaves the rest of the default 2,000 steps to another.
 _MOST_DOUBTFUL_STEPS = 1200
 # Where iterated filtering is the whole search, it needs more particles than a pilot.
@@ -139,7 +138,7 @@ def _by_particles(task: Task, start: Estimate) -> Asking[Recipe]:
     if problem.may_move and problem.is_small:
         if missed := traits.without_gradient(problem.objective):
             return _by_values(task, start, missed)
-        if problem.size <= _FEW_PARAMS and traits.has_discrete_draws(problem.objective):
+        if problem.size <= pilots.FEW_PARAMS and traits.has_discrete_draws(problem.objective):
             return _by_values(task, start, ())
     if problem.may_move and (here := (yield from pilots.filters(task, start.point))).is_lost:
         return _swarm_round(task, start, here)
@@ -179,7 +178,7 @@ def _axes_for_scoring(task: Task, start: Estimate) -> Asking[np.ndarray | None]:
         and not isinstance(start.memory, Survey)
         and isinstance(objective.likelihood, Particles)
         and not objective.has_minibatches
-        and _FEW_PARAMS < size <= thresholds.MOST_PARAMS_FOR_SCORING
+        and pilots.FEW_PARAMS < size <= thresholds.MOST_PARAMS_FOR_SCORING
         and objective.num_rows >= _FEWEST_ROWS_FOR_EACH * size
     ):
         return (yield from scoring.scored_axes(task, start.point))
@@ -237,7 +236,7 @@ def _by_values(task: Task, start: Estimate, jumps: tuple[str, ...]) -> Recipe:
             Stage(Evolution(start.point), method, start, True),
             Stage(ResponseSurface(), method),
         ]
-    if task.problem.size > _FEW_PARAMS:
+    if task.problem.size > pilots.FEW_PARAMS:
         return _swarm_round(task.by(method._replace(choice=_SWARMS_FILTER)), start, None)
 
     def approach(*_: object) -> Asking[Recipe]:
@@ -296,7 +295,7 @@ def after_swarm(task: Task, progress: Progress) -> Asking[Recipe]:
     """Refine the end of iterated filtering and measure its curvature, if the filter allows."""
     task, end = task.by(progress.method), Estimate(progress.estimate.point)
     if (
-        task.problem.wants_curvature(_FEW_PARAMS)
+        task.problem.wants_curvature(pilots.FEW_PARAMS)
         and not (yield from pilots.filters(task, end.point)).is_lost
     ):
         return [Stage(ResponseSurface(), task.method, end)]

@@ -127,6 +127,7 @@ class _State(NamedTuple):
     blocks: tuple[_Block, ...] = ()
     best: _Block | None = None
     num_setbacks: int = 0
+    is_averaging: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,6 +140,8 @@ class Scoring:
         rates: The first and the last. It halves whenever the gradient averages to zero.
         momentum: Noise overstates the information most along ridges, which this makes up for.
         longest_step: In standard errors.
+        allowed_loss: At the last rate it averages until its noise should cost no more than this,
+            or until it has taken `most_averaged` gradients.
     """
 
     batch: int = 2
@@ -148,6 +151,8 @@ class Scoring:
     longest_step: float = 3.0
     longest_constrained_step: float = 0.5
     most_setbacks: int = 10
+    allowed_loss: float = 0.1
+    most_averaged: int = 200
     title = "Fisher scoring"
 
     def init(self, task: Task, start: Estimate) -> _State:
@@ -194,6 +199,8 @@ class Scoring:
         """Judge a full block, and say whether the search has ended."""
         block, best = _Block(*map(np.array, zip(*state.rows, strict=True))), state.best
         state, blocks = state._replace(rows=()), (*state.blocks[-1:], block)
+        if state.is_averaging:
+            return self._average(state._replace(blocks=(*state.blocks, block)))
         if best is not None and block.is_below(best):
             # The best block may have been lucky, so it is measured again.
             point = best.points.mean(axis=0)
@@ -204,9 +211,16 @@ class Scoring:
             estimate=np.concatenate([x.points for x in blocks[-1 - is_settled :]]).mean(axis=0),
             blocks=blocks,
             best=block if best is None or block.values.mean() > best.values.mean() else best,
-            rate=state.rate / 2**is_settled,
         )
-        if is_settled and state.rate < self.rates[1]:
-            return state, True
+        if is_settled and state.rate <= self.rates[1]:
+            return self._average(state._replace(is_averaging=True))
+        state = state._replace(rate=state.rate / 2**is_settled)
         axes = yield from scored_axes(task, state.estimate)
         return state if axes is None else state._replace(axes=axes), False
+
+    def _average(self, state: _State) -> tuple[_State, bool]:
+        """The mean of the iterates misses the peak by as much as the mean of their gradients."""
+        points, _, gradients = map(np.concatenate, zip(*state.blocks, strict=True))
+        loss = np.var(gradients @ state.axes, axis=0).sum() / len(points) / 2
+        has_ended = loss <= self.allowed_loss or len(points) >= self.most_averaged
+        return state._replace(estimate=points.mean(axis=0)), bool(has_ended)
