@@ -2,6 +2,7 @@
 
 import dataclasses
 import doctest
+import enum
 import inspect
 import re
 
@@ -30,7 +31,9 @@ def described(value):
 def test_every_argument_and_every_returned_value_is_described():
     methods = {x: getattr(jsmc.OnlineFilter, x) for x in ("init", "step", "extend")}
     for name, value in (PUBLIC | methods).items():
-        assert set(inspect.signature(value).parameters) - {"self"} <= described(value), name
+        is_enumeration = isinstance(value, enum.EnumType)
+        parts = value.__members__ if is_enumeration else inspect.signature(value).parameters
+        assert set(parts) - {"self"} <= described(value), name
         assert inspect.isclass(value) or "\nReturns:\n" in inspect.getdoc(value), name
 
 
