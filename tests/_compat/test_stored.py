@@ -212,9 +212,15 @@ def test_every_kind_of_fit_goes_on(fits, name):
         errors = fits["kalman", "converged"][0].to_dataframe() if name == "no curvature" else best
         distances = abs(fitted.to_dataframe()["estimate"] - best["estimate"]) / errors["std_error"]
         assert (distances < 0.6).all()
-    if name == "newton":  # which keeps its survey, and so has nothing left to measure
-        again = jsmc.fit(KEY, *arguments, resume=fits[name, "converged"][0], **options)
-        assert again.num_evaluations < fits[name, "converged"][0].num_evaluations + 20
+
+
+def test_a_stored_survey_still_gives_its_standard_errors(fits):
+    earlier = fits["newton", "converged"][0]
+    point, survey = earlier.state.estimate.point, earlier.state.estimate.memory
+    peak = survey.fit(point, np.ones(2, bool), 0.02).curvature()
+    errors = np.exp(point) * np.sqrt(np.diag(peak.covariance()))
+    # The stored ones were fitted about the point before the last step.
+    np.testing.assert_allclose(errors, earlier.to_dataframe()["std_error"], rtol=0.05)
 
 
 def test_an_unfinished_search_by_particles_goes_on(fits):
