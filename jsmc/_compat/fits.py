@@ -66,7 +66,8 @@ class Search(Progress):
             fingerprint = Fingerprint._make([*old["witness"], method])
         elif path and "witness" not in old:
             # Format 1 kept none, but its first step serves if the key is the same.
-            fingerprint = Fingerprint(None, np.uint32(0), *path[0], None, None, method)
+            first, value = path[0]
+            fingerprint = Fingerprint(None, np.uint32(0), first, value, None, None, method)
         point = next(
             x for x in (old["estimate"], *(x for x, _ in path[-1:]), old["point"]) if x is not None
         )
