@@ -4,7 +4,6 @@ import contextlib
 
 import jax
 
-from jsmc._util.checks import UnsuitableError
 from jsmc._util.trees import PyTree, row, size
 from jsmc.filtering.rao_blackwell import ConditionallyLinearModel
 from jsmc.filtering.settings import Settings
@@ -23,12 +22,12 @@ def remedy(
     if isinstance(model, ConditionallyLinearModel):
         return ways[0]
     if not isinstance(settings.proposal, Twisted):
-        with contextlib.suppress(UnsuitableError):
+        with contextlib.suppress(TypeError):
             jax.eval_shape(path_cost, model, params, observations, inputs)
             ways.append("proposal=jsmc.proposals.Twisted()")
     u = row(inputs, 0)
     if size(template := state_template(model, params, u)) >= _MANY_COMPONENTS:
-        with contextlib.suppress(UnsuitableError):
+        with contextlib.suppress(TypeError):
             inspect_law(lambda x: observation_law(model, params, x, u).variances(), template)
             ways.append("for so large a state the approximate ensemble_kalman_filter")
             ways[-1] += " or block_particle_filter"
