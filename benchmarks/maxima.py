@@ -15,7 +15,7 @@ from benchmarks.cases import Case
 from benchmarks.harness import Row
 from jsmc.fitting.problem.coordinates import coordinates_for
 
-_FIRST_KEY = 1000
+_FIRST_KEY = 2000
 _TWISTED = {"proposal": jsmc.proposals.Twisted()}
 _CONSETT_STARTS = [(15, 0.5, 0.06), (40, 0.9, 0.02), (1, 0.2, 0.3), (80, 0.1, 0.1), (5, 0.8, 0.8)]
 

@@ -86,13 +86,14 @@ def gradient_agrees(task: Task, at: Estimate) -> Asking[bool]:
     # Simpson's rule.
     rises = np.sum((outer + 4 * middle + inner.mean(axis=0)) * steps, axis=1) / 6
     changes, rises = (np.reshape(x, (-1, count)) for x in (far - near.mean(), rises))
-    # A few runs tell their own noise too roughly, so none counts as quieter than the center.
-    variances = np.maximum(
-        (changes - rises).var(axis=1) * count / max(count - 1, 1), near.var(ddof=1)
-    )
-    misses = (changes - rises).mean(axis=1)
+    with np.errstate(invalid="ignore"):
+        errors = changes - rises
+        # A few runs tell their own noise too roughly, so none counts as quieter than the center.
+        variances = np.fmax(errors.var(axis=1) * count / max(count - 1, 1), near.var(ddof=1))
+    misses = errors.mean(axis=1)
     # A fall that the gradient misses spoils only the standard errors, if there are any.
-    misses = np.minimum(misses, changes.mean(axis=1)) if at.curvature is None else np.abs(misses)
-    return not (
-        misses > _HARMLESS_MISS + 4 * np.sqrt(variances * (1 / count + 1 / len(near)))
-    ).any()
+    misses = np.fmin(misses, changes.mean(axis=1)) if at.curvature is None else np.abs(misses)
+    # What could not be measured does not agree.
+    return bool(
+        (misses <= _HARMLESS_MISS + 4 * np.sqrt(variances * (1 / count + 1 / len(near)))).all()
+    )
