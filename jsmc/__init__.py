@@ -42,9 +42,10 @@ from jsmc.gaussian.kalman import (
     unscented_kalman_filter,
 )
 from jsmc.gaussian.simulation import kalman_paths
-from jsmc.model import StateSpaceModel, simulate
+from jsmc.model import StateSpaceModel
 from jsmc.planning.laplace import laplace_approximation
 from jsmc.samplers.targets import anneal, rare_event, tempered_smc
+from jsmc.simulation import simulate
 from jsmc.smc.general import run_smc
 from jsmc.smc.specification import FeynmanKac
 from jsmc.smoothing.smoother import smooth

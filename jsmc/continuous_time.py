@@ -17,7 +17,7 @@ from jsmc._util import checks, trees
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
 from jsmc.distributions.foreign import as_distribution
-from jsmc.model import StateSpaceModel
+from jsmc.model import StateSpaceModel, check_arguments
 
 # An interval that is longer than a whole number of steps by this share of one, as rounded times
 # make it, takes no extra step.
@@ -47,10 +47,13 @@ def _reset(x: PyTree, accumulators: tuple[str, ...]) -> PyTree:
 @entry_point
 def euler_model(
     initial: Callable[[Any, Any], Any],
-    step: Callable[[Any, Any, Any], Any],
-    observation: Callable[[Any, Any, Any], Any],
+    step: Callable[..., Any],
+    observation: Callable[..., Any],
     *,
     accumulators: Sequence[str] = (),
+    lags: int = 0,
+    presample: PyTree = None,
+    prepare: Callable[[Any], Any] | None = None,
 ) -> StateSpaceModel:
     """A model whose state moves in small steps, on the times that `euler_inputs` gives.
 
@@ -62,6 +65,11 @@ def euler_model(
         step: ``(params, x, now)`` gives the law of the state ``now["dt"]`` later.
         observation: ``(params, x, now)`` gives the law of an observation.
         accumulators: Keys of the state that are set to zero after each observation.
+        lags: With k, `step` and `observation` take a last argument `past`: the k observations
+            before the one that they lead to, latest first.
+        presample: With `lags`, the observations before the data. The default is zeros.
+        prepare: A function ``(params)`` whose result the three functions get in their place, as in
+            `StateSpaceModel`.
 
     Returns:
         A `StateSpaceModel`, to be used with ``inputs=euler_inputs(...)``.
@@ -79,15 +87,16 @@ def euler_model(
         (3,)
     """
     checks.function(initial, "initial", "(params, now)")
-    checks.function(step, "step", "(params, x, now)")
-    checks.function(observation, "observation", "(params, x, now)")
+    check_arguments(step, "step", "params, x, now", lags)
+    check_arguments(observation, "observation", "params, x, now", lags)
     reset = (accumulators,) if isinstance(accumulators, str) else tuple(accumulators)
 
-    def transition(p: Any, x: PyTree, u: Any) -> dist.Substeps:
+    def transition(p: Any, x: PyTree, u: Any, *past: PyTree) -> dist.Substeps:
         substeps = jax.tree.map(jnp.asarray, _checked(u)["substeps"])
 
         def substep(x: PyTree, index: jax.Array) -> Any:
-            law = as_distribution(step(p, x, trees.row(substeps, index)), "What step returns")
+            law = step(p, x, trees.row(substeps, index), *past)
+            law = as_distribution(law, "What step returns")
             if "num_substeps" not in u:
                 return law
             return dist.Pushforward(
@@ -96,13 +105,20 @@ def euler_model(
 
         return dist.Substeps(substep, _reset(x, reset), len(substeps["dt"]))
 
-    def first(p: Any, u: Any) -> dist.Program:
+    def first(p: Any, u: Any, *past: PyTree) -> dist.Program:
         start = as_distribution(
             initial(p, trees.row(_checked(u)["substeps"], 0)), "What initial returns"
         )
-        return dist.Program(lambda draw: transition(p, draw(start), u))
+        return dist.Program(lambda draw: transition(p, draw(start), u, *past))
 
-    return StateSpaceModel(first, transition, lambda p, x, u: observation(p, x, _checked(u)["end"]))
+    return StateSpaceModel(
+        (lambda p, u, past: first(p, u, past)) if lags else first,
+        transition,
+        lambda p, x, u, *past: observation(p, x, _checked(u)["end"], *past),
+        lags=lags,
+        presample=presample,
+        prepare=prepare,
+    )
 
 
 def _axis_of(times: Any, name: str) -> TimeAxis:

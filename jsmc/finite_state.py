@@ -27,6 +27,8 @@ from jsmc.model import (
     transition_law,
     transposable_log_prob,
 )
+from jsmc.past import series_for
+from jsmc.preparation import failed_preparation, prepared, with_zero_if_failed
 from jsmc.smc.weights import add_compensated, first_true
 
 # It stands for the log of zero, whose sums have NaN for derivatives.
@@ -176,8 +178,8 @@ def _most_likely_path(forward: _Forward) -> jax.Array:
 def solve(
     model: StateSpaceModel, params: PyTree, observations: PyTree, inputs: PyTree, smooth: bool
 ) -> FiniteStateResult:
-    forward = _forward(model, params, observations, inputs)
-    return FiniteStateResult(
+    forward = _forward(model, params := prepared(model, params), observations, inputs)
+    outcome = FiniteStateResult(
         log_likelihood=forward.total,
         log_likelihood_increments=forward.increments,
         probabilities=jax.nn.softmax(_smoothed(forward) if smooth else forward.filtered),
@@ -185,6 +187,7 @@ def solve(
         impossible_step=first_true(forward.increments == -jnp.inf),
         nan_step=first_true(jnp.isnan(forward.increments)),
     )
+    return with_zero_if_failed(params, outcome)
 
 
 def draw_smoothed_path(
@@ -207,10 +210,11 @@ def _run(
     model: StateSpaceModel, params: PyTree, observations: PyTree, inputs: PyTree, smooth: bool
 ) -> FiniteStateResult:
     check_model(model)
-    found = solve(
-        model, convert.as_params(params), *convert.as_series(observations, inputs), smooth
+    params = convert.as_params(params)
+    found = solve(model, params, *series_for(model, params, observations, inputs), smooth)
+    checks.warn_of_failure(
+        found.impossible_step, found.nan_step, cause=lambda: failed_preparation(model, params)
     )
-    checks.warn_of_failure(found.impossible_step, found.nan_step)
     return results.with_index(found, observations)  # type: ignore[no-any-return]
 
 

@@ -1,4 +1,4 @@
-"""State-space models, and simulation from them."""
+"""State-space models, and the laws that their functions give."""
 
 import contextlib
 import dataclasses
@@ -13,30 +13,14 @@ import numpy as np
 from jax import lax
 
 from jsmc._data import columns, convert
-from jsmc._fast import random
-from jsmc._fast.programs import is_outermost, program
+from jsmc._fast.programs import is_outermost
 from jsmc._tracing.marks import opaque
 from jsmc._util import angles, caches, checks, trees
 from jsmc._util.angles import Angles
-from jsmc._util.options import entry_point
-from jsmc._util.trees import PyTree, cast_like, named_leaves, row
+from jsmc._util.trees import PyTree, named_leaves
+from jsmc.calls import ByIdentity, Padded, are_alike, law_from, takes, trial, without_needless_past
 from jsmc.distributions.base import Distribution, UnsupportedError
-from jsmc.distributions.foreign import as_distribution
-
-_SIMULATION_STREAM = 2**32 - 1
-
-
-class ByIdentity:
-    """Equal when made of the same objects, which need not be hashable, so `jit` can reuse work."""
-
-    def _identity(self) -> tuple[Any, ...]:
-        return type(self), *map(id, vars(self).values())
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, ByIdentity) and self._identity() == other._identity()
-
-    def __hash__(self) -> int:
-        return hash(self._identity())
+from jsmc.preparation import prepared
 
 
 @caches.static_copy
@@ -52,6 +36,14 @@ class StateSpaceModel(ByIdentity):
         initial: ``(params, u)`` gives the law of ``x[0]``, which ``y[0]`` observes.
         transition: ``(params, x, u)`` gives the law of the next state.
         observation: ``(params, x, u)`` gives the law of the observation of `x`.
+        lags: With k, `transition` and `observation` take a last argument `past`: the k observations
+            before ``y[t]``, latest first, as floats. So ``past[0]`` is ``y[t - 1]``. Filters read
+            it from the data, which must have no gaps. Simulations and forecasts use their draws.
+        presample: With `lags`, the observations before the data, in order of time. The default is
+            zeros.
+        prepare: A function ``(params)`` that runs once for each value of the parameters. The three
+            functions get its result in their place. Where that holds a NaN, as a failed solve's
+            should, the likelihood is zero.
 
     Examples:
         >>> from jsmc.distributions import Normal
@@ -65,14 +57,47 @@ class StateSpaceModel(ByIdentity):
         (5,)
     """
 
-    initial: Callable[[Any, Any], Any]
-    transition: Callable[[Any, Any, Any], Any]
-    observation: Callable[[Any, Any, Any], Any]
+    initial: Callable[..., Any]
+    transition: Callable[..., Any]
+    observation: Callable[..., Any]
+    _: dataclasses.KW_ONLY
+    lags: int = 0
+    presample: PyTree = None
+    prepare: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "lags", checks.positive_integer(self.lags, "lags", minimum=0))
         checks.function(self.initial, "initial", "(params, u)")
-        checks.function(self.transition, "transition", "(params, x, u)")
-        checks.function(self.observation, "observation", "(params, x, u)")
+        check_arguments(self.transition, "transition", "params, x, u", self.lags)
+        check_arguments(self.observation, "observation", "params, x, u", self.lags)
+        if self.prepare is not None:
+            checks.function(self.prepare, "prepare", "(params)")
+        if self.presample is not None:
+            object.__setattr__(self, "presample", _last_rows(self.presample, self.lags))
+
+
+def check_arguments(function: Any, name: str, arguments: str, lags: int) -> None:
+    """Of a function of three `arguments`, and of `past` if there are `lags`."""
+    checks.function(function, name, f"({arguments}{', past' * bool(lags)})")
+    if lags and not takes(function, 4):
+        raise TypeError(
+            f"With lags={lags}, {name} must be a function ({arguments}, past). Give it that last "
+            "argument, even if it does not use it."
+        )
+
+
+def _last_rows(presample: PyTree, lags: int) -> PyTree:
+    if not lags:
+        raise ValueError("presample is given, but lags is 0, so nothing would read it. Set lags.")
+    is_scalar = np.isscalar(presample) or getattr(presample, "shape", None) == ()
+    rows = presample * np.ones(lags) if is_scalar else presample
+    rows = convert.read_series(rows, None, where="In presample: ").observations
+    if (count := trees.num_rows(rows)) < lags:
+        raise ValueError(f"presample has {count} rows, but lags is {lags}. Give at least as many.")
+    rows = jax.tree.map(lambda x: x[-lags:].copy(), jax.device_get(rows))
+    if not trees.is_traced(rows) and any(np.isnan(x).any() for x in jax.tree.leaves(rows)):
+        raise ValueError(f"presample has a missing value in its last {lags} rows. Fill it in.")
+    return rows
 
 
 class ConstrainedModel(StateSpaceModel):
@@ -96,48 +121,6 @@ def check_model(model: Any) -> None:
         caches.watch(model)
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Function(ByIdentity):
-    call: Callable[..., Any]
-
-    def __call__(self, *args: Any) -> Any:
-        return self.call(*args)
-
-
-@caches.jit
-def _trial_draw(function: Callable[..., Any], params: PyTree, *args: Any) -> PyTree:
-    """Only ever traced. It draws, since a law such as `Substeps` reads its inputs no sooner."""
-    law = function(convert.reveal_static(params), *args)
-    if not (hasattr(law, "sample") or hasattr(law, "log_prob")):
-        return law
-    with contextlib.suppress(UnsupportedError):
-        return as_distribution(law, "The law").sample(jax.random.key(0))
-    return None
-
-
-def _trial(function: Callable[..., Any], params: PyTree, *args: Any) -> PyTree:
-    # A shared model's numbers may be traced, and must not stay in the cache.
-    is_shared = isinstance(function, jax.tree_util.Partial) and any(
-        isinstance(x, ConstrainedModel) for x in function.args
-    )
-    return _trial_draw.eval_shape(function if is_shared else _Function(function), params, *args)
-
-
-def _are_alike(first: PyTree, second: PyTree) -> bool:
-    return list(map(jnp.shape, jax.tree.leaves(first))) == list(
-        map(jnp.shape, jax.tree.leaves(second))
-    )
-
-
-class _Padded(NamedTuple):
-    """Inputs with rows past the series' end, in each of which the state starts again at `rest`."""
-
-    inputs: PyTree
-    is_real: jax.Array
-    rest: PyTree
-
-
 def padded_inputs(model: StateSpaceModel, params: PyTree, inputs: PyTree, is_real: Any) -> PyTree:
     """A state that ran on through the padding could overflow, and make the gradient NaN."""
     params, u = lax.stop_gradient(params), trees.row(inputs, 0)
@@ -146,65 +129,33 @@ def padded_inputs(model: StateSpaceModel, params: PyTree, inputs: PyTree, is_rea
         lambda x: jnp.broadcast_to(jnp.nan_to_num(x, False, 0, 0, 0), (len(is_real), *x.shape)),
         trees.cast_like(first, state_template(model, params, u)),
     )
-    return _Padded(inputs, is_real, rest)
-
-
-def call_with_inputs(
-    function: Callable[..., Any],
-    params: PyTree,
-    *args: Any,
-    is_fitting: Callable[[PyTree], bool] = lambda drawn: True,
-) -> Any:
-    """Call a user's function of ``(params, ..., u)``, with any table in a form that it can use."""
-    *given, u = args
-    if isinstance(u, _Padded):
-        if given and _are_alike(given[0], u.rest):
-            given[0] = trees.select(u.is_real, given[0], trees.cast_like(u.rest, given[0]))
-        u = u.inputs
-    u = columns.usable_form(u, lambda form: _trial(function, params, *given, form), is_fitting)
-    return function(convert.reveal_static(params), *given, u)
-
-
-def law_from(function: Callable[..., Any], name: str, params: PyTree, *args: Any) -> Distribution:
-    """Call a user's function, so that any error says which one it was."""
-
-    def is_fitting(drawn: PyTree) -> bool:
-        """Whether a lone column of inputs has not lent the draw an axis that it should lack."""
-        if name == "model.observation":
-            return not any(x.ndim > 1 and x.shape[-1] == 1 for x in jax.tree.leaves(drawn))
-        return len(args) == 1 or _are_alike(drawn, args[0])
-
-    try:
-        law = call_with_inputs(function, params, *args, is_fitting=is_fitting)
-    except Exception as error:
-        error.add_note(f"jsmc was calling {name}.")
-        raise
-    return as_distribution(law, f"What {name} returns")
+    return Padded(inputs, is_real, rest)
 
 
 def _runs_on_vectors(model: StateSpaceModel, params: PyTree, u: PyTree) -> bool:
     vectors = columns.without_names(u)
     with contextlib.suppress(Exception):
-        start = _trial(model.initial, params, vectors)
-        return _are_alike(_trial(model.transition, params, start, vectors), start)
+        start = trial(model.initial, params, without_needless_past(model.initial, 2, vectors))
+        return are_alike(trial(model.transition, params, start, vectors), start)
     return False
 
 
 def initial_law(model: StateSpaceModel, params: PyTree, u: PyTree) -> Distribution:
+    params, own = prepared(model, params), without_needless_past(model.initial, 2, u)
     # The first state may take its shape from a lone column, and only the transition can object.
     if columns.tables_in(u) and not _runs_on_vectors(model, params, u):
         with contextlib.suppress(Exception):
-            _trial(model.initial, params, columns.squeezed(u))
-            u = columns.squeezed(u)
-    return law_from(model.initial, "model.initial", params, u)
+            trial(model.initial, params, columns.squeezed(own))
+            own = columns.squeezed(own)
+    return law_from(model.initial, "model.initial", params, own)
 
 
 def transition_law(model: StateSpaceModel, params: PyTree, x: PyTree, u: PyTree) -> Distribution:
-    return law_from(model.transition, "model.transition", params, x, u)
+    return law_from(model.transition, "model.transition", prepared(model, params), x, u)
 
 
 def observation_law(model: StateSpaceModel, params: PyTree, x: PyTree, u: PyTree) -> Distribution:
-    return law_from(model.observation, "model.observation", params, x, u)
+    return law_from(model.observation, "model.observation", prepared(model, params), x, u)
 
 
 @contextlib.contextmanager
@@ -303,17 +254,22 @@ def conform_observations(
     except UnsupportedError:
         # A law that cannot be drawn from has no shape to check.
         return columns.without_names(observations)
+    return shaped_like(observations, expected, "observations")
+
+
+def shaped_like(observations: PyTree, expected: PyTree, root: str) -> PyTree:
+    """Rows that are laid out as the one draw `expected` is. Messages call them `root`."""
     structure = jax.tree.structure(expected)
     observations = _laid_out_like(observations, expected)
     found_structure = jax.tree.structure(observations)
     with checks.refusing(
-        f"observations has the structure {found_structure}, but model.observation gives "
+        f"{root} has the structure {found_structure}, but model.observation gives "
         f"{structure}. Make them agree: for example, a table or a dict against a Joint of a dict."
     ):
         chex.assert_trees_all_equal_structs(observations, expected)
     shaped = []
     for (name, leaf), like in zip(
-        named_leaves(observations, "observations"), jax.tree.leaves(expected), strict=True
+        named_leaves(observations, root), jax.tree.leaves(expected), strict=True
     ):
         if leaf.shape[1:] != like.shape and not leaf[0].size == like.size == 1:
             raise ValueError(
@@ -378,84 +334,3 @@ def transposable_log_prob(
         return log_prob(trees.select(is_harmless, filled, u))
 
     return lax.cond(any_missing(u), with_gaps_filled, lambda: log_prob(u))
-
-
-def draw_observation(
-    key: jax.Array, model: StateSpaceModel, params: PyTree, x: PyTree, u: PyTree
-) -> PyTree:
-    with needed_by("Simulation", "model.observation"):
-        return observation_law(model, params, x, u).sample(key)
-
-
-def draw_series(
-    key: jax.Array, model: StateSpaceModel, params: PyTree, inputs: PyTree, num_steps: int
-) -> tuple[PyTree, PyTree]:
-    template = state_template(model, params, row(inputs, 0))
-
-    def advance(x: PyTree, entry: tuple[jax.Array, PyTree]) -> tuple[PyTree, Any]:
-        step, u = entry
-        state_key, observation_key = random.fold(key, 2 * step), random.fold(key, 2 * step + 1)
-        x = lax.cond(
-            step == 0,
-            lambda: cast_like(initial_law(model, params, u).sample(state_key), template),
-            lambda: cast_like(transition_law(model, params, x, u).sample(state_key), template),
-        )
-        return x, (x, draw_observation(observation_key, model, params, x, u))
-
-    return lax.scan(advance, trees.zeros(template), (jnp.arange(num_steps), inputs))[1]
-
-
-_simulate = program(draw_series, static_argnames="num_steps")
-
-
-@entry_point
-def simulate(
-    key: jax.Array,
-    model: StateSpaceModel,
-    params: PyTree,
-    *,
-    num_steps: int | None = None,
-    inputs: PyTree = None,
-) -> tuple[PyTree, PyTree]:
-    """Draw states and observations from a model.
-
-    Args:
-        key: A JAX random key, such as ``jax.random.key(0)``.
-        model: A `StateSpaceModel`.
-        params: The parameters, as any pytree. The model's functions receive its numbers as floats.
-        num_steps: The number of steps T. It may be left out if `inputs` is given.
-        inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
-
-    Returns:
-        A pair ``(states, observations)``. Each is a pytree with T rows.
-
-    Raises:
-        TypeError: If neither `num_steps` nor `inputs` is given, or a law cannot be drawn from.
-
-    Examples:
-        >>> from jsmc.distributions import Normal
-        >>> model = jsmc.StateSpaceModel(
-        ...     initial=lambda sd, u: Normal(1120.0, 300.0),
-        ...     transition=lambda sd, x, u: Normal(x, sd),
-        ...     observation=lambda sd, x, u: Normal(x, 123.0),
-        ... )
-        >>> levels, flows = jsmc.simulate(jax.random.key(0), model, 38.0, num_steps=5)
-        >>> print(levels.shape, flows.shape)
-        (5,) (5,)
-    """
-    check_model(model)
-    inputs = convert.read_data(None, inputs).inputs
-    num_steps = convert.count_steps(num_steps, inputs)
-    # Filtering with the same key must not replay the draws that made the data.
-    key = random.fold(random.as_key(key), _SIMULATION_STREAM)
-    drawn = _simulate(key, model, convert.as_params(params), inputs, num_steps)
-    if trees.is_traced(drawn):
-        return drawn
-    if any(np.isinf(np.asarray(leaf)[0]).any() for leaf in jax.tree.leaves(drawn[0])):
-        checks.warn(
-            "The first state is infinite. A diffuse start cannot be drawn from, so simulate a "
-            "model with the same transition and observation, and a proper initial law."
-        )
-    elif (broken := jax.vmap(trees.any_nan)(drawn)).any():
-        checks.warn(f"The model gave NaN at step {broken.argmax()}. Check params and inputs.")
-    return drawn

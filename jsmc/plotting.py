@@ -18,7 +18,8 @@ from jsmc.components.decomposition import Decomposition
 from jsmc.distributions.composite import as_prior
 from jsmc.filtering.prediction import ForecastResult, PredictiveCheck
 from jsmc.fitting.results import estimates
-from jsmc.model import StateSpaceModel, simulate
+from jsmc.model import StateSpaceModel
+from jsmc.simulation import simulate
 
 __all__ = [
     "band",
@@ -385,7 +386,9 @@ def posterior(
     before = columns(jax.vmap(law.sample)(jax.random.split(jax.random.key(0), 50_000)), "")
     if list(before) != list(draws):
         raise ValueError(f"prior has the components {list(before)}, but result has {list(draws)}.")
-    names = list(draws)[:24] if names is None else [names] if isinstance(names, str) else names
+    if names is None:
+        names = [name for name in draws if np.ptp(before[name])][:24]
+    names = [names] if isinstance(names, str) else names
     if not names or not set(names) <= set(draws):
         raise ValueError(f"names must choose among {list(draws)}, but is {names}.")
     draws = {name: draws[name] for name in names}

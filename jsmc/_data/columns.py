@@ -101,7 +101,7 @@ def squeezed(row: PyTree) -> PyTree:
     return map_tables(lambda table: table.values.squeeze(), row)
 
 
-def _as_dicts(row: PyTree) -> PyTree:
+def as_dicts(row: PyTree) -> PyTree:
     """One step's inputs, with a dict of scalars for each table."""
     return map_tables(lambda t: {name: t.column(name).squeeze() for name in t.header.names}, row)
 
@@ -118,7 +118,7 @@ def usable_form(
     if not tables_in(row):
         return row
     usable = []
-    for convert in (without_names, squeezed, _as_dicts):
+    for convert in (without_names, squeezed, as_dicts):
         try:
             form = convert(row)
             outcome = trial(form)

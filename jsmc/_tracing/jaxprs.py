@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jsmc._util.trees import is_float, is_traced
+
 
 def bind(equation: Any, operands: Sequence[Any], **changes: Any) -> Any:
     """The equation's operation on other operands, with `changes` to its options."""
@@ -134,3 +136,17 @@ def read_inputs(function: Callable[..., Any], *arrays: Any) -> list[bool]:
         if not needed.isdisjoint(map(id, equation.outvars)):
             needed.update(map(id, equation.invars))
     return [id(variable) in needed for variable in jaxpr.invars]
+
+
+def has_infinite_constant(jaxpr: Any) -> bool:
+    """Among its literals and the arrays that it closes over, at any depth."""
+    equations = getattr(jaxpr, "jaxpr", jaxpr).eqns
+    values = [x.val for each in equations for x in each.invars if isinstance(x, core.Literal)]
+    values += getattr(jaxpr, "consts", ())
+    options = [x for each in equations for x in jax.tree.leaves(dict(each.params))]
+    return any(
+        is_float(value) and not is_traced(value) and np.isinf(np.asarray(value)).any()
+        for value in values
+    ) or any(
+        has_infinite_constant(x) for x in options if isinstance(x, core.Jaxpr | core.ClosedJaxpr)
+    )

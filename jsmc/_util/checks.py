@@ -169,8 +169,10 @@ def cloud_fits(template: PyTree, count: int) -> None:
     fits_in_memory(count * per_particle, what, "Lower num_particles.")
 
 
-def warn_of_failure(impossible_step: Any, nan_step: Any, other_cause: str = "") -> None:
-    """Outside `jit`, say aloud what the result's fields record."""
+def warn_of_failure(
+    impossible_step: Any, nan_step: Any, other_cause: str = "", cause: Callable[[], str] = str
+) -> None:
+    """Outside `jit`, say aloud what the result's fields record, or its `cause` if that is known."""
     if is_traced((impossible_step, nan_step)):
         return
     impossible, nan, findings = int(impossible_step), int(nan_step), []
@@ -188,4 +190,4 @@ def warn_of_failure(impossible_step: Any, nan_step: Any, other_cause: str = "") 
         )
     # A later failure is mostly the first one's consequence, so one warning holds both.
     if findings:
-        warn(" ".join(findings) + other_cause)
+        warn(cause() or " ".join(findings) + other_cause)

@@ -98,7 +98,7 @@ def _evaluated(
     def by_plans(entry: tuple[jax.Array, jax.Array]) -> Any:
         assert reference is not None
         own, cost = random.fold(key, entry[0]), cost_at(problem, entry[1][0])
-        params = jax.vmap(prior.model_params)(entry[1])
+        params = jax.vmap(problem.params)(entry[1])
         return by_paths(own, cost, params, entry[1], reference, estimator.size, num_passes)
 
     from_prior = prior.samples(random.fold(key, 2**32 - 1), len(points))

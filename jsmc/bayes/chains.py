@@ -26,6 +26,7 @@ from jsmc.filtering.assembly import Filter, build
 from jsmc.filtering.settings import Settings
 from jsmc.likelihoods.protocol import IMPRECISE, Likelihood
 from jsmc.model import StateSpaceModel
+from jsmc.preparation import prepared
 from jsmc.samplers.moves import NEGLIGIBLE_LOG_PRIOR
 from jsmc.smc.sharding import map_over
 
@@ -40,8 +41,12 @@ class Problem:
     likelihood: Likelihood = static()
     data: tuple[PyTree, PyTree]
 
+    def params(self, free: jax.Array) -> PyTree:
+        """As the model's functions take them."""
+        return prepared(self.model, self.prior.model_params(free))
+
     def log_likelihood(self, key: jax.Array, free: jax.Array) -> jax.Array:
-        params = self.prior.model_params(free)
+        params = self.params(free)
         return self.likelihood.evaluate(key, self.model, params, *self.data).log_likelihood
 
     def filter_at(self, params: PyTree) -> Filter:

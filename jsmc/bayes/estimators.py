@@ -80,6 +80,9 @@ def _best_filter(source: Source, outline: Outline, candidates: Candidates) -> Ch
         needed = 2 ** np.ceil(np.log2(found.size_for(_BEST_NOISE) + 1))
         return int(np.clip(needed, fewest, _MOST_PARTICLES))
 
+    if candidates.starts_flat:
+        twisted = pilot(Kind.TWISTED, _TWISTED_PARTICLES)
+        return Choice(Kind.TWISTED, enough(twisted, _TWISTED_PARTICLES))
     bootstrap = pilot(Kind.BOOTSTRAP, _FIRST_PARTICLES)
     if candidates.may_twist(bootstrap, _TOLERABLE_NOISE):
         twisted = pilot(Kind.TWISTED, _TWISTED_PARTICLES)
@@ -97,6 +100,8 @@ def located(source: Source, typical: np.ndarray, bar: Any, may_use_paths: bool) 
         source.estimator = Choice(candidates.exact)
         return first_approach(source, bar, len(typical)).proposal
     source.estimator, source.reference = Choice(Kind.BOOTSTRAP, _FIRST_PARTICLES), None
+    if candidates.starts_flat:
+        source.estimator = Choice(Kind.TWISTED, _TWISTED_PARTICLES)
     if may_use_paths and candidates.has_paths:
         reference = first_reference(problem, as_free(typical))
         if np.isfinite(reference.marginals.path.states).all():

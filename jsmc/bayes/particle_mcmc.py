@@ -13,7 +13,7 @@ from jsmc import resampling
 from jsmc._data import convert
 from jsmc._fast import random
 from jsmc._fast.programs import program
-from jsmc._util import checks
+from jsmc._util import checks, trees
 from jsmc._util.options import entry_point, forwarding
 from jsmc._util.trees import PyTree, row, take
 from jsmc.bayes.chains import Chain, Problem, first_chains, metropolis, run_chains
@@ -22,6 +22,7 @@ from jsmc.bayes.results import ChainResult
 from jsmc.distributions import Categorical
 from jsmc.filtering.rao_blackwell import unmarginalized
 from jsmc.filtering.settings import FILTER_OPTIONS
+from jsmc.likelihoods.choice import Candidates
 from jsmc.likelihoods.particles import Particles, chosen_likelihood
 from jsmc.likelihoods.protocol import Likelihood
 from jsmc.model import (
@@ -32,6 +33,7 @@ from jsmc.model import (
     observation_log_prob,
     transition_law,
 )
+from jsmc.past import series_for
 from jsmc.resampling.schemes import draw_ancestors
 from jsmc.smc.general import trace_back
 from jsmc.smc.state import Cloud, Move
@@ -45,8 +47,11 @@ def problem_for(
     model: StateSpaceModel, prior: Any, observations: PyTree, inputs: PyTree, likelihood: Likelihood
 ) -> Problem:
     check_model(model)
-    data = convert.as_series(observations, inputs)
-    return Problem(model=model, prior=free_prior(prior), likelihood=likelihood, data=data)
+    prior = free_prior(prior)
+    params = jax.eval_shape(convert.as_params, prior.law.template())
+    data = series_for(model, params, observations, inputs)
+    Candidates(model, params, data, trees.num_rows(data)).check(likelihood)
+    return Problem(model=model, prior=prior, likelihood=likelihood, data=data)
 
 
 def marginal_step(problem: Problem, key: jax.Array, chain: Chain, is_warmup: jax.Array) -> Any:
@@ -156,7 +161,7 @@ def _sweep(problem: Problem, key: jax.Array, params: PyTree, reference: PyTree) 
 
 
 def _joint_log_density(problem: Problem, path: PyTree, free: jax.Array) -> jax.Array:
-    model, params = problem.model, problem.prior.model_params(free)
+    model, params = problem.model, problem.params(free)
     observations, inputs, _ = problem.filter_at(params).data
     with needed_by("particle_gibbs", "model.initial", "Use pmmh."):
         first = initial_law(model, params, row(inputs, 0)).log_prob_of_draw(row(path, 0))
@@ -170,7 +175,7 @@ def _joint_log_density(problem: Problem, path: PyTree, free: jax.Array) -> jax.A
 
 
 def _gibbs_step(problem: Problem, key: jax.Array, chain: Chain, is_warmup: jax.Array) -> Any:
-    path = _sweep(problem, random.fold(key, 0), problem.prior.model_params(chain.free), chain.path)
+    path = _sweep(problem, random.fold(key, 0), problem.params(chain.free), chain.path)
     log_density = functools.partial(_joint_log_density, problem, path)
     chain = dataclasses.replace(chain, path=path, log_likelihood=log_density(chain.free))
 
@@ -191,7 +196,7 @@ def _gibbs_step(problem: Problem, key: jax.Array, chain: Chain, is_warmup: jax.A
 def _with_paths(problem: Problem, chains: Chain) -> Chain:
     def begin(chain: Chain) -> PyTree:
         key = random.fold(random.from_words(chain.key_data), 2**32 - 1)
-        return _sweep(problem, key, problem.prior.model_params(chain.free), None)
+        return _sweep(problem, key, problem.params(chain.free), None)
 
     return dataclasses.replace(chains, path=lax.map(begin, chains))
 

@@ -20,6 +20,7 @@ from jsmc._util.angles import Angles
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
 from jsmc.bayes.results import ChainResult
+from jsmc.calls import Lagged
 from jsmc.distributions import Categorical
 from jsmc.filtering.assembly import build
 from jsmc.filtering.prediction import LEVELS, ForecastResult, dated, forecast_of, summarized
@@ -27,18 +28,18 @@ from jsmc.filtering.rao_blackwell import unmarginalized
 from jsmc.filtering.results import quantile_columns
 from jsmc.filtering.settings import checked_levels
 from jsmc.gaussian import simulation
-from jsmc.likelihoods.choice import Choice, Kind
+from jsmc.likelihoods.choice import Candidates, Choice, Kind
 from jsmc.model import (
     StateSpaceModel,
     check_model,
     conform_observations,
-    draw_observation,
-    draw_series,
     observation_angles,
     state_angles,
     state_template,
-    transition_law,
 )
+from jsmc.past import past_after, pushed, refuse_gaps, series_for
+from jsmc.preparation import prepared
+from jsmc.simulation import draw_observation, draw_series, with_own_past
 from jsmc.smc.general import trace_back
 
 # One filter's path is biased as its likelihood is noisy, so one of several is chosen by that.
@@ -119,6 +120,21 @@ def _by_particles(
     return trees.row(paths, jnp.maximum(chosen, 0)), values.var(ddof=1)
 
 
+def _observed_afresh(
+    key: jax.Array, model: StateSpaceModel, params: PyTree, path: PyTree, inputs: PyTree
+) -> PyTree:
+    """A model with lags reads these draws as its past, and not the data."""
+    inputs, pasts = inputs if isinstance(inputs, Lagged) else (inputs, None)
+
+    def observe(past: PyTree, row: Any) -> tuple[PyTree, PyTree]:
+        step, x, u = row
+        y = draw_observation(random.fold(key, step), model, params, x, with_own_past(u, past))
+        return None if past is None else pushed(past, y), y
+
+    rows = jnp.arange(trees.num_rows(path)), path, inputs
+    return lax.scan(observe, trees.row(pasts, 0), rows)[1]
+
+
 @functools.partial(program, static_argnames=("estimator", "num_steps"))
 def _draw(
     key: jax.Array,
@@ -131,22 +147,20 @@ def _draw(
     num_steps: int,
 ) -> Any:
     keys = [random.fold(random.fold(key, number), part) for part in range(3)]
+    params = prepared(model, params)
     if estimator.kind in _EXACT_DRAWS:
         path, variance = _EXACT_DRAWS[estimator.kind](keys[0], model, params, *data), 0.0
     else:
         path, variance = _by_particles(keys[0], model, params, data, estimator.likelihood())
 
-    def observe(step: jax.Array, x: PyTree, u: PyTree) -> PyTree:
-        return draw_observation(random.fold(keys[1], step), model, params, x, u)
-
-    fresh, ahead = jax.vmap(observe)(jnp.arange(trees.num_rows(path)), path, data[1]), None
+    fresh, ahead = _observed_afresh(keys[1], model, params, path, data[1]), None
     if num_steps:
-        onward = StateSpaceModel(
-            lambda p, u: transition_law(model, params, trees.row(path, -1), u),
-            model.transition,
-            model.observation,
-        )
-        ahead = draw_series(keys[2], onward, params, future, num_steps)
+        parent, past = trees.row(path, -1), None
+        if model.lags:
+            past = past_after(
+                conform_observations(model, params, parent, data[0], trees.row(data[1], 0)), data[1]
+            )
+        ahead = draw_series(keys[2], model, params, future, num_steps, past, parent)
     return path, fresh, ahead, variance
 
 
@@ -219,11 +233,9 @@ def posterior_paths(
     check_model(model)
     if not isinstance(chains, ChainResult) or not chains.accepted.size:
         raise TypeError("chains must be a result of sample_posterior or pmmh that has some draws.")
-    key, levels, data = (
-        random.as_key(key),
-        checked_levels(quantiles),
-        convert.as_series(observations, inputs),
-    )
+    key, levels = random.as_key(key), checked_levels(quantiles)
+    params = convert.as_params(trees.row(chains.samples, (0, 0)))
+    data = series_for(model, params, observations, inputs)
     if chains._is_tuned:
         _check_data(data, (chains.observations, chains.state.inputs))
     index = results.index_of(observations)
@@ -233,10 +245,16 @@ def posterior_paths(
     )
     if num_steps and (future is None) != (inputs is None):
         raise ValueError("A forecast needs future_inputs if, and only if, the model has inputs.")
+    if num_steps and model.lags:
+        refuse_gaps(trees.row(data[0], slice(-1, None)), "the last row")
     num_chains, length = chains.accepted.shape
     each = min(-(-checks.positive_integer(num_paths, "num_paths") // num_chains), length)
     draws = np.arange(1, each + 1) * length // each - 1
-    estimator = chains.state.estimator if chains._is_tuned else Choice(Kind.BOOTSTRAP, 2048)
+    if chains._is_tuned:
+        estimator = chains.state.estimator
+    else:
+        starts_flat = Candidates(model, params, data, trees.num_rows(data)).starts_flat
+        estimator = Choice(Kind.TWISTED if starts_flat else Kind.BOOTSTRAP, 2048)
     estimator = estimator._replace(size=max(estimator.size, _FEWEST_PARTICLES))
 
     def params_of(number: int) -> PyTree:
@@ -258,7 +276,7 @@ def posterior_paths(
             "The filters behind these paths failed or were noisy, so the paths may be biased. "
             "Draw the chains by sample_posterior, which chooses a filter that is precise."
         )
-    u, params = trees.row(data[1], 0), params_of(0)
+    u = trees.row(data[1], 0)
     template = state_template(model, params, u)
     seen = jax.device_get(conform_observations(model, params, template, data[0], u))
     angles = [of(model, params, template, u) for of in (state_angles, observation_angles)]

@@ -83,7 +83,7 @@ def _check_prior(problem: Problem) -> None:
         raise ValueError(
             f"prior does not match the model's parameters ({type(error).__name__}: {error}). It "
             f"has {[name for name, _ in names][:20]}. Give a law for each parameter, in the "
-            "structure that the model reads, and close over any that is fixed."
+            "structure that the model reads, or a number for one that is fixed."
         ) from error
     except TypeError:  # the filter will say what is wrong, or the observation cannot be drawn
         return

@@ -25,6 +25,7 @@ from jsmc.filtering.results import warn_of_collapse
 from jsmc.filtering.settings import FILTER_OPTIONS
 from jsmc.likelihoods.particles import Particles
 from jsmc.model import StateSpaceModel
+from jsmc.preparation import has_failed, zero_if_failed
 from jsmc.resampling.schemes import draw_ancestors
 from jsmc.samplers.moves import gaussian_fit
 from jsmc.smc.engine import Engine
@@ -87,6 +88,15 @@ def _inner_filter(problem: Problem) -> Filter:
     return problem.filter_at(params)
 
 
+def _unless_failed(params: PyTree, moved: tuple[PyTree, Any]) -> tuple[PyTree, Any]:
+    """Where the model's `prepare` fails, a particle loses its weight, and must hold no NaN."""
+    if (is_lost := has_failed(params)) is False:
+        return moved
+    x, log_weight = moved
+    x = trees.select(is_lost, jax.tree.map(jnp.zeros_like, x), x)
+    return x, jnp.where(is_lost, -jnp.inf, 0.0 if log_weight is None else log_weight)
+
+
 def _posterior(
     problem: Problem, engine: Engine, key: jax.Array, data: PyTree, state_mean: Any
 ) -> PosteriorResult:
@@ -132,15 +142,16 @@ def _smc_squared(problem: Problem, key: jax.Array, size: int, num_moves: int) ->
     checks.fits_in_memory(4 * state_bytes, "SMC^2", "Use fewer particles of either kind.")
 
     def assimilate(
-        key: jax.Array, free: jax.Array, state: State, step: jax.Array
+        key: jax.Array, params: PyTree, state: State, step: jax.Array
     ) -> tuple[State, jax.Array]:
         # Copies made by resampling must not share their random numbers.
         state = dataclasses.replace(state, key_data=jax.random.key_data(key), num_steps=step)
-        state, info = built.engine.step(state, prior.model_params(free), row(built.data, step))
+        state, info = built.engine.step(state, params, row(built.data, step))
         return state, info.log_increment
 
     def move(key: jax.Array, _: None, particle: _Particle, step: jax.Array) -> Any:
-        state, increment = assimilate(key, particle.free, particle.inner, step)
+        params = problem.params(particle.free)
+        state, increment = _unless_failed(params, assimilate(key, params, particle.inner, step))
         return particle._replace(inner=state), increment
 
     def fresh(key: jax.Array) -> _Particle:
@@ -162,9 +173,8 @@ def _smc_squared(problem: Problem, key: jax.Array, size: int, num_moves: int) ->
 
         def rejuvenate(key: jax.Array, particle: _Particle) -> _Particle:
             free = mean + linalg.matvec(factor, random.normal(key, mean.shape))
-            state = lax.fori_loop(
-                0, step, lambda t, state: assimilate(key, free, state, t)[0], built.engine.init(key)
-            )
+            params, start = problem.params(free), built.engine.init(key)
+            state = lax.fori_loop(0, step, lambda t, now: assimilate(key, params, now, t)[0], start)
             proposed = _Particle(free, state, jnp.asarray(True))
             threshold = jnp.log(random.uniform(random.substream(key, 0)))
             return trees.select(
@@ -199,16 +209,19 @@ def _liu_west(problem: Problem, key: jax.Array, shrinkage: jax.Array) -> Posteri
 
     def initial(key: jax.Array, _: None, data: PyTree) -> Any:
         free = prior.sample(random.substream(key, 2**30))
-        x, log_weight = inner.initial(key, prior.model_params(free), data)
+        params = problem.params(free)
+        x, log_weight = _unless_failed(params, inner.initial(key, params, data))
         return _Particle(free, x, jnp.asarray(True)), log_weight
 
     def move(key: jax.Array, _: None, particle: _Particle, data: PyTree) -> Any:
-        x, log_weight = inner.move(key, prior.model_params(particle.free), particle.inner, data)
+        params = problem.params(particle.free)
+        x, log_weight = _unless_failed(params, inner.move(key, params, particle.inner, data))
         return particle._replace(inner=x), log_weight
 
     def log_potential(_: None, particle: _Particle, data: PyTree) -> jax.Array:
         assert inner.log_potential is not None
-        return inner.log_potential(prior.model_params(particle.free), particle.inner, data)
+        params = problem.params(particle.free)
+        return zero_if_failed(params, inner.log_potential(params, particle.inner, data))
 
     def select(key: jax.Array, _: None, cloud: Cloud, data: PyTree) -> tuple[Cloud, jax.Array]:
         particles, ancestors = _resampled(key, cloud)

@@ -7,18 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jsmc import constraints
-from jsmc._fast.linalg import matmul, sandwich
-from jsmc._tracing.marks import smooth
 from jsmc._util import checks
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
 from jsmc.components.base import Component, Laws, Parameters, Sketch
 from jsmc.distributions import Deterministic, MultivariateNormal, Normal, Pushforward
-
-_NUM_DOUBLINGS = 24
+from jsmc.distributions.multivariate import stationary_moments
 
 
 def _in_lags(coefficients: Any, spacing: int, sign: int) -> jax.Array:
@@ -34,18 +30,11 @@ def _product(first: jax.Array, second: jax.Array) -> jax.Array:
     return jnp.asarray(sum(jnp.pad(x * second, (k, last - k)) for k, x in enumerate(first)))
 
 
-@smooth
 def _autocovariances(coefficients: jax.Array) -> jax.Array:
-    """Among as many successive values, for unit noise, by doubling; NaN unless stationary."""
-
-    def double(sums: Any, _: None) -> tuple[Any, None]:
-        covariance, power = sums
-        return (covariance + sandwich(power, covariance), matmul(power, power)), None
-
+    """Among as many successive values, for unit noise; NaN unless stationary."""
     identity = jnp.eye(len(coefficients))
-    start = jnp.diag(identity[0]), jnp.vstack([coefficients, identity[:-1]])
-    covariance, power = lax.scan(double, start, length=_NUM_DOUBLINGS)[0]
-    return jnp.where(jnp.abs(power).max() < 1e-3, (covariance + covariance.T) / 2, jnp.nan)
+    matrix = jnp.vstack([coefficients, identity[:-1]])
+    return stationary_moments(matrix, jnp.diag(identity[0]), 0 * identity[0])[1]  # type: ignore[no-any-return]
 
 
 @entry_point

@@ -13,11 +13,11 @@ from jsmc._data.columns import without_names
 from jsmc._util import caches, checks, trees
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
+from jsmc.calls import ByIdentity
 from jsmc.components.base import Component, Parameters, Sketch
 from jsmc.components.families import FAMILIES, Family
 from jsmc.components.form import StructuralForm
 from jsmc.components.regression import require_columns
-from jsmc.model import ByIdentity
 
 # An unknown start that cannot be diffuse has this many times the data's standard deviation.
 _WIDTH = 5.0

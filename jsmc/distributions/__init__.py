@@ -33,7 +33,8 @@ from jsmc.distributions.discrete import (
     Poisson,
 )
 from jsmc.distributions.mixture import Mixture
-from jsmc.distributions.multivariate import MultivariateNormal
+from jsmc.distributions.multivariate import MultivariateNormal, stationary
+from jsmc.distributions.priors import Dirichlet, HalfNormal, InverseGamma
 from jsmc.distributions.reports import DiscretizedNormal, Floored
 
 __all__ = [
@@ -43,12 +44,15 @@ __all__ = [
     "Categorical",
     "Censored",
     "Deterministic",
+    "Dirichlet",
     "DiscretizedNormal",
     "EulerMultinomial",
     "Exponential",
     "Floored",
     "Flows",
     "Gamma",
+    "HalfNormal",
+    "InverseGamma",
     "Joint",
     "LogNormal",
     "Mixture",
@@ -66,4 +70,5 @@ __all__ = [
     "Uniform",
     "VonMises",
     "WrappedNormal",
+    "stationary",
 ]

@@ -53,8 +53,8 @@ class Normal(Invertible):
 
     Args:
         loc: The mean. An array gives independent components.
-        scale: The standard deviation. Zero gives a point mass. In the initial law of a Kalman
-            filter, infinity gives a diffuse start.
+        scale: The standard deviation. Zero gives a point mass. In an initial law, infinity gives
+            a flat start, whose density is one.
 
     Examples:
         >>> law = jsmc.distributions.Normal(0.0, 2.0)

@@ -13,11 +13,12 @@ from jsmc._util import checks
 from jsmc._util.trees import PyTree, flatten, is_float, is_traced
 from jsmc.distributions import densities, libraries, supports
 from jsmc.distributions.base import Distribution, UnsupportedError
-from jsmc.distributions.composite import Joint
+from jsmc.distributions.composite import Fixed, Joint
 from jsmc.distributions.continuous import Beta, Gamma
 from jsmc.distributions.draws import log_gamma_draw
 from jsmc.distributions.foreign import Foreign, as_distribution
 from jsmc.distributions.libraries import acts_as, is_a
+from jsmc.distributions.priors import Dirichlet, InverseGamma
 from jsmc.distributions.supports import Interval, Simplex, Support
 
 # A larger share of draws on a bound would visibly shift the evidence.
@@ -249,6 +250,14 @@ def free_law(law: Distribution) -> FreeLaw:
         return _LogGamma(law, law.shape, law.rate)
     if isinstance(law, Beta) and _is_plain(law, Beta):
         return _LogDirichlet(law, law.alpha, law.beta)
+    if isinstance(law, InverseGamma) and _is_plain(law, InverseGamma):
+        return _Transformed(
+            law, _LogGamma(law, law.shape, law.scale), jnp.reciprocal, jnp.reciprocal
+        )
+    if isinstance(law, Dirichlet) and _is_plain(law, Dirichlet):
+        return _LogDirichlet(law, law.concentration)
+    if isinstance(law, Fixed):
+        return FreeLaw(law, supports.Point(law.value))
     if isinstance(law, Foreign):
         inner = _unwrapped(law)
         if acts_as(inner, "numpyro.Gamma", "distrax.Gamma"):

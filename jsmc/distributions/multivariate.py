@@ -1,4 +1,4 @@
-"""The multivariate normal law."""
+"""The multivariate normal law, and the stationary law of a linear transition."""
 
 from typing import Any
 
@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from jsmc._fast import linalg, random
-from jsmc._tracing.marks import unseen
+from jsmc._tracing.marks import smooth, unseen
 from jsmc._util.promotion import lenient
 from jsmc._util.trees import PyTree, as_float
 from jsmc.distributions.base import Distribution
-from jsmc.distributions.continuous import partly_moved
+from jsmc.distributions.continuous import Normal, partly_moved
 from jsmc.distributions.densities import LOG_TWO_PI
+
+_NUM_DOUBLINGS = 24
 
 
 def _log_density(residual: jax.Array, covariance: jax.Array) -> jax.Array:
@@ -29,8 +31,8 @@ class MultivariateNormal(Distribution):
     Args:
         mean: The mean, of shape ``(d,)``, or a scalar for all components.
         cov: The covariance, of shape ``(d, d)``. It may be singular; draws then lie in its range,
-            and `log_prob` is NaN. In the initial law of a Kalman filter, an infinite variance makes
-            that component diffuse.
+            and `log_prob` is NaN. In an initial law, an infinite variance gives that component a
+            flat start.
 
     Examples:
         >>> law = jsmc.distributions.MultivariateNormal(jnp.zeros(2), jnp.eye(2))
@@ -110,3 +112,53 @@ class MultivariateNormal(Distribution):
         cov = lax.stop_gradient(self.cov)
         pivots = linalg.ldl(linalg.without(cov, jnp.diagonal(cov) == jnp.inf))[1]
         return jnp.where(jnp.isnan(pivots).any(), jnp.nan, self.cov)
+
+
+@smooth
+def stationary_moments(
+    matrix: jax.Array, cov: jax.Array, intercept: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The sums of ``F^k c`` and of ``F^k Q F'^k``, by doubling; NaN unless they converge."""
+
+    def double(sums: Any, _: None) -> tuple[Any, None]:
+        mean, cov, power = sums
+        mean, cov = mean + linalg.matvec(power, mean), cov + linalg.sandwich(power, cov)
+        return (mean, cov, linalg.matmul(power, power)), None
+
+    mean, cov, power = lax.scan(double, (intercept, cov, matrix), length=_NUM_DOUBLINGS)[0]
+    is_stable = jnp.abs(power).max() < 1e-3
+    return jnp.where(is_stable, mean, jnp.nan), jnp.where(is_stable, (cov + cov.T) / 2, jnp.nan)
+
+
+@lenient
+def stationary(matrix: Any, cov: Any, intercept: Any = 0.0) -> Distribution:
+    """The law that ``x -> matrix @ x + intercept + noise`` leaves as it is, for an initial law.
+
+    Args:
+        matrix: Of shape ``(d, d)``. A scalar or a vector gives independent autoregressions.
+        cov: The noise's covariance, which may be singular. Beside a scalar or a vector, it is each
+            component's variance.
+        intercept: A scalar, or one value for each component. The default is 0.0.
+
+    Returns:
+        A `MultivariateNormal`, or a `Normal` for independent autoregressions. Its draws are NaN if
+        the transition has no stationary law.
+
+    Examples:
+        >>> print(f"{jsmc.distributions.stationary(0.8, 0.36).scale:.2f}")
+        1.00
+    """
+    matrix, cov, intercept = map(as_float, (matrix, cov, intercept))
+    if matrix.ndim < 2 and cov.ndim < 2:
+        share = (1 - matrix) * (1 + matrix)
+        # At a unit root this is NaN, as an infinite variance would mean a flat start.
+        return Normal(intercept / (1 - matrix), jnp.sqrt(cov) * jnp.sqrt(share) / share)
+    side = matrix.shape[:1]
+    if not matrix.shape == cov.shape == side * 2 or intercept.shape not in (side, ()):
+        raise ValueError(
+            f"stationary got a matrix of shape {matrix.shape}, a cov of shape {cov.shape} and an "
+            f"intercept of shape {intercept.shape}. Give (d, d), (d, d) and (d,), or no matrices."
+        )
+    dtype = jnp.result_type(matrix, cov, intercept)
+    arrays = matrix, cov, jnp.broadcast_to(intercept, side)
+    return MultivariateNormal(*stationary_moments(*(x.astype(dtype) for x in arrays)))

@@ -13,14 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jsmc._fast import linalg
 from jsmc._tracing.derivatives import derivative_of
 from jsmc._tracing.marks import opaque, smooth
-from jsmc._util.trees import PyTree, unflattener
+from jsmc._util.trees import PyTree, invalid_where, unflattener, zeros
 from jsmc.distributions import circular, densities
 from jsmc.distributions.base import Distribution
 from jsmc.distributions.bounded import Censored, Truncated
 from jsmc.distributions.composite import Joint, Program, Pushforward, Substeps, is_drawn_from_noise
-from jsmc.distributions.continuous import Beta, Exponential, Gamma, StudentT, Uniform
+from jsmc.distributions.continuous import Beta, Exponential, Gamma, Normal, StudentT, Uniform
 from jsmc.distributions.discrete import (
     Bernoulli,
     Binomial,
@@ -31,6 +32,8 @@ from jsmc.distributions.discrete import (
     Poisson,
 )
 from jsmc.distributions.mixture import Mixture
+from jsmc.distributions.multivariate import MultivariateNormal
+from jsmc.distributions.priors import Dirichlet, InverseGamma
 
 # (a law that is not composite, its normals) -> (its value, the log of its weight)
 _Leaf: TypeAlias = Callable[[Distribution, jax.Array], tuple[PyTree, Any]]
@@ -87,6 +90,12 @@ def _beta(law: Beta, z: jax.Array) -> tuple[jax.Array, jax.Array]:
     return value, first[1] + second[1]
 
 
+def _by_log_gamma(law: InverseGamma | Dirichlet, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    shape = law.shape if isinstance(law, InverseGamma) else law.concentration
+    logs, log_weights = _near_log_gamma(z, shape)
+    return law.from_log_gamma(logs), log_weights
+
+
 def _von_mises(law: circular.VonMises, z: jax.Array) -> tuple[jax.Array, jax.Array]:
     scale = jnp.sqrt(circular.matching_variance(law.concentration))
     offset = scale * z[0]
@@ -100,6 +109,8 @@ _WEIGHTED: dict[type, tuple[int, Callable[..., tuple[jax.Array, jax.Array]]]] = 
     StudentT: (1, _student_t),
     Gamma: (2, _gamma),
     Beta: (4, _beta),
+    InverseGamma: (2, _by_log_gamma),
+    Dirichlet: (2, _by_log_gamma),
     circular.VonMises: (1, _von_mises),
 }
 
@@ -211,15 +222,53 @@ def _relaxed(law: Any, noise: jax.Array) -> tuple[PyTree, Any]:
     return mean + sd * noise.reshape(law.template().shape), 0.0
 
 
-def exact_draw(law: Distribution, noise: jax.Array, is_scored: bool = False) -> tuple[PyTree, Any]:
+def _is_flat(law: Any) -> Any:
+    """Which components have an infinite variance. The test itself holds no infinite constant."""
+    if type(law) not in (Normal, MultivariateNormal):
+        return False
+    widths = opaque(law.scale if type(law) is Normal else jnp.diagonal(law.cov))
+    return jnp.broadcast_to(~jnp.isfinite(widths) & (widths > 0), law.template().shape)
+
+
+def flat_total(law: Distribution, noise: jax.Array) -> jax.Array:
+    """The sum of the normals that stand for components with an infinite variance."""
+
+    def leaf(part: Distribution, own: jax.Array) -> tuple[PyTree, jax.Array]:
+        return zeros(part.template()), jnp.where(jnp.ravel(_is_flat(part)), own, 0).sum()
+
+    return jnp.asarray(_assembled(law, noise[: num_normals(law)], leaf)[1], float)
+
+
+def _narrowed(law: Any) -> Any:
+    if type(law) is MultivariateNormal:
+        return MultivariateNormal(law.mean, linalg.without(law.cov, _is_flat(law)))
+    return Normal(law.loc, jnp.where(_is_flat(law), 1, law.scale)) if type(law) is Normal else law
+
+
+def _draw(law: Distribution, noise: jax.Array, flat: Any, leaf: _Leaf) -> tuple[PyTree, Any]:
+    noise = noise[: num_normals(law)]
+    if flat is None:
+        return _assembled(law, noise, leaf)
+    value, log_weight = _assembled(law, noise, lambda part, own: leaf(_narrowed(part), own))
+    # Another variance may have overflowed, as a stationary one does at a unit root.
+    has_others = opaque(flat_total(law, jnp.ones_like(noise))) != flat.sum()
+    return jax.tree.map(functools.partial(invalid_where, has_others), value), log_weight
+
+
+def exact_draw(
+    law: Distribution, noise: jax.Array, is_scored: bool = False, flat: np.ndarray | None = None
+) -> tuple[PyTree, Any]:
     """A value and a log-weight, which make a draw from `law` if `noise` is standard normal.
 
-    If `is_scored`, the log-weight's derivative includes the score of the discrete parts.
+    If `is_scored`, the log-weight's derivative includes the score of the discrete parts. `flat`
+    marks the entries of `noise` that have a flat density instead. Each is the distance from its
+    mean of a component with an infinite variance.
     """
-    leaf = functools.partial(_exact, is_scored=is_scored)
-    return _assembled(law, noise[: num_normals(law)], leaf)
+    return _draw(law, noise, flat, functools.partial(_exact, is_scored=is_scored))
 
 
-def relaxed_draw(law: Distribution, noise: jax.Array) -> tuple[PyTree, Any]:
+def relaxed_draw(
+    law: Distribution, noise: jax.Array, flat: np.ndarray | None = None
+) -> tuple[PyTree, Any]:
     """`exact_draw`, with each count a smooth function of its normal, and each class its mode."""
-    return _assembled(law, noise[: num_normals(law)], _relaxed)
+    return _draw(law, noise, flat, _relaxed)

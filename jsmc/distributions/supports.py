@@ -114,6 +114,20 @@ class Interval(Support):
         return jnp.select([both, has_low, has_high], [between, *one_sided], 0).sum()
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Point(Support):
+    """One value, which takes no free numbers."""
+
+    value: Any
+    is_thin = True
+
+    def constrain(self, free: jax.Array) -> jax.Array:
+        return jnp.asarray(self.value, float)
+
+    def unconstrain(self, value: jax.Array) -> jax.Array:
+        return jnp.zeros(0)
+
+
 class Simplex(Support):
     """The logs of each share over the last one."""
 

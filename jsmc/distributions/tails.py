@@ -27,6 +27,7 @@ from jsmc.distributions.continuous import (
     Uniform,
 )
 from jsmc.distributions.discrete import Bernoulli, Binomial, NegativeBinomial, Poisson
+from jsmc.distributions.priors import HalfNormal, InverseGamma
 
 # log P(X <= value) and log P(X > value)
 Tails: TypeAlias = tuple[jax.Array, jax.Array]
@@ -147,6 +148,11 @@ def _negative_binomial(value: jax.Array, mean: jax.Array, size: jax.Array) -> Ta
     return _within(tails, value < 0, False)
 
 
+def _inverse_gamma(value: jax.Array, shape: jax.Array, scale: jax.Array) -> Tails:
+    lower, upper = _gamma(scale / jnp.where(value > 0, value, 1), shape)
+    return _within((upper, lower), value <= 0, jnp.zeros_like(value, bool))
+
+
 def _on_the_whole_line(formula: Callable[..., Tails]) -> Callable[..., Tails]:
     @smooth
     def tails(value: jax.Array, *parameters: jax.Array) -> Tails:
@@ -165,6 +171,8 @@ _FORMULAS: dict[type, Callable[..., Tails]] = {
     Gamma: lambda value, shape, rate: _gamma(value * rate, shape),
     Exponential: lambda value, shape, rate: _gamma(value * rate, shape),
     Beta: lambda value, alpha, beta: _beta(value, 1 - value, alpha, beta),
+    HalfNormal: lambda value, scale: _gamma(value * abs(value) / scale**2 / 2, 0 * value + 0.5),
+    InverseGamma: _inverse_gamma,
     Poisson: _poisson,
     Binomial: _binomial,
     Bernoulli: _binomial,

@@ -14,25 +14,39 @@ from jsmc._fast import random
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
 from jsmc.filtering import untwisting
-from jsmc.filtering.advice import remedy
+from jsmc.filtering.advice import known_cause, remedy
 from jsmc.filtering.results import FilterResult, warn_of_trouble
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import Outputs, Settings, outputs_from
 from jsmc.gradients.protocol import Estimator
 from jsmc.model import StateSpaceModel, check_model
+from jsmc.past import series_for
+from jsmc.preparation import prepared
 from jsmc.resampling.rules import Rule
 from jsmc.resampling.schemes import Resampler
 
 _BLIND_STREAM = 2**32 - 7
 
 
-def prepared(
+def checked_arguments(
     key: Any, model: StateSpaceModel, params: PyTree, observations: PyTree, inputs: PyTree
 ) -> tuple[jax.Array, StateSpaceModel, PyTree, PyTree, PyTree]:
     """The arguments that every particle method starts with, checked and cleaned."""
     key = random.as_key(key)
     check_model(model)
-    return key, model, convert.as_params(params), *convert.as_series(observations, inputs)
+    params = prepared(model, convert.as_params(params))
+    return key, model, params, *series_for(model, params, observations, inputs)
+
+
+def _warn(
+    outcome: FilterResult, settings: Settings, model: StateSpaceModel, params: PyTree, *data: PyTree
+) -> None:
+    warn_of_trouble(
+        outcome,
+        settings.proposal is not None,
+        lambda: known_cause(model, params, data[1], settings.proposal),
+        lambda: remedy(settings, model, params, *data),
+    )
 
 
 @entry_point
@@ -116,7 +130,7 @@ def particle_filter(
         mesh=mesh,
     )
     outputs = outputs_from(settings, quantiles, summary, history)
-    arguments = prepared(key, model, params, observations, inputs)
+    arguments = checked_arguments(key, model, params, observations, inputs)
     outcome = run_filter(*arguments, settings, outputs)
     if outcome.untwisted_ess is not None:
         blind = run_filter(
@@ -126,7 +140,7 @@ def particle_filter(
             dataclasses.replace(outputs, history=False),
         )
         outcome = untwisting.mended(outcome, blind, arguments[3])
-    warn_of_trouble(outcome, proposal is not None, lambda: remedy(settings, *arguments[1:]))
+    _warn(outcome, settings, *arguments[1:])
     return labelled(outcome, arguments[-2:], results.index_of(observations))
 
 
@@ -204,7 +218,7 @@ def log_likelihood(
         gradient=gradient,
         mesh=mesh,
     )
-    arguments = prepared(key, model, params, observations, inputs)
+    arguments = checked_arguments(key, model, params, observations, inputs)
     outcome = run_filter(*arguments, settings, Outputs(moments=False))
-    warn_of_trouble(outcome, proposal is not None, lambda: remedy(settings, *arguments[1:]))
+    _warn(outcome, settings, *arguments[1:])
     return outcome.log_likelihood

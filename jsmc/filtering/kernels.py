@@ -12,16 +12,17 @@ from jsmc._fast import random
 from jsmc._util import checks, trees
 from jsmc._util.angles import Angles
 from jsmc._util.trees import PyTree
+from jsmc.calls import call_with_inputs, without_needless_past
 from jsmc.model import (
     Row,
     StateSpaceModel,
     all_missing,
     any_missing,
-    call_with_inputs,
     needed_by,
     observation_log_prob,
     transposable_log_prob,
 )
+from jsmc.preparation import prepared
 from jsmc.proposals.protocol import Draw, Guide, Series, Step
 from jsmc.smc import weights
 from jsmc.smc.specification import FeynmanKac, NoiseSizes, Twist
@@ -145,7 +146,11 @@ class Kernels:
     def _look_ahead(self, params: PyTree, parent: PyTree, data: Row) -> jax.Array:
         def predicted() -> jax.Array:
             if callable(self.lookahead):
-                return jnp.sum(call_with_inputs(self.lookahead, params, parent, data.y, data.u))
+                own, u = (
+                    prepared(self.model, params),
+                    without_needless_past(self.lookahead, 4, data.u),
+                )
+                return jnp.sum(call_with_inputs(self.lookahead, own, parent, data.y, u))
             return self.guide.log_predictive(self._step(params, parent, data))
 
         is_blind = any_missing if callable(self.lookahead) else all_missing

@@ -15,11 +15,13 @@ from jsmc._fast import random
 from jsmc._fast.programs import program
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
+from jsmc.filtering.advice import known_cause
 from jsmc.filtering.results import FilterResult, warn_of_trouble
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import Settings, outputs_from
 from jsmc.gradients.protocol import Estimator
 from jsmc.model import StateSpaceModel, check_model
+from jsmc.past import stored_past, with_past
 from jsmc.resampling.rules import Rule
 from jsmc.resampling.schemes import Resampler
 from jsmc.smc.state import State
@@ -40,9 +42,14 @@ def as_state(state: Any, name: str = "state") -> State:
     return state
 
 
+def _run_many(start: Any, model: Any, params: PyTree, y: PyTree, u: PyTree, *options: Any) -> Any:
+    data = with_past(model, params, (y, u), start if isinstance(start, State) else None)
+    return run_filter(start, model, params, *data, *options)
+
+
 @program
 def _run_one(start: Any, model: Any, params: PyTree, y: PyTree, u: PyTree, *options: Any) -> Any:
-    outcome = run_filter(
+    outcome = _run_many(
         start, model, params, *jax.tree.map(lambda leaf: leaf[None], (y, u)), *options
     )
     rows = {name: jax.tree.map(lambda leaf: leaf[0], getattr(outcome, name)) for name in _PER_STEP}
@@ -127,11 +134,14 @@ class OnlineFilter:
         self._outputs = outputs_from(self._settings, quantiles, summary, history)
 
     def _call(self, run: Any, start: Any, params: PyTree, read: Data) -> tuple[State, FilterResult]:
-        data = like_earlier(start, read[:2])
-        outcome: FilterResult = run(
-            start, self._model, convert.as_params(params), *data, self._settings, self._outputs
-        )
-        warn_of_trouble(outcome, self._settings.proposal is not None)
+        model, params, data = self._model, convert.as_params(params), like_earlier(start, read[:2])
+        outcome: FilterResult = run(start, model, params, *data, self._settings, self._outputs)
+
+        def cause() -> str:
+            rows = data if run is _run_many else jax.tree.map(lambda leaf: leaf[None], data)
+            return known_cause(model, params, with_past(model, params, rows)[1])
+
+        warn_of_trouble(outcome, self._settings.proposal is not None, cause)
         outcome = labelled(outcome, data, read.labels and read.labels.index(), start)
         return outcome.state, outcome
 
@@ -177,6 +187,7 @@ class OnlineFilter:
             A pair ``(state, result)``. The `FilterResult` has no time axis, and its log-likelihood
             is that of all the rows so far.
         """
+        stored_past(self._model, as_state(state))  # within the program, a gap cannot be refused
         return self._one(as_state(state), params, observation, inputs, index_so_far(state))
 
     @entry_point
@@ -199,4 +210,4 @@ class OnlineFilter:
             observation.
         """
         read = convert.read_series(observations, inputs, after=index_so_far(state))
-        return self._call(run_filter, as_state(state), params, read)
+        return self._call(_run_many, as_state(state), params, read)

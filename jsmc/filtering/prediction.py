@@ -21,31 +21,40 @@ from jsmc._util import checks, trees
 from jsmc._util.angles import Angles, component_mask, nearest
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree, as_float, per_row
+from jsmc.calls import Lagged
+from jsmc.distributions import MultivariateNormal
+from jsmc.filtering.advice import known_cause
 from jsmc.filtering.assembly import build
-from jsmc.filtering.batch import prepared
+from jsmc.filtering.batch import checked_arguments
 from jsmc.filtering.kernels import Kernels
 from jsmc.filtering.rao_blackwell import ConditionallyLinearModel, Marginalized, unmarginalized
 from jsmc.filtering.results import quantile_columns, warn_of_collapse
 from jsmc.filtering.settings import Settings, checked_levels
-from jsmc.gaussian.forecasting import moments_ahead
+from jsmc.gaussian import forecasting
 from jsmc.gaussian.results import KalmanState
 from jsmc.model import (
     Row,
     StateSpaceModel,
     check_model,
-    draw_observation,
     observation_angles,
     shared,
     state_angles,
     state_template,
 )
+from jsmc.past import stored_past
+from jsmc.preparation import prepared
 from jsmc.proposals.bootstrap import draw_from_model
 from jsmc.proposals.protocol import Guide
+from jsmc.simulation import draw_observation, draw_series
 from jsmc.smc.engine import Engine
 from jsmc.smc.state import Info, State
 from jsmc.smc.weights import first_true, moments, unrolled, weighted_quantiles
 
 LEVELS = (0.025, 0.5, 0.975)
+# Apart from the filter's draws, even under the same key.
+_FORECAST_STREAM = 2**32 - 3
+# Those that follow a Kalman filter, where the forecast is not normal.
+_NUM_DRAWS = 10_000
 
 
 @result
@@ -190,7 +199,7 @@ def _forecast(
     levels: Any,
 ) -> ForecastResult:
     template, particles = state_template(model, params, trees.row(inputs, 0)), state.particles
-    key = random.fold(key, 2**32 - 3)  # apart from the filter's draws, even under the same key
+    key = random.fold(key, _FORECAST_STREAM)
     if isinstance(model, ConditionallyLinearModel):
         particles = Marginalized(model, template).draw_states(key, particles)
     checks.same_shapes(template, trees.row(particles, 0), "model")
@@ -223,9 +232,46 @@ def _gaussian_forecast(
     num_steps: int,
     levels: Any,
 ) -> ForecastResult:
-    states, observations = moments_ahead(model, params, state, inputs, num_steps)
-    predictions = _normal(*states, levels), _normal(*observations, levels)
+    ahead = forecasting.moments_with_feedback if model.lags else forecasting.moments_ahead
+    if (moments := ahead(model, params, state, inputs, num_steps)) is None:
+        return _with_feedback(key, model, params, state, inputs, num_steps, levels)  # type: ignore[no-any-return]
+    predictions = _normal(*moments[0], levels), _normal(*moments[1], levels)
     return forecast_of(*predictions, levels, state.num_steps)
+
+
+@functools.partial(program, static_argnames=("num_steps", "levels"))
+def _with_feedback(
+    key: jax.Array,
+    model: StateSpaceModel,
+    params: PyTree,
+    state: State | KalmanState,
+    inputs: PyTree,
+    num_steps: int,
+    levels: Any,
+) -> ForecastResult:
+    """By whole simulations, as each reads its own observations as its past."""
+    u, key = Lagged(trees.row(inputs, 0), state.past), random.fold(key, _FORECAST_STREAM)
+    template = state_template(model, params, u)
+    if isinstance(state, State):
+        particles, weights = state.particles, jnp.exp(state.log_weights)
+        checks.same_shapes(template, trees.row(particles, 0), "model")
+    else:
+        law = MultivariateNormal(*forecasting.last_moments(state, trees.size(template)))
+        keys = random.particle_keys(random.fold(key, _FORECAST_STREAM), jnp.arange(_NUM_DRAWS))
+        particles = trees.unflattener(template)(jax.vmap(law.sample)(keys))
+        weights = jnp.ones(_NUM_DRAWS)
+
+    def onward(number: jax.Array, x: PyTree) -> PyTree:
+        own = random.fold(key, number)
+        return draw_series(own, model, params, inputs, num_steps, state.past, x)
+
+    def summaries(draws: PyTree, angles_of: Any) -> Prediction:
+        angles = angles_of(model, params, template, u)
+        return jax.lax.map(lambda step: summarized(step, weights, levels, angles), draws)  # type: ignore[no-any-return]
+
+    states, observations = jax.vmap(onward, out_axes=1)(jnp.arange(len(weights)), particles)
+    predictions = summaries(states, state_angles), summaries(observations, observation_angles)
+    return refuse_derivatives(forecast_of(*predictions, levels, state.num_steps), "forecast")
 
 
 def _normal(mean: PyTree, variance: PyTree, levels: Any) -> Prediction:
@@ -257,6 +303,7 @@ def forecast(
         params: The parameters, as any pytree. The model's functions receive its numbers as floats.
         filtered: The result of a particle filter, a Kalman filter or `components.decompose`, or its
             `.state`. After a Kalman filter the predictions are normal, and `key` is not used.
+            But if the model is not linear in its `past`, they come from 10,000 simulations.
         num_steps: The number of steps ahead. It may be left out if `inputs` is given.
         inputs: The future covariates, with one row for each step ahead. Any dates must follow the
             data's, and label the forecast.
@@ -293,8 +340,9 @@ def forecast(
     _, inputs, labels = convert.read_data(None, inputs, after=index_so_far(filtered))
     inputs = like_earlier(state, inputs)
     num_steps = convert.count_steps(num_steps, inputs)
-    params = convert.as_params(params)
-    predict = _forecast if isinstance(state, State) else _gaussian_forecast
+    params = prepared(model, convert.as_params(params))
+    by_particles = _forecast if stored_past(model, state) is None else _with_feedback
+    predict = by_particles if isinstance(state, State) else _gaussian_forecast
     outcome = predict(random.as_key(key), model, params, state, inputs, num_steps, levels)
     checks.warn_of_failure(-1, outcome.nan_step)
     return dated(outcome, index_so_far(filtered), labels)
@@ -386,8 +434,9 @@ def predictive_check(
         0.5
     """
     settings = Settings(num_particles)
-    arguments = prepared(key, model, params, observations, inputs)
+    arguments = checked_arguments(key, model, params, observations, inputs)
     outcome = _check(arguments, settings, checked_levels(quantiles))
-    checks.warn_of_failure(outcome.impossible_step, outcome.nan_step)
+    cause = functools.partial(known_cause, model, arguments[2], arguments[4])
+    checks.warn_of_failure(outcome.impossible_step, outcome.nan_step, cause=cause)
     warn_of_collapse(outcome.ess, settings.num_particles)
     return results.with_index(outcome, observations)

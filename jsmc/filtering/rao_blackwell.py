@@ -13,10 +13,11 @@ from jsmc._util import checks
 from jsmc._util.angles import Angles
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree, cast_like, flatten, size, unflattener
+from jsmc.calls import law_from
 from jsmc.distributions.base import Distribution
 from jsmc.gaussian import algebra, covariance, missing, rounding
 from jsmc.gaussian.algebra import Gaussian
-from jsmc.model import Row, StateSpaceModel, inspect_law, law_from
+from jsmc.model import Row, StateSpaceModel, inspect_law
 from jsmc.smc.specification import FeynmanKac
 from jsmc.smc.state import Move
 from jsmc.smc.weights import moments, unrolled
@@ -94,6 +95,8 @@ class ConditionallyLinearModel(StateSpaceModel):
 
 def unmarginalized(model: StateSpaceModel) -> StateSpaceModel:
     """The same model, as one whose filter samples the whole state."""
+    if not isinstance(model, ConditionallyLinearModel):
+        return model
     return StateSpaceModel(model.initial, model.transition, model.observation)
 
 

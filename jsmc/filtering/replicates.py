@@ -18,8 +18,8 @@ from jsmc._fast.programs import program
 from jsmc._util import checks
 from jsmc._util.options import forwarding
 from jsmc._util.trees import PyTree, as_float, is_traced
-from jsmc.filtering.advice import remedy
-from jsmc.filtering.batch import prepared
+from jsmc.filtering.advice import known_cause, remedy
+from jsmc.filtering.batch import checked_arguments
 from jsmc.filtering.results import FilterResult
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import FILTER_OPTIONS, Outputs, Settings, outputs_from
@@ -229,14 +229,15 @@ def replicate(
     count = checks.positive_integer(num_replicates, "num_replicates", minimum=2)
     settings = Settings(**filter_options)
     outputs = dataclasses.replace(outputs_from(settings, quantiles, summary, False), tails=True)
-    arguments = prepared(key, model, params, observations, inputs)
+    arguments = checked_arguments(key, model, params, observations, inputs)
     outcome: ReplicateResult = _combined(_runs(arguments, settings, outputs, count, mesh))
     if not is_traced(outcome.runs.nan_step):
         impossible, nan = (
             np.asarray(outcome.runs.impossible_step),
             np.asarray(outcome.runs.nan_step),
         )
-        checks.warn_of_failure(impossible.min(), nan.max())
+        known = functools.partial(known_cause, model, arguments[2], arguments[4], settings.proposal)
+        checks.warn_of_failure(impossible.min(), nan.max(), cause=known)
         is_possible = np.isfinite(outcome.log_likelihood) and impossible.min() < 0
         is_ambiguous = warn_of_ambiguity(outcome.runs.ambiguous_step)
         if is_possible and not is_ambiguous and not outcome.reliable:
@@ -287,11 +288,16 @@ def choose_num_particles(
     """
     target_sd = checks.number_between(target_sd, "target_sd", 1e-9)
     max_particles = checks.positive_integer(max_particles, "max_particles")
-    arguments, count = prepared(key, model, params, observations, inputs), min(256, max_particles)
+    arguments = checked_arguments(key, model, params, observations, inputs)
+    count = min(256, max_particles)
     while True:
         settings = Settings(count, **filter_options)
         runs = _runs(arguments, settings, Outputs(moments=False), 40, None)
         values = np.asarray(runs.log_likelihood, float)
+        if not np.isfinite(values).any() and (
+            cause := known_cause(model, arguments[2], arguments[4], settings.proposal)
+        ):
+            raise ValueError(cause)
         if np.isnan(values).any():
             raise ValueError(f"The model gives NaN at step {runs.nan_step.max()}. Check params.")
         spread = values.std(ddof=1) if np.isfinite(values).all() else np.inf

@@ -17,11 +17,6 @@ from jsmc.planning.rivals import warn_of_ambiguity
 from jsmc.smc.state import History, State
 
 _FEWEST_UNTWISTED = 30
-IF_DIFFUSE = (
-    " If model.initial has an infinite variance, no particle can be drawn from it: give a finite "
-    "one, or use kalman_filter and its smoother."
-)
-
 
 Remedy: TypeAlias = Callable[[], str]
 
@@ -133,12 +128,7 @@ def _is_finite(value: jax.Array) -> bool:
     return not is_traced(value) and math.isfinite(np.asarray(value))
 
 
-def _local_parts(tree: PyTree) -> list[Any]:
-    """What this process holds of each leaf, which may be split over several."""
-    return [shard.data for leaf in jax.tree.leaves(tree) for shard in leaf.addressable_shards]
-
-
-def _warn_of_failure(outcome: FilterResult, has_proposal: bool) -> None:
+def _warn_of_failure(outcome: FilterResult, has_proposal: bool, known_cause: Remedy) -> None:
     # Every failure shows in the log-likelihood, and each field that is read takes time.
     if is_traced(outcome.uncovered_step) or _is_finite(outcome.log_likelihood):
         return
@@ -151,12 +141,9 @@ def _warn_of_failure(outcome: FilterResult, has_proposal: bool) -> None:
         return
     cause = " The proposal may also lie outside the model's support." if has_proposal else ""
     particles = outcome.state.particles
-    is_at_the_start = not is_traced(particles) and 0 in (outcome.nan_step, outcome.impossible_step)
-    if is_at_the_start and not any(np.isfinite(x).any() for x in _local_parts(particles)):
-        cause += " No particle is finite." + IF_DIFFUSE
     if isinstance(particles, tuple) and isinstance(particles[-1], Gaussian):
         cause += " Or linear_initial is too wide for these floats: narrow it, or use float64."
-    checks.warn_of_failure(outcome.impossible_step, outcome.nan_step, cause)
+    checks.warn_of_failure(outcome.impossible_step, outcome.nan_step, cause, known_cause)
 
 
 def _warn_of_untwisting(outcome: FilterResult) -> None:
@@ -173,10 +160,10 @@ def _warn_of_untwisting(outcome: FilterResult) -> None:
 
 
 def warn_of_trouble(
-    outcome: FilterResult, has_proposal: bool, remedy: Remedy = _more_particles
+    outcome: FilterResult, has_proposal: bool, cause: Remedy, remedy: Remedy = _more_particles
 ) -> None:
     """Outside `jit`, warn of a filter's failure and of its collapse."""
-    _warn_of_failure(outcome, has_proposal)
+    _warn_of_failure(outcome, has_proposal, cause)
     warn_of_ambiguity(outcome.ambiguous_step)
     ess = least_ess(outcome.ess, outcome.lookahead_ess)
     if not warn_of_collapse(ess, outcome.num_particles, outcome.state.num_steps, remedy):

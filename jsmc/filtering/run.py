@@ -22,6 +22,8 @@ from jsmc.filtering.results import FilterResult
 from jsmc.filtering.settings import Outputs, Settings
 from jsmc.gradients import jumps, selection
 from jsmc.model import Row, StateSpaceModel
+from jsmc.past import past_after
+from jsmc.preparation import prepared, with_zero_if_failed
 from jsmc.smc import sharding
 from jsmc.smc.state import History, Info, State
 from jsmc.smc.tails import block_maxima
@@ -140,6 +142,7 @@ def _filter(
     built, guard = build(model, params, (observations, inputs), settings, key, mode, draft), 0.0
     if isinstance(start, State):
         _check_resumable(start, built)
+        start = dataclasses.replace(start, past=None)
     if outputs.history:
         alternatives = "Use summary= or quantiles=, fewer particles, or OnlineFilter on pieces."
         check_history_fits(built, "The history", alternatives, getattr(settings.mesh, "size", 1))
@@ -171,7 +174,7 @@ def _filter(
         _maxima=found.get("maxima"),
         resampled=found["resampled"],
         history=history,
-        state=state,
+        state=dataclasses.replace(state, past=past_after(built.data.y, inputs)),
         impossible_step=state.impossible_step,
         nan_step=state.nan_step,
         uncovered_step=uncovered_step,
@@ -200,9 +203,11 @@ def run_filter(
     draft: PyTree = None,
 ) -> FilterResult:
     """Filter from a key, or on from a state."""
+    params = prepared(model, params)
     if draft is None and not isinstance(start, State):
         draft = draft_for(start, model, params, (observations, inputs), settings)
-    return _run_filter(start, (model, settings, outputs), params, observations, inputs, draft)
+    outcome = _run_filter(start, (model, settings, outputs), params, observations, inputs, draft)
+    return with_zero_if_failed(params, outcome)
 
 
 @caches.jit

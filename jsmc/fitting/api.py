@@ -414,6 +414,7 @@ def iterated_filtering(
     problem = setup.problem_for(
         key, model, params, observations, num_particles=num_particles, **options
     )
+    problem.objective.candidates().check(problem.filter)
     problem, method = dataclasses.replace(problem, is_named=True), Method(route=Route.VALUES)
     sizes = setup.walk_sizes(problem.objective, random_walk_sd)
     search = IteratedFiltering(num_particles, sizes, 0.9, num_iterations, cooling)

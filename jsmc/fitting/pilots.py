@@ -7,7 +7,7 @@ import numpy as np
 
 from jsmc._util.checks import UnsuitableError
 from jsmc.fitting.problem.objective import leaf_scales
-from jsmc.fitting.problem.options import BOOTSTRAP, Method
+from jsmc.fitting.problem.options import Method
 from jsmc.fitting.searches.protocol import Asking, Estimate, Task
 from jsmc.likelihoods.choice import Choice, Kind, Pilot, prefers_twist
 
@@ -41,11 +41,13 @@ def best_filter(
 
     A search by values, or by scoring, takes many cheap filters rather than a few precise ones.
     """
-    kind, best = Kind.BOOTSTRAP, (yield from filters(task.by(BOOTSTRAP), point))
+    candidates = task.objective.candidates()
+    kind = Kind.TWISTED if candidates.starts_flat else Kind.BOOTSTRAP
+    best = yield from filters(task.by(Method(Choice(kind))), point)
     usual = best.size
     tolerable = np.inf if is_for_values else _NEGLIGIBLE
     enough = _NOISY if is_for_values or task.problem.size > FEW_PARAMS else 1.0
-    if task.objective.candidates().may_twist(best, tolerable):
+    if kind == Kind.BOOTSTRAP and candidates.may_twist(best, tolerable):
         with contextlib.suppress(UnsuitableError):
             choice = Choice(Kind.TWISTED, FEW_PARTICLES if is_near else 0)
             if prefers_twist(best, twisted := (yield from filters(task.by(Method(choice)), point))):

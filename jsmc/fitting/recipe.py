@@ -132,15 +132,21 @@ def _after_rough(origin: Estimate, task: Task, progress: Progress) -> Asking[Rec
     return (yield from _by_gradient(task, end, choice))
 
 
+def _first_filter(task: Task) -> Method:
+    """Only the twisted filter can take a flat start, which rules out iterated filtering too."""
+    return Method(Choice(Kind.TWISTED)) if task.objective.candidates().starts_flat else BOOTSTRAP
+
+
 def _by_particles(task: Task, start: Estimate) -> Asking[Recipe]:
     """From a start that may be far off. Tracing may show that no gradient is worth compiling."""
-    problem, task = task.problem, task.by(BOOTSTRAP)
+    problem, task = task.problem, task.by(_first_filter(task))
     if problem.may_move and problem.is_small:
         if missed := traits.without_gradient(problem.objective):
             return _by_values(task, start, missed)
         if problem.size <= pilots.FEW_PARAMS and traits.has_discrete_draws(problem.objective):
             return _by_values(task, start, ())
-    if problem.may_move and (here := (yield from pilots.filters(task, start.point))).is_lost:
+    may_swarm = problem.may_move and task.method == BOOTSTRAP
+    if may_swarm and (here := (yield from pilots.filters(task, start.point))).is_lost:
         return _swarm_round(task, start, here)
     return (yield from _from_nearby(task, start))
 
@@ -148,9 +154,10 @@ def _by_particles(task: Task, start: Estimate) -> Asking[Recipe]:
 def _from_nearby(task: Task, start: Estimate) -> Asking[Recipe]:
     problem = task.problem
     if problem.may_move and traits.has_discrete_draws(problem.objective):
-        scored = task.by(BOOTSTRAP._replace(jumps=traits.jumps_of(problem.objective).possible))
+        method, jumps = _first_filter(task), traits.jumps_of(problem.objective).possible
+        scored = task.by(method._replace(jumps=jumps))
         if (yield from scoring.scored_axes(scored, start.point)) is None:
-            return _by_values(task.by(BOOTSTRAP), start, ())
+            return _by_values(task.by(method), start, ())
     choice, _ = yield from pilots.best_filter(task, start.point)
     return (yield from _by_gradient(task, start, choice))
 
@@ -231,7 +238,7 @@ def _by_values(task: Task, start: Estimate, jumps: tuple[str, ...]) -> Recipe:
     task = task.by(method := task.method._replace(route=Route.VALUES, jumps=jumps))
     if isinstance(start.memory, Surface):
         return [Stage(ResponseSurface(), method, start)]
-    if not task.objective.is_noisy:
+    if not task.objective.is_noisy or task.objective.candidates().starts_flat:
         return [
             Stage(Evolution(start.point), method, start, True),
             Stage(ResponseSurface(), method),

@@ -61,6 +61,8 @@ def problem_for(
     is_named = not isinstance(used, Particles) or bool(
         used.quasi_random or used.proposal or used.lookahead or used.gradient
     )
+    if is_named:
+        objective.candidates().check(used)
     tolerance = checks.number_between(tolerance, "tolerance", 1e-9)
     has_count = num_particles is not None or likelihood is not None
     return Problem(objective, key, tolerance, optimizer, standard_errors, is_named, has_count)

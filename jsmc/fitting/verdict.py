@@ -13,6 +13,7 @@ from jsmc.fitting.problem.objective import as_free, leaf_scales, names_moved_by
 from jsmc.fitting.problem.options import Route
 from jsmc.fitting.searches.protocol import Status
 from jsmc.likelihoods.protocol import IMPRECISE
+from jsmc.preparation import failed_preparation
 
 
 class Finding(enum.StrEnum):
@@ -212,6 +213,8 @@ def _failure(outcome: Outcome) -> str:
     params, data, length = objective.series(
         objective.constrain(as_free(outcome.progress.estimate.point))
     )
+    if failed_preparation(objective.model, params):
+        return f"model.prepare gives NaN {place}"
     if length is None:
         value = objective.value(outcome.problem.key, params, data)
         if value.nan_step >= 0:

@@ -1,13 +1,18 @@
 """Gaussian forecasts, which are the filter's predictions without its updates."""
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jsmc._fast.linalg import sandwich
 from jsmc._util import trees
 from jsmc._util.angles import capped_variances, component_mask, wrapped_where
 from jsmc._util.trees import PyTree
+from jsmc.calls import Lagged
+from jsmc.distributions import Program
 from jsmc.gaussian import algebra, diffuse, least_squares
 from jsmc.gaussian.algebra import Distribution
 from jsmc.gaussian.results import KalmanState, check_resumable, restored
@@ -21,6 +26,7 @@ from jsmc.model import (
     state_template,
     transition_law,
 )
+from jsmc.past import pushed
 
 
 def moments_ahead(
@@ -61,3 +67,41 @@ def moments_ahead(
 
     found = lax.scan(advance, start, inputs, num_steps)[1]
     return found[:2], found[2:]
+
+
+def last_moments(state: KalmanState, dimension: int) -> algebra.Gaussian:
+    """Of a model with lags."""
+    check_resumable(state, dimension, trees.size(trees.row(state.past, 0)))
+    belief = restored(state.belief)
+    return belief.law(least_squares.solve(belief.information)).moments()
+
+
+def moments_with_feedback(
+    model: StateSpaceModel, params: PyTree, state: KalmanState, inputs: PyTree, num_steps: int
+) -> tuple[tuple[PyTree, PyTree], tuple[PyTree, PyTree]] | None:
+    """`moments_ahead` for a model with lags; None unless it is linear in its past too."""
+    first = trees.row(inputs, 0)
+    template = state_template(model, params, Lagged(first, state.past))
+    unflatten = trees.unflattener((template, state.past))
+
+    def onward(u: PyTree, both: jax.Array) -> Distribution:
+        x, past = unflatten(both)
+
+        def step(draw: Any) -> PyTree:
+            moved = draw(transition_law(model, params, x, Lagged(u, past)))
+            return moved, pushed(past, draw(observation_law(model, params, moved, Lagged(u, past))))
+
+        return Program(step)
+
+    def advance(belief: algebra.Gaussian, u: PyTree) -> tuple[algebra.Gaussian, Any]:
+        center, slope, noise = algebra.taylor(functools.partial(onward, u), belief.mean)
+        covariance = sandwich(slope, belief.covariance) + noise
+        return algebra.Gaussian(center, covariance), (center, jnp.diagonal(covariance))
+
+    mean, covariance = last_moments(state, trees.size(template))
+    mean = trees.flatten((mean, state.past))
+    if algebra.why_not_linear(functools.partial(onward, first), mean):
+        return None
+    start = algebra.Gaussian(mean, jnp.pad(covariance, (0, trees.size(state.past))))
+    means, variances = map(unflatten, lax.scan(advance, start, inputs, num_steps)[1])
+    return (means[0], variances[0]), trees.row((means[1], variances[1]), (slice(None), 0))

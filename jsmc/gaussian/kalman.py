@@ -1,5 +1,6 @@
 """Gaussian filters and smoothers, on the same models as the particle methods."""
 
+from collections.abc import Callable
 from typing import Any
 
 from jsmc._data import convert, results
@@ -10,9 +11,13 @@ from jsmc._util.trees import PyTree, is_traced
 from jsmc.gaussian import recursion, rounding
 from jsmc.gaussian.results import KalmanResult, KalmanState
 from jsmc.model import StateSpaceModel, check_model, shared
+from jsmc.past import with_past
+from jsmc.preparation import failed_preparation
 
 
-def warn_of_failures(outcome: KalmanResult, observations: PyTree, unscented: bool) -> None:
+def warn_of_failures(
+    outcome: KalmanResult, observations: PyTree, unscented: bool, cause: Callable[[], str] = str
+) -> None:
     steps: Any = outcome.imprecise_step, outcome.impossible_step, outcome.nan_step
     if is_traced(steps):
         return
@@ -25,7 +30,7 @@ def warn_of_failures(outcome: KalmanResult, observations: PyTree, unscented: boo
             rounding.warn(imprecise, outcome.log_likelihood.dtype, observations)
     else:
         diffuse = " The unscented filter cannot take an infinite variance through a nonlinear law."
-        checks.warn_of_failure(impossible, nan, diffuse if unscented and nan >= 0 else "")
+        checks.warn_of_failure(impossible, nan, diffuse if unscented and nan >= 0 else "", cause)
 
 
 def _run(
@@ -47,13 +52,14 @@ def _run(
         )
     series = like_earlier(earlier, convert.as_series(observations, inputs, index_so_far(earlier)))
     params = convert.as_params(params)
+    series = with_past(model, params, series, earlier)
     if smooth:
         outcome, _ = recursion.smoothed(model, params, *series)
     else:
         outcome = recursion.filtered(
             model, params, series[0], series[1], earlier, unscented=unscented, exact=exact
         )
-    warn_of_failures(outcome, observations, unscented)
+    warn_of_failures(outcome, observations, unscented, lambda: failed_preparation(model, params))
     return labelled(outcome, series, results.index_of(observations), earlier)  # type: ignore[no-any-return]
 
 

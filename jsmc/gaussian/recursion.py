@@ -40,6 +40,8 @@ from jsmc.model import (
     state_template,
     transition_law,
 )
+from jsmc.past import past_after
+from jsmc.preparation import prepared, with_zero_if_failed
 from jsmc.smc.weights import add_compensated, first_true
 
 
@@ -211,6 +213,7 @@ def _kalman(
             num_steps=num_steps,
             failures=failures,
             is_unscented=unscented,
+            past=past_after(observations, inputs),
         ),
     )
     if form is not covariance:
@@ -293,9 +296,11 @@ def smoothed(
     model: StateSpaceModel, params: PyTree, observations: PyTree, inputs: PyTree
 ) -> tuple[KalmanResult, diffuse.Law | Gaussian]:
     """The exact smoother's result, and each state's law."""
+    params = prepared(model, params)
     form = _square_root_form(starts_diffuse(model, params, inputs))
     arrays = params, observations, inputs
-    return _kalman(model, *arrays, unscented=False, exact=True, smooth=True, form=form)  # type: ignore[no-any-return]
+    outcome, laws = _kalman(model, *arrays, unscented=False, exact=True, smooth=True, form=form)
+    return with_zero_if_failed(params, outcome), laws
 
 
 def filtered(
@@ -307,10 +312,22 @@ def filtered(
     is_proper: bool = False,
     **options: bool,
 ) -> KalmanResult:
-    """The result in covariance form if that loses next to nothing, else in square-root form.
+    """`is_proper` says that no traced value makes the start diffuse. If one does, it gives NaN."""
+    params = prepared(model, params)
+    outcome = _in_the_best_form(model, params, observations, inputs, earlier, is_proper, **options)
+    return with_zero_if_failed(params, outcome)
 
-    `is_proper` says that no traced value makes the start diffuse. If one does, the result is NaN.
-    """
+
+def _in_the_best_form(
+    model: StateSpaceModel,
+    params: PyTree,
+    observations: PyTree,
+    inputs: PyTree,
+    earlier: KalmanState | None,
+    is_proper: bool,
+    **options: bool,
+) -> KalmanResult:
+    """The covariance form if that loses next to nothing, and else a square-root form."""
     run = functools.partial(_kalman, smooth=False, **options)
     arrays = model, params, observations, inputs
 

@@ -40,6 +40,7 @@ class KalmanState:
     num_steps: jax.Array
     failures: jax.Array  # the first impossible, NaN and imprecise steps
     is_unscented: bool = static()
+    past: PyTree = None  # the latest observations, for a model that reads them
     column_names: Any = untraced()
     index: Any = untraced()
 

@@ -17,18 +17,20 @@ from jsmc.gaussian import algebra, kalman, recursion
 from jsmc.model import (
     StateSpaceModel,
     conform_observations,
-    draw_series,
     initial_law,
     shared,
     state_template,
 )
+from jsmc.past import series_for
+from jsmc.preparation import prepared
+from jsmc.simulation import draw_series
 
 
 def draw_smoothed_path(
     key: jax.Array, model: StateSpaceModel, params: PyTree, observations: PyTree, inputs: PyTree
 ) -> PyTree:
     """The smoothed mean, plus the smoother's error on a simulation (Durbin and Koopman 2002)."""
-    u = trees.row(inputs, 0)
+    params, u = prepared(model, params), trees.row(inputs, 0)
     template = state_template(model, params, u)
     observations = conform_observations(model, params, template, observations, u)
     mean, covariance = algebra.moments_of(initial_law(model, params, u))
@@ -92,7 +94,8 @@ def kalman_paths(
         ValueError: If the model is not linear and Gaussian.
     """
     variance = kalman.kalman_smoother(model, params, observations, inputs=inputs).variance
-    arrays = convert.as_params(params), *convert.as_series(observations, inputs)
+    params = prepared(model, convert.as_params(params))
+    arrays = params, *series_for(model, params, observations, inputs)
     count = checks.positive_integer(num_paths, "num_paths")
     checks.fits_in_memory(count * trees.num_bytes(variance), "The paths", "Lower num_paths.")
     paths = _draw_paths(random.as_key(key), shared(model), arrays, count)

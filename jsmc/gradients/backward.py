@@ -25,6 +25,7 @@ from jsmc.model import (
     observation_log_prob,
     transition_law,
 )
+from jsmc.planning.flat_start import flat_normals
 from jsmc.smc.engine import Engine
 
 
@@ -37,6 +38,8 @@ def why_not_backward(target: Target) -> str | None:
         return "model.transition has no density"
     if not inspect_law(lambda _: initial_law(model, params, u).can_follow, template):
         return "model.initial has no density"
+    if target.engine.twist is not None and flat_normals(model, params, u) is not None:
+        return "model.initial has an infinite variance"
     return None
 
 

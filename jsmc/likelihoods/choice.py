@@ -18,6 +18,7 @@ from jsmc._fast import thresholds
 from jsmc._util import caches, trees
 from jsmc._util.checks import UnsuitableError
 from jsmc._util.trees import PyTree
+from jsmc.filtering.advice import CANNOT_DRAW
 from jsmc.likelihoods.finite import FiniteState
 from jsmc.likelihoods.gaussian import Kalman, Laplace, ProperKalman
 from jsmc.likelihoods.particles import Particles
@@ -30,6 +31,7 @@ from jsmc.model import (
     transition_law,
 )
 from jsmc.planning.cost import Form, path_cost
+from jsmc.planning.flat_start import flat_normals
 from jsmc.proposals import Twisted
 
 # A filter has lost the data beyond this standard deviation, or this share of collapsed steps.
@@ -168,6 +170,11 @@ def _exact_kind(model: StateSpaceModel, params: PyTree, data: PyTree) -> Static:
     return Static(None)
 
 
+@caches.jit
+def _starts_flat(model: StateSpaceModel, params: PyTree, inputs: PyTree) -> Static:
+    return Static(flat_normals(model, params, trees.row(inputs, 0)) is not None)
+
+
 @dataclasses.dataclass(frozen=True)
 class Candidates:
     """The likelihoods that can serve a model. Only the shapes of `params` and `data` matter.
@@ -196,6 +203,17 @@ class Candidates:
         with contextlib.suppress(UnsuitableError), differentiating(lambda: self.problem):
             return jax.eval_shape(path_cost, self.model, self.params, *self.data).form  # type: ignore[no-any-return]
         return None
+
+    @functools.cached_property
+    def starts_flat(self) -> bool:
+        """If so, the bootstrap filter cannot serve, and the twisted one may."""
+        return bool(_starts_flat.eval_shape(self.model, self.params, self.data[1]).value)
+
+    def check(self, likelihood: Likelihood) -> None:
+        """Refuse a filter that could only fail at the first draw."""
+        is_blind = isinstance(likelihood, Particles) and likelihood.proposal != Twisted()
+        if is_blind and self.starts_flat:
+            raise UnsuitableError(CANNOT_DRAW)
 
     def _can_plan(self, is_cheaply: bool) -> bool:
         if (form := self.form) is None:

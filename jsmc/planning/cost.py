@@ -38,6 +38,8 @@ from jsmc.model import (
     state_template,
     transition_law,
 )
+from jsmc.planning.flat_start import flat_normals
+from jsmc.preparation import prepared
 
 # In standard deviations of a law with outliers, which are far wider than its core.
 _CLOSE_TRACKING = 0.03
@@ -66,6 +68,7 @@ class Form:
         has_loops: Whether it runs a loop that reverse mode cannot differentiate.
         has_heavy_tails: Whether an observation may be explained as an outlier.
         angles: Which of a state's components are angles, if any is.
+        flat: Which of the first step's noises have a flat density and not a normal one, if any has.
     """
 
     template: PyTree
@@ -76,6 +79,7 @@ class Form:
     has_loops: bool
     has_heavy_tails: bool
     angles: np.ndarray | None
+    flat: np.ndarray | None
 
     @property
     def is_continuous(self) -> bool:
@@ -109,6 +113,13 @@ class PathCost(NamedTuple):
     def sizes(self) -> tuple[int, int, int]:
         """The numbers of steps, of a state's components and of a noise's."""
         return trees.num_rows(self.observations), self.form.side, self.form.noise_size
+
+    @property
+    def flat_rows(self) -> jax.Array | None:
+        """`form.flat`, with a row for each step."""
+        if self.form.flat is None:
+            return None
+        return (jnp.arange(self.sizes[0]) == 0)[:, None] & self.form.flat
 
     def _next(self, laws: tuple[Traced, Traced], parent: Any, noise: jax.Array, u: PyTree) -> Any:
         if parent is None:
@@ -159,7 +170,7 @@ def path_cost(
     model: StateSpaceModel, params: PyTree, observations: PyTree, inputs: PyTree
 ) -> PathCost:
     """From clean arrays. It raises an UnsuitableError if some draw is no function of normals."""
-    u = row(inputs, 0)
+    params, u = prepared(model, params), row(inputs, 0)
     template = state_template(model, params, u)
     observations = conform_observations(model, params, template, observations, u)
 
@@ -173,17 +184,20 @@ def path_cost(
     noise_size, is_discrete = inspect_law(sizes, template)
     x, noise = jnp.zeros(side := trees.size(template)), jnp.zeros(noise_size)
 
+    if (flat := flat_normals(model, params, u)) is not None:
+        flat = np.pad(flat, (0, noise_size - len(flat)))
+
     def state(vector: jax.Array) -> PyTree:
         return cast_like(trees.unflattener(template)(vector), template)
 
-    def by_noise(draw: Callable[[Distribution, jax.Array], Any]) -> Callable[..., Any]:
+    def by_noise(draw: Callable[..., Any]) -> Callable[..., Any]:
         @jax.jit
         def drawn(params: PyTree, noise: jax.Array, u: PyTree, parent: Any = None) -> Any:
             if parent is None:
                 law = initial_law(model, params, u)
             else:
                 law = transition_law(model, params, state(parent), u)
-            value, log_weight = draw(law, noise)
+            value, log_weight = draw(law, noise, flat if parent is None else None)
             return flatten(value).astype(float), jnp.asarray(log_weight, float)
 
         return drawn
@@ -191,9 +205,9 @@ def path_cost(
     def traced(drawn: Callable[..., Any]) -> tuple[Traced, Traced]:
         return trace_once(drawn, params, noise, u), trace_once(drawn, params, noise, u, x)
 
-    def marked_draw(law: Distribution, noise: jax.Array) -> tuple[PyTree, jax.Array]:
+    def marked_draw(law: Distribution, noise: jax.Array, flat: Any) -> tuple[PyTree, jax.Array]:
         """As a float, the integer that stands for NaN would pass for a number."""
-        value, log_weight = steering.exact_draw(law, noise)
+        value, log_weight = steering.exact_draw(law, noise, flat=flat)
         return value, jnp.where(trees.any_nan(value), jnp.nan, log_weight)
 
     def log_density(params: PyTree, x: jax.Array, y: PyTree, u: PyTree) -> jax.Array:
@@ -224,7 +238,15 @@ def path_cost(
             )
     cost = PathCost(
         Form(
-            template, side, noise_size, is_linear, is_discrete, has_loops, has_heavy_tails, angles
+            template,
+            side,
+            noise_size,
+            is_linear,
+            is_discrete,
+            has_loops,
+            has_heavy_tails,
+            angles,
+            flat,
         ),
         moves,
         traced(by_noise(marked_draw)) if is_discrete else moves,

@@ -15,7 +15,7 @@ from jsmc._tracing.derivatives import implicit
 from jsmc._util import trees
 from jsmc.planning.averaging import Terms, best_gaussian, following
 from jsmc.planning.cost import PathCost
-from jsmc.planning.passes import Plan, backward_pass, unsteered
+from jsmc.planning.passes import Plan, backward_pass, blind_plan
 from jsmc.planning.pilots import Samples, trial, unsteered_share
 from jsmc.planning.refinement import most_likely_path
 from jsmc.planning.refitting import mean_expansion, steering_by_pilots
@@ -46,8 +46,8 @@ def _is_averaged(cost: PathCost) -> bool:
 
 
 @small_program
-def _unless_blind(plan: Plan, share: jax.Array) -> tuple[Steering, jax.Array]:
-    blind = steering_by(unsteered(len(plan.mean), plan.center.shape[1], plan.mean.shape[1]), 0)
+def _unless_blind(plan: Plan, share: jax.Array, flat: Any) -> tuple[Steering, jax.Array]:
+    blind = steering_by(blind_plan(plan, flat), 0)
     return trees.select(share < 1, steering_by(plan, share), blind), share < 1
 
 
@@ -62,7 +62,7 @@ def drafted(key: jax.Array, cost: PathCost) -> Draft:
     plan = found.solution.plan
     run = functools.partial(trial, key, cost, plan)
     share = branch(found.is_safe(cost), lambda: filled(0), lambda: unsteered_share(run))
-    steering, is_useful = _unless_blind(plan, share)
+    steering, is_useful = _unless_blind(plan, share, cost.form.flat)
     doubt = ambiguous_step(cost, found.solution.marginals.path.states)
     return Draft(steering, found.terms, is_useful, on_host(found.rate) * found.is_stable, doubt)
 

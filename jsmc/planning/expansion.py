@@ -15,6 +15,7 @@ from jsmc._fast.programs import small_program
 from jsmc._util import caches, trees
 from jsmc._util.angles import wrapped_where
 from jsmc._util.trees import PyTree
+from jsmc.distributions.densities import LOG_TWO_PI
 from jsmc.planning.cost import Path, PathCost
 from jsmc.planning.passes import Expansion, Marginals, Plan
 
@@ -75,9 +76,16 @@ def _bending(cost: PathCost, path: Path, costates: jax.Array) -> jax.Array:
     return _each_step(cost, of_step, both, costates)  # type: ignore[no-any-return]
 
 
+def noise_terms(cost: PathCost, noises: jax.Array) -> dict[str, Any]:
+    """An expansion's fields for the noises' own cost, to which a flat noise adds nothing."""
+    if (flat := cost.flat_rows) is None:
+        return {}
+    return {"noise_slope": jnp.where(flat, 0, noises), "noise_curvature": (~flat).astype(float)}
+
+
 def _dynamics(cost: PathCost, path: Path, costates: jax.Array | None) -> dict[str, Any]:
     moved, A, B = linearized(cost, path.parents, path.noises)
-    return {
+    return noise_terms(cost, path.noises) | {
         "gap": wrapped_where(cost.form.angles, moved - path.states),
         "A": A,
         "B": B,
@@ -96,7 +104,9 @@ def expanded(cost: PathCost, path: Path, costates: jax.Array | None) -> tuple[Ex
     data = cost.observations, cost.covariates
     misfits, slope, curvature = _observation_terms(cost, path.states, *data)
     expansion = Expansion(slope=slope, curvature=curvature, **_dynamics(cost, path, costates))
-    return expansion, misfits + jnp.sum(path.noises**2, axis=1) / 2
+    flat, squares = cost.flat_rows, path.noises**2
+    squares = squares if flat is None else jnp.where(flat, -LOG_TWO_PI, squares)
+    return expansion, misfits + jnp.sum(squares, axis=1) / 2
 
 
 @small_program

@@ -15,9 +15,11 @@ from jsmc._fast import random
 from jsmc._fast.linalg import matmul, matvec
 from jsmc._util import trees
 from jsmc._util.trees import PyTree
+from jsmc.distributions.densities import LOG_TWO_PI
 from jsmc.planning.averaging import MOST_MISMATCH, best_gaussian
 from jsmc.planning.cost import PathCost
 from jsmc.planning.passes import Marginals, Plan, unsolved
+from jsmc.preparation import zero_if_failed
 
 
 class Reference(NamedTuple):
@@ -82,7 +84,10 @@ def by_paths(
             if parent is not None:
                 noise += matvec(row.gain, parent - row.parent_center)
             x = cost._replace(params=params).move(parent, noise, u)
-            return x, cost.log_density(params, x, y, u) + jnp.sum(standard**2 - noise**2) / 2
+            squares = noise**2
+            if parent is None and cost.form.flat is not None:
+                squares = jnp.where(cost.form.flat, -LOG_TWO_PI, squares)
+            return x, cost.log_density(params, x, y, u) + jnp.sum(standard**2 - squares) / 2
 
         count = num_paths // 2 * len(points)
         half = random.cloud_normals(random.fold(key, step), count * size, count)
@@ -98,4 +103,5 @@ def by_paths(
     start = advance((None, 0.0), trees.row(rows, 0))[0]
     log_weights = lax.scan(advance, start, trees.row(rows, slice(1, None)))[0][1]
     log_means = jax.nn.logsumexp(log_weights, axis=0, b=1 / num_paths)
-    return log_means + plans.log_determinant.sum(axis=1), marginals, is_sound
+    values = jax.vmap(zero_if_failed)(params, log_means + plans.log_determinant.sum(axis=1))
+    return values, marginals, is_sound | (values == -jnp.inf)

@@ -28,11 +28,13 @@ from jsmc._util.checks import UnsuitableError
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree, float_leaves, is_traced, num_rows, unflattener
 from jsmc.model import StateSpaceModel, check_model
+from jsmc.past import series_for
 from jsmc.planning.cost import Path, PathCost, path_cost
 from jsmc.planning.expansion import expanded
 from jsmc.planning.passes import Expansion, Solution, solve
 from jsmc.planning.refinement import Mode, most_likely_path
 from jsmc.planning.rivals import ambiguous_step, warn_of_ambiguity
+from jsmc.preparation import failed_preparation, zero_if_failed
 
 # A path from which Newton's method expects to gain less than this is the mode.
 _TOLERANCE = 1e-3
@@ -125,8 +127,11 @@ def _point(mode: Mode) -> _Point:
 
 def _adjoint_problem(slopes: _Point, mode: Mode) -> tuple[Path, Expansion]:
     """What to solve for d, from the gradient of the local sum without it."""
+    path = Path(jnp.zeros_like(mode.path.states), 2 * slopes.path.noises)
     expansion = mode.expansion._replace(gap=2 * slopes.costates, slope=2 * slopes.path.states)
-    return Path(jnp.zeros_like(mode.path.states), 2 * slopes.path.noises), expansion
+    # The noises' slopes are in `path`. Restating them keeps to a program that is compiled already.
+    own = None if expansion.noise_slope is None else path.noises
+    return path, expansion._replace(noise_slope=own)
 
 
 def _step(path: Path, solution: Solution) -> _Point:
@@ -208,7 +213,7 @@ def _value(cost: PathCost, mode: Mode) -> tuple[jax.Array, jax.Array]:
     converged = _has_converged(mode)
     value = _by_the_adjoint(cost, (mode.log_masses.sum(), mode))[0]
     # A product, so that the derivatives are NaN too.
-    return value * jnp.where(converged, 1, jnp.nan), converged
+    return zero_if_failed(cost.params, value * jnp.where(converged, 1, jnp.nan)), converged
 
 
 def log_likelihood(cost: PathCost) -> jax.Array:
@@ -275,13 +280,15 @@ def laplace_approximation(
         -639.2
     """
     check_model(model)
-    series = convert.as_series(observations, inputs)
-    outcome = _approximate(model, convert.as_params(params), *series)
+    params = convert.as_params(params)
+    outcome = _approximate(model, params, *series_for(model, params, observations, inputs))
     if not is_traced(outcome.converged) and not outcome.converged:
         checks.warn(
-            "No mode of the states was found, so the log-likelihood is NaN. The density may have "
-            "kinks or flat directions, or be zero or NaN along the path without noise. Check "
-            "params, or use a particle filter."
+            failed_preparation(model, params)
+            or "No mode of the states was found, so the log-likelihood is NaN. The density may "
+            "have kinks or flat directions, or be zero or NaN along the path without noise. An "
+            "infinite variance must be a constant in model.initial, for a component that the data "
+            "determine. Check params, or use a particle filter."
         )
     warn_of_ambiguity(outcome.ambiguous_step)
     return results.with_index(outcome, observations)

@@ -29,6 +29,8 @@ class Expansion(NamedTuple):
         curvature: Its Hessian.
         bending: For Newton's method: the Hessian in ``(dx, de)`` of the dynamics, times the
             gradient of the cost in the state.
+        noise_slope: The gradient of the noises' own cost. For standard normals it is the noises.
+        noise_curvature: The diagonal of its Hessian, which for them is one.
     """
 
     gap: jax.Array
@@ -37,6 +39,8 @@ class Expansion(NamedTuple):
     slope: jax.Array
     curvature: jax.Array
     bending: jax.Array | None = None
+    noise_slope: jax.Array | None = None
+    noise_curvature: jax.Array | None = None
 
 
 class Plan(NamedTuple):
@@ -93,6 +97,19 @@ def unsteered(num_steps: int, side: int, noise_size: int) -> Plan:
     return Plan(state, state, noise, gain, identity, identity, state, curvature)
 
 
+def blind_plan(plan: Plan, flat: np.ndarray | None) -> Plan:
+    """The bootstrap filter's, but that it draws any `flat` noises about where `plan` does."""
+    blind = unsteered(len(plan.mean), plan.center.shape[1], plan.mean.shape[1])
+    if flat is None:
+        return blind
+    scales = jnp.where(flat, jnp.linalg.norm(plan.factor[0], axis=1), 1)
+    return blind._replace(
+        mean=blind.mean.at[0].set(jnp.where(flat, plan.mean[0], 0)),
+        factor=blind.factor.at[0].set(jnp.diag(scales)),
+        whitening=blind.whitening.at[0].set(jnp.diag(1 / scales)),
+    )
+
+
 def unsolved(num_steps: int, side: int, noise_size: int) -> Solution:
     """A stand-in, whose plan leads to the path without noise."""
     plan = unsteered(num_steps, side, noise_size)
@@ -131,15 +148,17 @@ def backward_pass(path: Path, expansion: Expansion) -> Plan:
     side, identity = path.states.shape[1], jnp.eye(path.noises.shape[1])
 
     def retreat(later: Any, entry: Any) -> tuple[Any, Any]:
-        noise, (gap, A, B, slope, curvature, bending) = entry
+        noise, (gap, A, B, slope, curvature, bending, pull, stiffness) = entry
+        pull = noise if pull is None else pull
         U = later[1] + curvature
         u = later[0] + slope + matvec(U, gap)
         BU = matmul(B.T, U)
-        precision, cross = identity + matmul(BU, B), matmul(BU, A)
+        own = identity if stiffness is None else jnp.diag(stiffness)
+        precision, cross = own + matmul(BU, B), matmul(BU, A)
         if bending is not None:
             precision, cross = precision + bending[side:, side:], cross + bending[side:, :side]
         factor, whitening = _roots(precision)
-        shift = -matvec(factor, matvec(factor.T, noise + matvec(B.T, u)))
+        shift = -matvec(factor, matvec(factor.T, pull + matvec(B.T, u)))
         gain = -matmul(factor, matmul(factor.T, cross))
         # Joseph's form: a sum of squares, in which a sharp observation cancels nothing.
         closed = A + matmul(B, gain)

@@ -122,7 +122,8 @@ def _moved(
     cost: PathCost, row: Steering, parent: jax.Array, source: jax.Array, data: Any
 ) -> tuple[Path, jax.Array]:
     """A step, and its log-weight. Step 0 is like any other, as its plan has no feedback."""
-    noise, log_weight = steered_noise(source, row, parent, cost.form.angles)
+    flat = None if cost.form.flat is None else data["is_first"] & cost.form.flat
+    noise, log_weight = steered_noise(source, row, parent, cost.form.angles, flat)
     x, correction = lax.cond(
         data["is_first"],
         lambda: cost.draw(None, noise, data["u"]),

@@ -90,7 +90,9 @@ def blank_expansion(cost: PathCost, is_bent: bool) -> Expansion:
     num_steps, side, size = cost.sizes
     vectors, squares = filled(0, num_steps, side), filled(0, num_steps, side, side)
     bending = filled(0, num_steps, side + size, side + size) if is_bent else None
-    return Expansion(vectors, squares, filled(0, num_steps, side, size), vectors, squares, bending)
+    own = [None if cost.form.flat is None else filled(0, num_steps, size)] * 2
+    loadings = filled(0, num_steps, side, size)
+    return Expansion(vectors, squares, loadings, vectors, squares, bending, *own)
 
 
 def _descended(cost: PathCost, start: Solution | None, tolerance: float, most_steps: int) -> Mode:

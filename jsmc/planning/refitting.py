@@ -17,8 +17,8 @@ from jsmc._util import trees
 from jsmc._util.angles import nearest, wrapped_where
 from jsmc._util.trees import PyTree
 from jsmc.planning.cost import Path, PathCost
-from jsmc.planning.expansion import linearized, slope_and_curvature
-from jsmc.planning.passes import Expansion, Solution, convex, unsolved, unsteered
+from jsmc.planning.expansion import linearized, noise_terms, slope_and_curvature
+from jsmc.planning.passes import Expansion, Plan, Solution, blind_plan, convex, unsolved, unsteered
 from jsmc.planning.pilots import (
     NUM_PARTICLES,
     UNSTEERED_SHARE,
@@ -97,7 +97,9 @@ def mean_expansion(cost: PathCost, samples: Samples, scales: jax.Array) -> tuple
     path = Path(center(samples.states), mean(samples.noises))
     behind = wrapped_where(cost.form.angles, path.parents - center(samples.parents))
     lag = jax.vmap(matvec)(expansion.A, behind)
-    return path, convex(expansion._replace(gap=expansion.gap + lag))[0]
+    return path, convex(
+        expansion._replace(gap=expansion.gap + lag, **noise_terms(cost, path.noises))
+    )[0]
 
 
 def _about_the_mode(cost: PathCost, pilot: Pilot) -> Samples:
@@ -140,9 +142,11 @@ class _Progress(NamedTuple):
         return self.upcoming == _NOTHING
 
 
-def _searched(key: jax.Array, cost: PathCost) -> _Progress:
-    """A blind pilot, then two whose plans come from the one before, and perhaps a last check."""
-    nothing = unsteered(*cost.sizes)
+def _searched(key: jax.Array, cost: PathCost, nothing: Plan) -> _Progress:
+    """A blind pilot, then two whose plans come from the one before, and perhaps a last check.
+
+    `nothing` is the blind pilot's plan.
+    """
     # A share can add this much to a pilot's variance. Only if little else does is it dispensable.
     cost_of_share = cost.sizes[0] * UNSTEERED_SHARE / (1 - UNSTEERED_SHARE) / NUM_PARTICLES
 
@@ -200,7 +204,8 @@ def _searched(key: jax.Array, cost: PathCost) -> _Progress:
         scales, is_refitted = trees.row(now.steering.scales, 0), now.upcoming == _REFITTED
 
         def judge(solution: Solution) -> _Progress:
-            plan = trees.select(now.upcoming == _NO_SHARE, now.steering.plan, solution.plan)
+            plan = trees.select(now.upcoming == _NO_SHARE, now.steering.plan, nothing)
+            plan = trees.select(is_refitted, solution.plan, plan)
             rows = steering_by(plan, UNSTEERED_SHARE * is_refitted, scales)
             pilot = run_pilot(random.fold(key, now.number), cost, rows)
             stages = [started, improved, retried, without_share]
@@ -221,8 +226,12 @@ def _searched(key: jax.Array, cost: PathCost) -> _Progress:
 @program
 def steering_by_pilots(key: jax.Array, cost: PathCost) -> tuple[Steering, Samples, jax.Array, Any]:
     """The best steering, the samples of its plan, whether it is of use, and any ambiguous step."""
-    found = _searched(key, cost)
-    blind = steering_by(unsteered(*cost.sizes), 0, trees.row(found.steering.scales, 0))
+    nothing = unsteered(*cost.sizes)
+    if cost.form.flat is not None:
+        mode = most_likely_path(cost, tolerance=_MODE_TOLERANCE)
+        nothing = blind_plan(mode.solution.plan, cost.form.flat)
+    found = _searched(key, cost, nothing)
+    blind = steering_by(nothing, 0, trees.row(found.steering.scales, 0))
     likeliest = found.blind.paths.states[:, found.blind.weights.argmax()]
     path = jnp.where(found.is_useful, found.untried.states[:, 0], likeliest)
     doubt = None if cost.form.has_discrete_draws else ambiguous_step(cost, path)

@@ -23,6 +23,8 @@ from jsmc.smc.weights import first_true
 # A row is an outlier if a state that followed it would raise its log-density by this much. Where
 # one row in twenty is, a run of four comes by chance once in 160,000 rows.
 _OUTLIER_EXCESS, _LONG_RUN = 4.0, 4
+# The standard deviation that stands for a flat start, in a path that only has to come near.
+_WIDE = 1e4
 
 
 def _linearized(cost: PathCost, x: jax.Array, y: PyTree, u: PyTree) -> tuple[jax.Array, jax.Array]:
@@ -47,6 +49,8 @@ def tracking(cost: PathCost) -> Path:
 
         still = jnp.zeros(side), jnp.zeros(size)
         x, (A, B) = move(*still), jax.jacfwd(move, (0, 1))(*still)
+        if parent is None and cost.form.flat is not None:
+            B *= np.where(cost.form.flat, _WIDE, 1)
         P = sandwich(A, P) + matmul(B, B.T)
         H, r = _linearized(cost, x, y, u)
         P = jnp.linalg.solve(jnp.eye(side) + matmul(P, matmul(H.T, H)), P)

@@ -13,10 +13,13 @@ from jsmc._fast.programs import filled
 from jsmc._tracing.marks import opaque, smooth
 from jsmc._util.trees import PyTree, flatten, is_float
 from jsmc.distributions.circular import wrapped
+from jsmc.distributions.densities import LOG_TWO_PI
 from jsmc.planning.passes import Plan
 
 # Limits on an approximate plan: in the log of its twist, and in standard deviations of a noise.
 _LARGEST_TWIST, _LARGEST_FEEDBACK = 100.0, 8.0
+# A draw that ignores the plan gives a flat noise this many times the plan's standard deviation.
+_WIDENING = 4.0
 
 
 class Steering(NamedTuple):
@@ -80,12 +83,32 @@ def planned_mean(row: Steering, parent: PyTree, angles: Any) -> jax.Array:
 
 
 def steered_noise(
+    source: jax.Array, row: Steering, parent: PyTree, angles: Any, flat: Any = None
+) -> tuple[jax.Array, jax.Array]:
+    """A noise, and the log of its own density over the density that it is drawn from.
+
+    `source` is a key, or one more normal than the noise has, which decides whether to steer. The
+    noise is standard normal, but for any entries that `flat` marks.
+    """
+    if flat is None:
+        return _steered_normal(source, row, parent, angles)
+    # Those are taken for wide normals about the plan's mean, and then weighed as flat.
+    plan = row.plan
+    center = jnp.where(flat, plan.mean, 0)
+    scales = jnp.where(flat, _WIDENING * jnp.linalg.norm(plan.factor, axis=1), 1)
+    plan = plan._replace(
+        mean=plan.mean - center,
+        factor=plan.factor / scales[:, None],
+        whitening=plan.whitening * scales,
+    )
+    z, log_weight = _steered_normal(source, row._replace(plan=plan), parent, angles)
+    excess = jnp.where(flat, (z**2 + LOG_TWO_PI) / 2 + jnp.log(scales), 0)
+    return center + scales * z, log_weight + total(excess)
+
+
+def _steered_normal(
     source: jax.Array, row: Steering, parent: PyTree, angles: Any
 ) -> tuple[jax.Array, jax.Array]:
-    """A noise, and the log of its standard normal density over the density that it is drawn from.
-
-    `source` is a key, or one more normal than the noise has, which decides whether to steer.
-    """
     plan, share, _ = row
     normals = source if is_float(source) else random.normal(source, (len(plan.mean) + 1,))
     standard, mean = normals[:-1], planned_mean(row, parent, angles)

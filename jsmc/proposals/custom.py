@@ -10,8 +10,10 @@ import jax.numpy as jnp
 from jsmc._util import checks
 from jsmc._util.options import entry_point
 from jsmc._util.trees import cast_like
+from jsmc.calls import ByIdentity, law_from, without_needless_past
 from jsmc.distributions.base import Distribution
-from jsmc.model import ByIdentity, any_missing, law_from, needed_by
+from jsmc.model import any_missing, needed_by
+from jsmc.preparation import prepared
 from jsmc.proposals.bootstrap import draw_from_model
 from jsmc.proposals.protocol import Draw, Guide, Series, Step, noise_size_of
 
@@ -21,7 +23,8 @@ from jsmc.proposals.protocol import Draw, Guide, Series, Step, noise_size_of
 class Custom(ByIdentity):
     """Your own proposal laws. A plain function for ``proposal=`` means ``Custom(function)``.
 
-    On a row with any value missing, the model's own law is used instead.
+    On a row with any value missing, the model's own law is used instead. `params` is what the
+    model's own functions get, and under `lags` either function may take `past` as a last argument.
 
     Attributes:
         transition: ``(params, x, y, u)`` gives the law of the next state, which `y` observes.
@@ -47,7 +50,9 @@ class Custom(ByIdentity):
         function, given = (self.initial, ()) if is_first else (self.transition, (step.parent,))
         if function is None:
             return None
-        return law_from(function, "the proposal", step.params, *given, step.y, step.u)
+        u = without_needless_past(function, 3 + len(given), step.u)
+        params = prepared(step.model, step.params)
+        return law_from(function, "the proposal", params, *given, step.y, u)
 
     def _noise_size(self, step: Step, is_required: bool) -> int | None:
         laws = step.law(), self._law(step)

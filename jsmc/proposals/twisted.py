@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 from jax import lax
@@ -12,18 +11,18 @@ from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree, cast_like
 from jsmc.distributions.steering import exact_draw
 from jsmc.model import StateSpaceModel
-from jsmc.planning.cost import path_cost
+from jsmc.planning.cost import Form, path_cost
 from jsmc.planning.drafts import Draft, drafted, steering_of
 from jsmc.planning.steering import log_twist, steered_noise
 from jsmc.proposals.protocol import Draw, Guide, Series, Step
 
 
-def _draw(source: jax.Array, step: Step, holds_noise: bool, angles: Any) -> Draw:
-    """With `holds_noise`, derivatives come from the model alone, as discrete draws need."""
-    noise, log_weight = steered_noise(source, step.plan, step.parent, angles)
-    if holds_noise:
+def _draw(source: jax.Array, step: Step, form: Form) -> Draw:
+    flat = form.flat if step.parent is None else None
+    noise, log_weight = steered_noise(source, step.plan, step.parent, form.angles, flat)
+    if form.has_discrete_draws:  # whose derivatives must come from the model alone
         noise, log_weight = opaque((noise, log_weight))
-    x, correction = exact_draw(step.law(), noise, step.is_scored)
+    x, correction = exact_draw(step.law(), noise, step.is_scored, flat)
     return cast_like(x, step.template), log_weight + correction
 
 
@@ -36,7 +35,8 @@ class Twisted:
     likelihood estimate is unbiased whatever the plan, and exact for a linear-Gaussian model. Where
     small pilot filters show that the plan misleads, some or all of the draws ignore it.
 
-    The model's draws must be functions of normals, and the whole series must be at hand.
+    The model's draws must be functions of normals, and the whole series must be at hand. Of the
+    particle filters, only this can take a flat start, such as ``Normal(0, inf)``.
 
     Examples:
         >>> from jsmc.distributions import Normal
@@ -64,7 +64,7 @@ class Twisted:
         cost, draft = path_cost(*problem), series.draft or self.draft(key, *problem)
         form = cost.form
         return Guide(
-            functools.partial(_draw, holds_noise=form.has_discrete_draws, angles=form.angles),
+            functools.partial(_draw, form=form),
             lambda step, is_required: form.noise_size + 1,
             plan=steering_of(draft, cost),
             log_twist=functools.partial(log_twist, angles=form.angles),

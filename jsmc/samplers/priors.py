@@ -23,7 +23,7 @@ def checked_prior(prior: Any, algorithm: str, remedy_if_discrete: str) -> Distri
     with needed_by(algorithm, "prior", "Put the prior on free numbers, and map those yourself."):
         if has_discrete_part(law):
             raise TypeError(
-                "prior has a discrete part, which draws integers or fixed values, but the "
+                "prior has a discrete part, which draws integers, but the "
                 f"parameters move continuously. {remedy_if_discrete}"
             )
         warn_of_rounded_draws(free_law(law))

@@ -22,6 +22,7 @@ class State:
     impossible_step: jax.Array
     nan_step: jax.Array
     key_data: jax.Array
+    past: PyTree = None  # the latest observations, for a model that reads them
     column_names: Any = untraced()  # of the tables filtered so far, which later ones must follow
     index: Any = untraced()  # of the rows last filtered, which later ones must come after
 

@@ -18,12 +18,11 @@ from jsmc._tracing.derivatives import refuse_derivatives
 from jsmc._util import checks, trees
 from jsmc._util.options import forwarding
 from jsmc._util.trees import PyTree, is_traced
-from jsmc.filtering.advice import remedy
+from jsmc.filtering.advice import known_cause, remedy
 from jsmc.filtering.assembly import build
-from jsmc.filtering.batch import prepared
+from jsmc.filtering.batch import checked_arguments
 from jsmc.filtering.rao_blackwell import unmarginalized
 from jsmc.filtering.results import (
-    IF_DIFFUSE,
     is_collapsed,
     least_ess,
     quantile_columns,
@@ -33,6 +32,7 @@ from jsmc.filtering.settings import FILTER_OPTIONS, Settings, check_method, chec
 from jsmc.likelihoods.choice import Candidates, Pilot, has_derivatives
 from jsmc.model import StateSpaceModel
 from jsmc.planning.cost import Form
+from jsmc.preparation import zero_if_failed
 from jsmc.proposals import Twisted
 from jsmc.smc.weights import moments, unrolled, weighted_quantiles
 from jsmc.smoothing.backward import BackwardSampling, has_density
@@ -143,12 +143,15 @@ def _num_faults(outcome: SmoothResult, doubts: _Doubts, settings: Settings) -> f
     return int(is_collapsed(doubts.least_ess, settings.num_particles).sum()) + bool(outcome.merged)
 
 
+def _candidates(model: StateSpaceModel, params: PyTree, *data: PyTree) -> Candidates:
+    return Candidates(unmarginalized(model), params, data, trees.num_rows(data))
+
+
 def _may_twist(outcome: SmoothResult, doubts: _Doubts, settings: Settings, *problem: Any) -> bool:
     """The bootstrap filter's own run is the pilot, by which the chooser of likelihoods decides."""
     if not 0 < _num_faults(outcome, doubts, settings) < np.inf:
         return False
-    model, params, *data = problem
-    candidates = Candidates(unmarginalized(model), params, data, trees.num_rows(data))
+    candidates = _candidates(*problem)
     share = np.mean(is_collapsed(doubts.least_ess, settings.num_particles))
     # A twist may take a lasting shift for a run of outliers, and nothing here would show it.
     return (
@@ -191,7 +194,7 @@ def _smooth(
         switch_rate=found.switch_rate,
         distinct_ess=found.distinct_ess,
         merged=None if found.distinct_ess is None else _has_merged(found, task),
-        log_likelihood=found.final.log_normalizer,
+        log_likelihood=zero_if_failed(params, found.final.log_normalizer),
         ess=found.diagnostics.ess,
         impossible_step=found.final.impossible_step,
         nan_step=found.final.nan_step,
@@ -269,8 +272,10 @@ def smooth(
     num_paths = checks.positive_integer(
         num_particles if num_paths is None else num_paths, "num_paths"
     )
-    arguments = prepared(key, model, params, observations, inputs)
+    arguments = checked_arguments(key, model, params, observations, inputs)
     levels = checked_levels(quantiles)
+    if settings == Settings(num_particles) and _candidates(*arguments[1:]).starts_flat:
+        settings = Settings(num_particles, proposal=Twisted())
     outcome, doubts = _compiled(settings, method, num_paths, levels, *arguments)
     is_left_open = method is None and settings == Settings(num_particles)
     if (
@@ -284,11 +289,11 @@ def smooth(
             if _num_faults(other[0], other[1], twisted) < _num_faults(outcome, doubts, settings):
                 (outcome, doubts), settings = other, twisted
     failures = outcome.impossible_step, outcome.nan_step
-    is_at_the_start = not is_traced(failures) and 0 in failures
-    checks.warn_of_failure(*failures, IF_DIFFUSE * is_at_the_start)
+    cause = functools.partial(known_cause, model, arguments[2], arguments[4], settings.proposal)
+    checks.warn_of_failure(*failures, cause=cause)
     # A collapse merges the paths too, and its warning has said so.
     ways = functools.partial(remedy, settings, *arguments[1:])
-    is_judged = not (is_traced(doubts) or is_at_the_start)
+    is_judged = not is_traced(doubts) and 0 not in failures
     if is_judged and not warn_of_collapse(doubts.least_ess, num_particles, None, ways):
         _warn_of_merging(outcome, doubts)
     return results.with_index(outcome, observations)

@@ -15,10 +15,13 @@ from jsmc._tracing.derivatives import without_derivative
 from jsmc._util import checks, trees
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
+from jsmc.filtering.advice import known_cause
 from jsmc.filtering.prediction import Prediction, summarized
 from jsmc.filtering.results import warn_of_collapse
 from jsmc.filtering.settings import checked_levels
 from jsmc.model import StateSpaceModel, check_model, needed_by, observation_law, state_angles
+from jsmc.past import series_for
+from jsmc.preparation import prepared, with_zero_if_failed
 from jsmc.resampling.schemes import draw_ancestors, systematic
 from jsmc.spatial import cloud
 from jsmc.spatial.results import EnsembleResult
@@ -145,11 +148,13 @@ def block_particle_filter(
                 "blocks must be a list with a label for each unit, and cannot be traced."
             )
         labels = tuple(np.unique(blocks, return_inverse=True)[1].tolist())
-    data, levels = convert.as_series(observations, inputs), checked_levels(quantiles)
-    outcome = _filter(
-        random.as_key(key), model, convert.as_params(params), data, count, labels, levels
+    params, levels = prepared(model, convert.as_params(params)), checked_levels(quantiles)
+    data = series_for(model, params, observations, inputs)
+    outcome = _filter(random.as_key(key), model, params, data, count, labels, levels)
+    outcome = with_zero_if_failed(params, outcome)
+    checks.warn_of_failure(
+        outcome.impossible_step, outcome.nan_step, cause=lambda: known_cause(model, params, data[1])
     )
-    checks.warn_of_failure(outcome.impossible_step, outcome.nan_step)
     warn_of_collapse(
         outcome.ess.min(axis=1), count, remedy=lambda: "more particles, or smaller blocks"
     )

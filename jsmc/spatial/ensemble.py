@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -19,6 +19,7 @@ from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree, flatten
 from jsmc.distributions.base import UnsupportedError
 from jsmc.distributions.densities import LOG_TWO_PI
+from jsmc.filtering.advice import known_cause
 from jsmc.filtering.prediction import summarized
 from jsmc.filtering.settings import checked_levels
 from jsmc.model import (
@@ -29,6 +30,8 @@ from jsmc.model import (
     observation_law,
     state_angles,
 )
+from jsmc.past import series_for
+from jsmc.preparation import prepared, with_zero_if_failed
 from jsmc.smc.weights import first_true, unrolled
 from jsmc.spatial import analysis, cloud
 from jsmc.spatial.analysis import View
@@ -185,11 +188,11 @@ def _filter(
     )
 
 
-def _warn(outcome: EnsembleResult, width: int) -> None:
+def _warn(outcome: EnsembleResult, width: int, known: Callable[[], str]) -> None:
     if trees.is_traced(outcome):
         return
     cause = " The ensemble Kalman filter also needs every observation to have some noise."
-    checks.warn_of_failure(outcome.impossible_step, outcome.nan_step, cause)
+    checks.warn_of_failure(outcome.impossible_step, outcome.nan_step, cause, known)
     if (step := int(outcome.imprecise_step)) >= 0:
         checks.warn(
             f"At step {step} the ensemble is so much wider than the observation's noise that "
@@ -270,8 +273,15 @@ def ensemble_kalman_filter(
         inflation = checks.number_between(inflation, "inflation", 1, 1e3)
     if not isinstance(localization, Localization | None):
         raise TypeError("localization must be None, or jsmc.Localization(positions, radius=...).")
-    data = convert.as_series(observations, inputs)
+    params = prepared(model, convert.as_params(params))
+    data = series_for(model, params, observations, inputs)
     options = inflation, localization, count, bool(perturbed), checked_levels(quantiles)
-    outcome = _filter(random.as_key(key), model, convert.as_params(params), data, *options)
-    _warn(outcome, trees.size(data[0]) // trees.num_rows(data[0]))
+    outcome = with_zero_if_failed(
+        params, _filter(random.as_key(key), model, params, data, *options)
+    )
+    _warn(
+        outcome,
+        trees.size(data[0]) // trees.num_rows(data[0]),
+        lambda: known_cause(model, params, data[1]),
+    )
     return results.with_index(outcome, observations)  # type: ignore[no-any-return]

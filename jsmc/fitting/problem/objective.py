@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jsmc._data import convert
+from jsmc._data.memory import index_so_far, like_earlier
 from jsmc._data.results import result, static
 from jsmc._fast import differentiation, random
 from jsmc._fast.programs import is_outermost, program, small_program
@@ -24,10 +25,12 @@ from jsmc.likelihoods.gaussian import Kalman, Laplace, ProperKalman
 from jsmc.likelihoods.particles import Particles, chosen_likelihood
 from jsmc.likelihoods.protocol import Likelihood, Value
 from jsmc.model import StateSpaceModel, check_model, shared
+from jsmc.past import with_past
 from jsmc.planning import laplace
 from jsmc.planning.cost import PathCost
 from jsmc.planning.passes import Solution
 from jsmc.planning.refinement import Mode, most_likely_path
+from jsmc.preparation import prepared
 from jsmc.smc.sharding import map_over
 
 
@@ -173,20 +176,22 @@ def objective_for(
     constraints: PyTree,
     particles: Particles,
     likelihood: Likelihood | None = None,
-    after: Any = None,
+    earlier: Any = None,
 ) -> Objective:
     """`particles` holds the filter options. For a panel, its mesh splits the series.
 
-    `after` is the index of any data that these must follow on from.
+    `earlier` is the state of any filter that these data must follow on from.
     """
     check_model(model := shared(model))
     coordinates, params = coordinates_for(model, params, constraints)
     if isinstance(observations, Panel) and inputs is not None:
         raise ValueError("inputs is given beside a Panel. Pass them as Panel(..., inputs=...).")
-    is_panel = isinstance(observations, Panel)
-    data = (
-        stack(observations, params) if is_panel else convert.as_series(observations, inputs, after)
-    )
+    data: Any
+    if is_panel := isinstance(observations, Panel):
+        data = stack(observations, model, params)
+    else:
+        data = like_earlier(earlier, convert.as_series(observations, inputs, index_so_far(earlier)))
+        data = with_past(model, convert.as_params(params), data, earlier)
     series_mesh = particles.mesh if is_panel else None
     if is_panel:
         particles = dataclasses.replace(particles, mesh=None)
@@ -248,18 +253,27 @@ def names_moved_by(objective: Objective, point: np.ndarray, flags: Any) -> tuple
 
 
 @small_program
-def _model_params(coordinates: Coordinates, template: PyTree, free: jax.Array) -> PyTree:
-    return convert.as_params(coordinates.constrain(free, template))
+def _model_params(model: Any, coordinates: Coordinates, template: PyTree, free: Any) -> PyTree:
+    params = convert.as_params(coordinates.constrain(free, template))
+    return params if model is None else prepared(model, params)
 
 
 @small_program
-def _pulled_back(coordinates: Coordinates, template: PyTree, free: jax.Array, score: Any) -> Any:
-    params = functools.partial(_model_params, coordinates, template)
+def _pulled_back(
+    score: Any, model: Any, coordinates: Coordinates, template: PyTree, free: Any
+) -> Any:
+    params = functools.partial(_model_params, model, coordinates, template)
     return jax.vjp(lambda free: float_leaves(params(free)), free)[1](score)[0]
 
 
+def _arguments_at(objective: Objective, point: Any) -> tuple[Any, ...]:
+    """For the two programs above, which all the models that prepare nothing can share."""
+    model = None if objective.model.prepare is None else objective.model
+    return model, objective.coordinates, objective.params, as_free(point)
+
+
 def cost_at(objective: Objective, point: np.ndarray) -> PathCost:
-    params = _model_params(objective.coordinates, objective.params, as_free(point))
+    params = _model_params(*_arguments_at(objective, point))
     return laplace.continuous_cost(objective.model, params, *objective.data)
 
 
@@ -281,7 +295,7 @@ def by_laplace(
     if np.isnan(value := laplace.value_at(mode)) or not has_gradient:
         return value, np.full(len(point), np.nan) if has_gradient else None, mode.solution
     score = laplace.score_at(cost, mode)
-    gradient = _pulled_back(objective.coordinates, objective.params, as_free(point), score)
+    gradient = _pulled_back(score, *_arguments_at(objective, point))
     return value, gradient, mode.solution
 
 
@@ -290,7 +304,7 @@ def _drafted(objective: Objective, key: jax.Array, number: Any, free: jax.Array)
     settings = objective.likelihood
     if not (objective.has_one_plan and isinstance(settings, Particles) and settings.proposal):
         return objective
-    params = _model_params(objective.coordinates, objective.params, free)
+    params = _model_params(*_arguments_at(objective, free))
     draft = draft_for(random.fold(key, number), objective.model, params, objective.data, settings)
     return dataclasses.replace(objective, draft=draft)
 

@@ -17,6 +17,7 @@ from jsmc._util.trees import PyTree, named_leaves, num_rows, row
 from jsmc.continuous_time import with_common_substeps
 from jsmc.fitting.problem.coordinates import assign
 from jsmc.model import StateSpaceModel, padded_inputs
+from jsmc.past import refuse_gaps, with_past
 
 
 @entry_point
@@ -62,6 +63,10 @@ class Stacked:
         """The observations and the inputs of one series, and its length."""
         arrays = jax.tree.map(jnp.asarray, (self.observations, self.inputs, self.lengths))
         observations, inputs, length = row(arrays, index)
+        if model.lags:
+            # Only padding reads a missing row, and any that the model can take will do for that.
+            filled = jax.tree.map(lambda y: jnp.where(jnp.isnan(y), y[0], y), observations)
+            inputs = with_past(model, params, (filled, inputs))[1]
         if self.is_padded:
             inputs = padded_inputs(
                 model, params, inputs, jnp.arange(num_rows(observations)) < length
@@ -87,7 +92,7 @@ def _padded(series: list[PyTree], length: int, name: str, **padding: Any) -> PyT
     return jax.tree.map(lambda *leaves: np.stack([pad(leaf) for leaf in leaves]), *series)
 
 
-def stack(panel: Panel, params: PyTree) -> Stacked:
+def stack(panel: Panel, model: StateSpaceModel, params: PyTree) -> Stacked:
     count = len(panel.observations)
     inputs = [None] * count if panel.inputs is None else list(panel.inputs)
     if count == 0 or len(inputs) != count:
@@ -100,6 +105,8 @@ def stack(panel: Panel, params: PyTree) -> Stacked:
         where = f"In series {index} of the panel: "
         try:
             series.append(convert.read_series(*pair, where=where))
+            if model.lags:
+                refuse_gaps(row(series[-1][0], slice(-1)), "observations")
         except (TypeError, ValueError) as error:
             raise type(error)(f"{where}{error}") from None
     names = [panel.per_series] if isinstance(panel.per_series, str) else panel.per_series

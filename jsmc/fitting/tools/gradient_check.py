@@ -151,6 +151,7 @@ def check_gradient(
     count = checks.positive_integer(num_replicates, "num_replicates", minimum=2)
     key, settings = random.as_key(key), Particles(**filter_options)
     objective = objectives.objective_for(model, params, observations, inputs, constraints, settings)
+    objective.candidates().check(settings)
     point, coordinates = objectives.start_of(objective), objective.coordinates
     gradients = np.array(
         [

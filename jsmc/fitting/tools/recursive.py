@@ -11,13 +11,14 @@ import optax
 from jax import lax
 
 from jsmc._data import convert, results
-from jsmc._data.memory import index_so_far, like_earlier, remembering
+from jsmc._data.memory import remembering
 from jsmc._data.results import result
 from jsmc._fast import random
 from jsmc._fast.programs import program
 from jsmc._util import checks, trees
 from jsmc._util.options import forwarding
 from jsmc._util.trees import PyTree, flatten, is_float
+from jsmc.filtering.advice import known_cause
 from jsmc.filtering.assembly import build
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import FILTER_OPTIONS, Outputs, Settings
@@ -28,6 +29,7 @@ from jsmc.fitting.results import Trace
 from jsmc.fitting.searches import optimizers
 from jsmc.likelihoods.particles import Particles
 from jsmc.model import StateSpaceModel
+from jsmc.past import past_after
 from jsmc.smc.state import State
 
 _DEFAULT_OPTIMIZER = optax.adam(lambda step: 0.02 * (1 + step / 100) ** -0.6, b1=0.0)
@@ -85,7 +87,7 @@ def _start(objective: Objective, settings: Settings, key: jax.Array) -> Recursiv
     """A state that has no optimizer yet."""
     free = objective.coordinates.unconstrain(objective.params)
     built = build(objective.model, convert.as_params(objective.params), objective.data, settings)
-    state = built.engine.init(key)
+    state = dataclasses.replace(built.engine.init(key), past=past_after(*built.data[:2]))
     return RecursiveState(
         free=free,
         average=free,
@@ -249,9 +251,8 @@ def recursive_fit(
         )
     earlier = None if resume is None else resume.state.filter
     objective = objectives.objective_for(
-        model, params, observations, inputs, constraints, settings, after=index_so_far(earlier)
+        model, params, observations, inputs, constraints, settings, earlier=earlier
     )
-    objective = dataclasses.replace(objective, data=like_earlier(earlier, objective.data))
     optimizers.check(optimizer)
     if resume is None:
         state = _start(objective, settings, random.as_key(key))
@@ -259,7 +260,9 @@ def recursive_fit(
         objective, state = _in_coordinates_of(resume, objective), resume.state
     state = _with_optimizer(state, objective, optimizer)
     outcome = _run(objective, settings, state, optimizer or _DEFAULT_OPTIMIZER)
-    checks.warn_of_failure(outcome.state.filter.impossible_step, outcome.state.filter.nan_step)
+    end, start = outcome.state.filter, objective.params_of(objective.params)
+    cause = functools.partial(known_cause, objective.model, start, objective.data[1])
+    checks.warn_of_failure(end.impossible_step, end.nan_step, cause=cause)
     if skipped := int(outcome.num_skipped - state.num_skipped):
         checks.warn(f"Skipped {skipped} steps whose gradient was not finite.")
     index = results.index_of(observations)

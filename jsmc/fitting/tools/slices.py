@@ -100,6 +100,7 @@ def likelihood_slice(
         Particles(**filter_options),
         likelihood,
     )
+    objective.candidates().check(objective.likelihood)
     found = [
         evaluate(objective, random.fold(key, number), point, count)
         for number, point in enumerate(points[:, None])
