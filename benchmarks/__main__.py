@@ -16,6 +16,7 @@ SUITES = (
     "gradients",
     "fitting",
     "maxima",
+    "dsge",
     "epidemics",
     "posterior",
     "bayes",

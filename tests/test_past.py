@@ -218,7 +218,7 @@ def test_a_gap_is_refused_and_under_jit_the_result_says_where():
     """A threshold would take the NaN for a low value."""
     model = still(lambda p, x, u, past: dist.Normal(jnp.where(past[0] > 0, 1.0, -1.0), 1.0))
     data = np.array([0.5, 1.0, np.nan, 0.2, 0.3])
-    with pytest.raises(ValueError, match="observations is missing in row 2.*in the state"):
+    with pytest.raises(ValueError, match=r"observations is missing in row 2.*in the state"):
         jsmc.kalman_filter(model, None, data)
     for run in (jsmc.kalman_filter, lambda *rest: jsmc.particle_filter(KEY, *rest)):
         found = jax.jit(lambda y, run=run: run(model, None, y))(data)
@@ -230,7 +230,7 @@ def test_a_gap_is_refused_and_under_jit_the_result_says_where():
         jsmc.forecast(KEY, model, None, filtered, num_steps=2)
     with pytest.raises(ValueError, match="last rows filtered is missing"):
         jsmc.OnlineFilter(model).step(filtered.state, None, 0.2)
-    with pytest.raises(ValueError, match="In series 1 of the panel.*row 2"):
+    with pytest.raises(ValueError, match=r"In series 1 of the panel.*row 2"):
         jsmc.fit(KEY, MODEL, PARAMS, jsmc.Panel([DATA, data]))
 
 

@@ -81,7 +81,7 @@ def test_it_runs_once_and_its_failure_is_a_likelihood_of_zero(name):
     # The noisy filters' standard deviations are under a quarter of this.
     assert run(model, {"variance": 0.5}) == approx(exact(0.5), abs=1.5 if name in NOISY else 1e-3)
     assert len(calls) == 1
-    with pytest.warns(jsmc.InferenceWarning, match="model.prepare gave NaN") as seen:
+    with pytest.warns(jsmc.InferenceWarning, match=r"model.prepare gave NaN") as seen:
         assert run(model, {"variance": -1.0}) == -np.inf
     assert len(seen) == 1
 

@@ -23,7 +23,7 @@ from jsmc.bayes.results import ChainResult
 from jsmc.calls import Lagged
 from jsmc.distributions import Categorical
 from jsmc.filtering.assembly import build
-from jsmc.filtering.prediction import LEVELS, ForecastResult, dated, forecast_of, summarized
+from jsmc.filtering.prediction import LEVELS, ForecastResult, dated, forecast_of, path_summaries
 from jsmc.filtering.rao_blackwell import unmarginalized
 from jsmc.filtering.results import quantile_columns
 from jsmc.filtering.settings import checked_levels
@@ -164,12 +164,9 @@ def _draw(
     return path, fresh, ahead, variance
 
 
-@functools.partial(program, static_argnames=("levels", "angles"))
 def _summaries(draws: PyTree, levels: Any, angles: Angles) -> Any:
-    pooled = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]).swapaxes(0, 1), draws)
-    return lax.map(
-        lambda step: summarized(step, jnp.ones(trees.num_rows(step)), levels, angles), pooled
-    )
+    pooled = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), draws)
+    return path_summaries(pooled, levels, angles)
 
 
 def _p_values(fresh: PyTree, seen: PyTree, angles: Angles) -> PyTree:

@@ -24,7 +24,8 @@ from jsmc.gaussian.results import KalmanResult
 from jsmc.proposals import Twisted
 from jsmc.smc.state import State
 from jsmc.smoothing import Genealogy
-from jsmc.smoothing.smoother import SmoothResult, smooth
+from jsmc.smoothing.results import SmoothResult
+from jsmc.smoothing.smoother import smooth
 
 
 @result

@@ -162,6 +162,14 @@ def summarized(draws: PyTree, weights: jax.Array, levels: Any, angles: Angles) -
     return Prediction(mean=mean, variance=variance, quantiles=quantiles)
 
 
+@functools.partial(program, static_argnames=("levels", "angles"))
+def path_summaries(paths: PyTree, levels: Any, angles: Angles, weights: Any = None) -> Prediction:
+    """Of draws with the path on the first axis and time on the second."""
+    weights = jnp.ones(trees.num_rows(paths)) if weights is None else weights
+    steps = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), paths)
+    return jax.lax.map(lambda step: summarized(step, weights, levels, angles), steps)  # type: ignore[no-any-return]
+
+
 def forecast_of(
     states: Prediction, observations: Prediction, levels: Any, first_step: Any
 ) -> ForecastResult:
@@ -265,13 +273,14 @@ def _with_feedback(
         own = random.fold(key, number)
         return draw_series(own, model, params, inputs, num_steps, state.past, x)
 
-    def summaries(draws: PyTree, angles_of: Any) -> Prediction:
-        angles = angles_of(model, params, template, u)
-        return jax.lax.map(lambda step: summarized(step, weights, levels, angles), draws)  # type: ignore[no-any-return]
-
-    states, observations = jax.vmap(onward, out_axes=1)(jnp.arange(len(weights)), particles)
-    predictions = summaries(states, state_angles), summaries(observations, observation_angles)
-    return refuse_derivatives(forecast_of(*predictions, levels, state.num_steps), "forecast")
+    paths = jax.vmap(onward)(jnp.arange(len(weights)), particles)
+    states, observations = (
+        path_summaries(draws, levels, angles_of(model, params, template, u), weights)
+        for draws, angles_of in zip(paths, (state_angles, observation_angles), strict=True)
+    )
+    return refuse_derivatives(
+        forecast_of(states, observations, levels, state.num_steps), "forecast"
+    )
 
 
 def _normal(mean: PyTree, variance: PyTree, levels: Any) -> Prediction:

@@ -215,7 +215,8 @@ class Candidates:
         if is_blind and self.starts_flat:
             raise UnsuitableError(CANNOT_DRAW)
 
-    def _can_plan(self, is_cheaply: bool) -> bool:
+    def can_plan(self, is_cheaply: bool) -> bool:
+        """Unless `is_cheaply`, the plan may take far longer than a bootstrap filter."""
         if (form := self.form) is None:
             return False
         entries = self.num_rows * (form.side + form.noise_size) ** 2
@@ -225,7 +226,7 @@ class Candidates:
 
     @property
     def has_laplace(self) -> bool:
-        return bool(self.form and self.form.is_continuous and self._can_plan(is_cheaply=True))
+        return bool(self.form and self.form.is_continuous and self.can_plan(is_cheaply=True))
 
     @property
     def has_paths(self) -> bool:
@@ -239,4 +240,4 @@ class Candidates:
         A costly plan gains less than particles would in its time, unless those are lost.
         """
         is_needed = bootstrap.is_lost or bootstrap.spread > tolerable
-        return is_needed and self._can_plan(is_cheaply=not bootstrap.is_lost)
+        return is_needed and self.can_plan(is_cheaply=not bootstrap.is_lost)

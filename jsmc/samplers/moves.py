@@ -141,9 +141,10 @@ def pilots_of(key: jax.Array, cloud: Cloud) -> tuple[jax.Array, Point]:
 
 def by_halves(function: Callable[..., PyTree], keys: jax.Array, points: Point) -> PyTree:
     """``function(key, point, half)`` for each of an even number of rows."""
-    halves = jax.tree.map(lambda leaf: leaf.reshape(2, -1, *leaf.shape[1:]), (keys, points))
+    count = len(keys)  # which -1 cannot stand for, where a fixed parameter's leaf is empty
+    halves = jax.tree.map(lambda leaf: leaf.reshape(2, count // 2, *leaf.shape[1:]), (keys, points))
     found = jax.vmap(jax.vmap(function, (0, 0, None)))(*halves, jnp.arange(2))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
+    return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), found)
 
 
 def waste_free(
@@ -166,7 +167,7 @@ def waste_free(
         return points, points
 
     _, chains = lax.scan(extend, take(cloud.particles, ancestors), jnp.arange(chain_length))
-    states = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(-1, *leaf.shape[2:]), chains)
+    states = jax.tree.map(lambda leaf: lax.collapse(leaf.swapaxes(0, 1), 0, 2), chains)
     ancestors = jnp.repeat(ancestors, chain_length)
     if len(ancestors) > size:
         # The surplus states are dropped at random, so that no ancestor is favoured.

@@ -14,7 +14,7 @@ from jsmc._util.checks import positive_integer
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree, row, take
 from jsmc.distributions import Categorical
-from jsmc.model import inspect_law, transition_law
+from jsmc.model import StateSpaceModel, inspect_law, state_template, transition_law
 from jsmc.smc.propagation import untwisted_parents
 from jsmc.smc.state import Cloud, Info
 from jsmc.smoothing.paths import Layer, Retreat, sample_paths
@@ -46,9 +46,8 @@ def _exactly(key: jax.Array, log_kernel: Any, x: PyTree, own: jax.Array, cloud: 
     return jnp.where(jnp.isfinite(logits[own]), drawn, own)
 
 
-def has_density(task: Task) -> bool:
-    model, params, u = task.model, task.params, row(task.filter.data.u, 0)
-    template = task.filter.engine.template
+def has_density(model: StateSpaceModel, params: PyTree, u: PyTree) -> bool:
+    template = state_template(model, params, u)
     return inspect_law(lambda x: transition_law(model, params, x, u).has_density, template)
 
 
@@ -60,7 +59,7 @@ def _log_kernel(task: Task, u: PyTree, parent: Cloud, x: PyTree) -> jax.Array:
 def _sample_backwards(
     method: Any, key: jax.Array, task: Task, retreat: Retreat, keep: Callable[[Info], jax.Array]
 ) -> Smoothed:
-    if not has_density(task):
+    if not has_density(task.model, task.params, row(task.filter.data.u, 0)):
         raise TypeError(
             f"method={method} needs a density, which model.transition lacks. "
             "Use smoothing.Genealogy() or smoothing.FixedLag(lag)."

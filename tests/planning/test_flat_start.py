@@ -166,7 +166,7 @@ DRIFTING = jsmc.StateSpaceModel(
     [jsmc.particle_filter, jsmc.replicate, jsmc.predictive_check, jsmc.ensemble_kalman_filter],
 )
 def test_a_filter_that_cannot_draw_names_the_variance_and_no_row(run):
-    with pytest.warns(jsmc.InferenceWarning, match="^model.initial has an infinite variance"):
+    with pytest.warns(jsmc.InferenceWarning, match=r"^model.initial has an infinite variance"):
         run(KEY, DRIFTING, 1.0, COUNTS, num_particles=100)
 
 
@@ -175,7 +175,7 @@ def test_a_filter_that_cannot_draw_names_the_variance_and_no_row(run):
 )
 def test_a_search_or_a_chain_that_cannot_draw_is_refused(run):
     is_bayesian = run in (jsmc.pmmh, jsmc.particle_gibbs)
-    with pytest.raises(ValueError, match="^model.initial has an infinite variance"):
+    with pytest.raises(ValueError, match=r"^model.initial has an infinite variance"):
         run(KEY, DRIFTING, dist.HalfNormal(1.0) if is_bayesian else 1.0, COUNTS)
 
 
@@ -186,5 +186,5 @@ def test_a_variance_that_overflows_is_no_flat_start():
         lambda rho, x, u: dist.Normal(x.sum(), 1.0),
     )
     assert jsmc.laplace_approximation(model, 0.5, COUNTS).converged
-    with pytest.warns(jsmc.InferenceWarning, match="must be a constant in model.initial"):
+    with pytest.warns(jsmc.InferenceWarning, match=r"must be a constant in model.initial"):
         assert np.isnan(jsmc.laplace_approximation(model, 1.0, COUNTS).log_likelihood)

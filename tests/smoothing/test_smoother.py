@@ -1,6 +1,8 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jsmc
 from benchmarks import problems
@@ -8,6 +10,7 @@ from jsmc import distributions as dist
 from jsmc import models, proposals, smoothing
 from tests import truth
 from tests.support import (
+    BLIND,
     DATA,
     INPUTS,
     KEY,
@@ -80,7 +83,7 @@ def test_backward_sampling_keeps_early_states_varied_on_a_long_series():
 def test_without_a_density_the_genealogy_is_used_and_said_to_be():
     data = problems.observations("radar", 6)
     with pytest.warns(jsmc.InferenceWarning, match="no density.*genealogy"):
-        found = jsmc.smooth(KEY, models.radar, problems.RADAR, data, num_particles=50_000)
+        found = jsmc.smooth(KEY, models.radar, problems.RADAR, data, num_particles=50_000, **BLIND)
     exact = jsmc.kalman_smoother(models.radar, problems.RADAR, data)
     assert (np.abs(found.mean - exact.mean) < 0.15 * np.sqrt(exact.variance)).all()
     with pytest.raises(TypeError, match="needs a density"):
@@ -152,3 +155,39 @@ def test_the_default_twists_a_cloud_that_collapses():
     # Paths through 1,000 particles have the precision of at least 250 independent ones.
     np.testing.assert_allclose(found.mean, exact.mean, atol=4.5 * 0.01 / np.sqrt(250))
     np.testing.assert_allclose(found.variance, exact.variance, rtol=4.5 * np.sqrt(2 / 250))
+
+
+DELAYS = np.array([0.1, 0.25, 0.3, 0.2, 0.1, 0.05])
+
+
+def shifted(p, x, u):
+    return dist.Normal(jnp.append(0.9 * x[0], x[:-1]), 0.3 * np.eye(6)[0])
+
+
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
+@pytest.mark.parametrize(
+    "transition",
+    [
+        lambda p, x, u: dist.Pushforward(
+            dist.Normal(0.9 * x[0], 0.3), lambda z: jnp.append(z, x[:-1])
+        ),
+        shifted,
+        lambda p, x, u: dist.Simulator(
+            lambda key: jnp.append(0.9 * x[0] + 0.3 * jax.random.normal(key), x[:-1])
+        ),
+    ],
+    ids=["no density", "singular", "no plan"],
+)
+def test_the_default_covers_a_state_that_remembers(transition):
+    model = jsmc.StateSpaceModel(
+        lambda p, u: dist.Normal(jnp.zeros(6), 1.0),
+        transition,
+        lambda p, x, u: dist.Normal(DELAYS @ x, 0.2),
+    )
+    data = jsmc.simulate(KEY, model, None, num_steps=150)[1]
+    found = jsmc.smooth(KEY, model, None, data, quantiles=(0.025, 0.975))
+    exact = jsmc.kalman_smoother(variant(model, transition=shifted), None, data)
+    shares = stats.norm.cdf(found.quantiles, exact.mean[:, None], exact.variance[:, None] ** 0.5)
+    # The band from n different values holds about 2 / n too little. One genealogy's holds 0.8.
+    assert 0.95 - 2 / 60 < np.diff(shares, axis=1).mean() < 0.955
