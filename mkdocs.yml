@@ -16,6 +16,7 @@ nav:
   - Gallery:
       - gallery/finance.md
       - gallery/epidemics.md
+      - gallery/renewal.md
       - gallery/ecology.md
       - gallery/tracking.md
       - gallery/structural.md

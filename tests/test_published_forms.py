@@ -43,7 +43,9 @@ def test_a_far_forecast_of_leverage_has_the_stationary_spread():
     filtered = jsmc.particle_filter(KEY, LEVERAGE, STOCHVOL, [0.01, -0.01], num_particles=20_000)
     ahead = jsmc.forecast(KEY, LEVERAGE, STOCHVOL, filtered, num_steps=100)
     variance = STOCHVOL["s_h"] ** 2 / (1 - STOCHVOL["phi"] ** 2)
-    assert ahead.states.variance[-1] == approx(variance, rel=4.5 * np.sqrt(2 / filtered.ess[-1]))
+    assert ahead.states.variance[-1] == approx(
+        variance, rel=4.5 * float(2 / filtered.ess[-1]) ** 0.5
+    )
 
 
 @pytest.mark.slow
@@ -81,7 +83,9 @@ def test_theta_logistic_has_tmbs_fit_and_the_grids_likelihood():
     assert rough.standard_errors == pytest.approx(errors, rel=0.03)
     fitted = jsmc.fit(KEY, *problem)
     assert fitted.converged and fitted.log_likelihood_error < 0.05
-    assert fitted.log_likelihood == approx(-2.867, abs=0.01 + 4 * fitted.log_likelihood_error)
+    assert fitted.log_likelihood == approx(
+        -2.867, abs=0.01 + 4 * float(fitted.log_likelihood_error)
+    )
 
 
 def unknown_levels(p, u):
@@ -124,6 +128,7 @@ def test_the_dsge_model_has_the_published_likelihood():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnknownMarkWarning")
 def test_hamiltons_switching_autoregression_is_statsmodels():
     from statsmodels.tsa.regime_switching.markov_autoregression import MarkovAutoregression
     from statsmodels.tsa.regime_switching.tests.test_markov_autoregression import rgnp
@@ -157,6 +162,8 @@ def test_hamiltons_switching_autoregression_is_statsmodels():
     assert fitted.log_likelihood == approx(known.llf, abs=1e-3)
     found = np.append(fitted.params["mean"], fitted.params["phi"])
     np.testing.assert_allclose(found, known.params[[2, 3, 5, 6, 7, 8]], atol=0.005)
-    smoothed = jsmc.finite_state_smoother(model, fitted.params, data[4:]).probabilities
+    stay, mean, variance, phi = np.split(known.params, [2, 4, 5])
+    theirs = {"mean": mean, "phi": phi, "sd": variance[0] ** 0.5, "stay": abs([0, 1] - stay)}
+    smoothed = jsmc.finite_state_smoother(model, theirs, data[4:]).probabilities
     expected = known.smoothed_marginal_probabilities[:, 1]
-    np.testing.assert_allclose(smoothed @ regimes[:, 0], expected, atol=0.005)
+    np.testing.assert_allclose(smoothed @ regimes[:, 0], expected, atol=1e-4)

@@ -27,7 +27,7 @@ from jsmc.smoothing.backward import has_density
 from jsmc.smoothing.results import Doubts, SmoothResult, has_merged
 
 # Filters are pooled until their paths pass through about so many particles at every step.
-_ENOUGH_PARTICLES, _MOST_FILTERS = 60, 64
+_ENOUGH_PARTICLES, _MOST_FILTERS = 150, 64
 
 
 class Run(NamedTuple):

@@ -94,7 +94,7 @@ def test_without_a_density_the_genealogy_is_used_and_said_to_be():
 def test_singular_noise_keeps_paths_possible():
     model = variant(WALK, transition=lambda p, x, u: dist.Normal(x + 1, 0.0))
     with pytest.warns(jsmc.InferenceWarning, match="No path could leave its ancestor"):
-        paths = jsmc.smooth(KEY, model, WALK_PARAMS, WALK_DATA).paths
+        paths = jsmc.smooth(KEY, model, WALK_PARAMS, WALK_DATA, **BLIND).paths
     np.testing.assert_allclose(np.diff(paths), 1, atol=1e-5)
 
 
