@@ -19,6 +19,7 @@ SUITES = (
     "dsge",
     "epidemics",
     "posterior",
+    "hierarchies",
     "bayes",
     "applications",
     "sharding",

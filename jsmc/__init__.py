@@ -15,6 +15,7 @@ from jsmc import (
     smoothing,
 )
 from jsmc._compat.moved import restore_old_paths as _restore_old_paths
+from jsmc._data.panels import Panel
 from jsmc._util.checks import InferenceWarning
 from jsmc.bayes.particle_mcmc import particle_gibbs, pmmh
 from jsmc.bayes.paths import posterior_paths
@@ -28,7 +29,6 @@ from jsmc.filtering.rao_blackwell import ConditionallyLinearModel
 from jsmc.filtering.replicates import choose_num_particles, replicate
 from jsmc.finite_state import finite_state_filter, finite_state_smoother
 from jsmc.fitting.api import fit, fit_starts, global_search, iterated_filtering
-from jsmc.fitting.problem.panel import Panel
 from jsmc.fitting.tools.baselines import baseline
 from jsmc.fitting.tools.gradient_check import check_gradient
 from jsmc.fitting.tools.profile import profile_likelihood

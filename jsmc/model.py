@@ -65,6 +65,8 @@ class StateSpaceModel(ByIdentity):
     presample: PyTree = None
     prepare: Callable[[Any], Any] | None = None
 
+    _presample_dates = None
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "lags", checks.positive_integer(self.lags, "lags", minimum=0))
         checks.function(self.initial, "initial", "(params, u)")
@@ -73,7 +75,8 @@ class StateSpaceModel(ByIdentity):
         if self.prepare is not None:
             checks.function(self.prepare, "prepare", "(params)")
         if self.presample is not None:
-            object.__setattr__(self, "presample", _last_rows(self.presample, self.lags))
+            rows, dates = _last_rows(self.presample, self.lags)
+            vars(self).update(presample=rows, _presample_dates=dates)
 
 
 def check_arguments(function: Any, name: str, arguments: str, lags: int) -> None:
@@ -86,18 +89,19 @@ def check_arguments(function: Any, name: str, arguments: str, lags: int) -> None
         )
 
 
-def _last_rows(presample: PyTree, lags: int) -> PyTree:
+def _last_rows(presample: PyTree, lags: int) -> tuple[PyTree, Any]:
+    """Those that the first step reads, and the dates of all if they have any."""
     if not lags:
         raise ValueError("presample is given, but lags is 0, so nothing would read it. Set lags.")
     is_scalar = np.isscalar(presample) or getattr(presample, "shape", None) == ()
     rows = presample * np.ones(lags) if is_scalar else presample
-    rows = convert.read_series(rows, None, where="In presample: ").observations
+    rows, _, labels = convert.read_series(rows, None, where="In presample: ")
     if (count := trees.num_rows(rows)) < lags:
         raise ValueError(f"presample has {count} rows, but lags is {lags}. Give at least as many.")
     rows = jax.tree.map(lambda x: x[-lags:].copy(), jax.device_get(rows))
     if not trees.is_traced(rows) and any(np.isnan(x).any() for x in jax.tree.leaves(rows)):
         raise ValueError(f"presample has a missing value in its last {lags} rows. Fill it in.")
-    return rows
+    return rows, labels.index() if labels and labels.has_dates else None
 
 
 class ConstrainedModel(StateSpaceModel):

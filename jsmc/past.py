@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jsmc._data import columns, convert
+from jsmc._data.memory import index_so_far, like_earlier
 from jsmc._util import caches, trees
 from jsmc._util.trees import PyTree
 from jsmc.calls import Lagged
@@ -29,8 +30,8 @@ def _guesses(lags: int, y: PyTree) -> Iterator[PyTree]:
     """Pasts that a model may be able to read: laid out as the row `y` might be, if there is one."""
     if y is None:
         yield jnp.zeros(lags)
-        yield collections.defaultdict(lambda: jnp.zeros(lags))
         yield from (jnp.zeros((lags, width)) for width in range(1, _WIDEST_GUESS + 1))
+        yield collections.defaultdict(lambda: jnp.zeros(lags))
         return
     plain = columns.without_names(y)
     rows = [jax.tree.map(jnp.squeeze, plain), plain, columns.as_dicts(y)]
@@ -84,7 +85,8 @@ def first_past(
     layout = _layout(model, params, observations, inputs)
     if model.presample is None:
         return jax.tree.map(lambda like: np.zeros((model.lags, *like.shape), like.dtype), layout)
-    rows = shaped_like(model.presample, layout, "presample")
+    rows = columns.ordered_like(columns.column_names(observations), model.presample)
+    rows = shaped_like(rows, layout, "presample")
     return jax.tree.map(lambda x, like: x[::-1].astype(like.dtype), rows, layout)
 
 
@@ -107,7 +109,7 @@ def _gaps(rows: PyTree) -> Any:
     return sum(xp.isnan(x).reshape(len(x), -1).any(axis=1) for x in jax.tree.leaves(rows)) > 0
 
 
-def refuse_gaps(rows: PyTree, name: str) -> None:
+def refuse_gaps(rows: PyTree, name: str = "observations") -> None:
     """Among `rows` that a later step will read."""
     if trees.is_traced(rows) or not jax.tree.leaves(rows) or not trees.num_rows(rows):
         return
@@ -115,8 +117,8 @@ def refuse_gaps(rows: PyTree, name: str) -> None:
         where = f" in row {gaps.argmax()}" * (name == "observations")
         raise ValueError(
             f"A value of {name} is missing{where}, and a model with lags would read it as its "
-            "past. Cut the series there, and fit its pieces as a Panel; or drop lags, and keep the "
-            "lagged values in the state, where a filter integrates out what is missing."
+            "past. Leave out missing rows at the end. For gaps within the series, drop lags and "
+            "keep the lagged values in the state, where a filter integrates out what is missing."
         )
 
 
@@ -164,7 +166,9 @@ def with_past(
 
 
 def series_for(
-    model: StateSpaceModel, params: PyTree, observations: PyTree, inputs: PyTree
+    model: StateSpaceModel, params: PyTree, observations: PyTree, inputs: PyTree, state: Any = None
 ) -> tuple[PyTree, PyTree]:
-    """The user's data, as `model` reads them."""
-    return with_past(model, params, convert.as_series(observations, inputs))
+    """The user's data as `model` reads them, which follow a filter's `state` or the presample."""
+    before = model._presample_dates if state is None else index_so_far(state)
+    data = like_earlier(state, convert.as_series(observations, inputs, before))
+    return with_past(model, params, data, state)

@@ -5,11 +5,13 @@ a caller has not done so, as one whose particles each have their own parameters 
 """
 
 import dataclasses
+import numbers
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jsmc._data import convert
 from jsmc._fast.programs import small_program
@@ -40,15 +42,33 @@ def _with_floats(tree: PyTree, vector: jax.Array) -> PyTree:
     return structure.unflatten(found.get(k, leaf) for k, leaf in enumerate(leaves))
 
 
+def _as_leaf(path: Any, value: Any) -> Any:
+    """An array; or a constant, such as a size, that stays as it is."""
+    cells = getattr(value, "__closure__", None) or ()
+    held = [cell.cell_contents for cell in cells], getattr(value, "args", None)
+    if isinstance(value, int | str) or (callable(value) and not trees.is_traced(held)):
+        return convert.Static(value)
+    if isinstance(value, numbers.Number | np.generic | np.ndarray | jax.Array):
+        return jnp.asarray(value)
+    raise TypeError(
+        f"model.prepare returns a {type(value).__name__} at result{jax.tree_util.keystr(path)}, "
+        "which cannot be passed on. Return the arrays that it is made from, and make it in the "
+        "model's own functions."
+    )
+
+
 @small_program
 def _prepared(prepare: Function, params: PyTree) -> Prepared:
     def run(params: PyTree) -> PyTree:
         try:
             found = prepare(convert.reveal_static(params))
         except Exception as error:
-            error.add_note("jsmc was calling model.prepare.")
+            error.add_note(
+                "jsmc was calling model.prepare. It is compiled, so write it with jax.numpy, or "
+                "call other code through jax.pure_callback."
+            )
             raise
-        return jax.tree.map(jnp.asarray, convert.hide_static(found))
+        return jax.tree.map_with_path(_as_leaf, found)
 
     floats = trees.float_leaves(params)
     if not floats or not uses(jax.make_jaxpr(run)(params), frozenset(["while"])):

@@ -24,7 +24,7 @@ LAYERS = [
     {"past"},
     {"simulation"},
     {"gaussian", "finite_state", "continuous_time"},
-    {"planning"},
+    {"planning", "panel"},
     {"gradients", "proposals"},
     {"filtering"},
     {"likelihoods"},

@@ -22,7 +22,7 @@ _MOVED = {
     "jsmc.fitting.global_search": ["jsmc.fitting.results"],
     "jsmc.fitting.gradient_check": ["jsmc.fitting.tools.gradient_check"],
     "jsmc.fitting.optimizers": ["jsmc.fitting.searches.optimizers"],
-    "jsmc.fitting.panel": ["jsmc.fitting.problem.panel"],
+    "jsmc.fitting.panel": ["jsmc._data.panels", "jsmc.panel"],
     "jsmc.fitting.profile": ["jsmc.fitting.tools.profile"],
     "jsmc.fitting.recursive": ["jsmc.fitting.tools.recursive"],
     "jsmc.fitting.resuming": ["jsmc._compat.fits"],

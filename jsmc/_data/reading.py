@@ -10,6 +10,7 @@ from jsmc._data import arrays, indexes
 from jsmc._data.arrays import is_cell, is_pandas, to_array
 from jsmc._data.axis import Kind, TimeAxis
 from jsmc._data.columns import Header, Table
+from jsmc._data.panels import refuse_panel
 from jsmc._util.trees import PyTree, is_traced
 
 Columns = list[tuple[Any, Any]]
@@ -290,6 +291,7 @@ def read_tree(tree: PyTree, root: str, has_time_axis: bool = True) -> tuple[list
 
     if tree is None:
         return [], _NOTHING
+    refuse_panel(tree)
     if is_plain_array(tree):
         return [Part(root, to_array(tree, root))], _ONE_LEAF  # the usual call, kept quick
     if type(tree) is dict and not all(map(is_plain_array, tree.values())):

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
+from jsmc._util import trees
 from jsmc.bayes import mixture
 from jsmc.bayes.blocks import Block, Source, joined
 from jsmc.bayes.mixture import Mixture
+from jsmc.bayes.priors import prior_draws
 
 # Each round's weights are flattened until this share of the draws is effective.
 _EFFECTIVE_SHARE = 0.25
@@ -17,6 +19,13 @@ _FEWEST_EXACT_DRAWS = 1024
 # A mirror image of the mode counts if its log-posterior is no lower than by this.
 _NEGLIGIBLE_DROP = 10.0
 _NUM_EDGE_POINTS = 32
+# If one proposal has more of the weight, the evidence's error cannot be trusted.
+_LARGEST_SHARE = 0.05
+# Points along each coordinate: to see whether the posterior has several peaks there, and then to
+# find the highest, by a cheap likelihood and by a filter.
+_FEW_ON_A_LINE, _MANY_ON_A_LINE, _FILTERS_ON_A_LINE = 24, 4096, 512
+# A peak stands this far above both its neighbours, and may be narrower than the rest by these.
+_CLEAR_RISE, _NARROWINGS, _MOST_SEARCHES = 3.0, np.array([0.1, 0.01, 0.001]), 3
 
 
 class Outline(NamedTuple):
@@ -24,6 +33,8 @@ class Outline(NamedTuple):
 
     proposal: Mixture
     edge: np.ndarray
+    best: Block  # the highest draw of any round
+    height: float  # the highest log-posterior of the last round
 
 
 def log_weights(proposal: Mixture, block: Block) -> np.ndarray:
@@ -31,6 +42,22 @@ def log_weights(proposal: Mixture, block: Block) -> np.ndarray:
     densities = proposal.log_prob(block.free[is_inside].astype(float), block.log_prior[is_inside])
     found[is_inside] = block.log_posterior[is_inside] - densities
     return found
+
+
+def log_sums_of(logs: np.ndarray) -> np.ndarray:
+    """The logs of the number of some weights, and of their sum, sum of squares and largest."""
+    return np.array([np.log(len(logs)), *scipy.special.logsumexp([logs, 2 * logs], 1), logs.max()])
+
+
+def log_evidence_of(log_sums: np.ndarray) -> dict[str, Any]:
+    """A result's fields for the weights' mean and its error."""
+    log_count, log_sum, log_squares, log_largest = log_sums
+    error = np.sqrt(max(np.exp(log_squares - 2 * log_sum) - np.exp(-log_count), 0))
+    is_sound = log_largest - log_sum < np.log(_LARGEST_SHARE)
+    return {
+        "log_evidence": float(log_sum - log_count),
+        "log_evidence_error": float(error) if is_sound else np.nan,
+    }
 
 
 def _num_effective(weights: np.ndarray) -> float:
@@ -67,7 +94,7 @@ def approach(source: Source, proposal: Mixture, bar: Any) -> Outline:
     size = proposal.centers.shape[1]
     count = (64 + 4 * size * (size + 3)) * (2 if source.estimator.is_cheap else 1)
     count = max(count, _FEWEST_EXACT_DRAWS * source.estimator.is_exact)
-    heights: list[float] = []
+    heights, bests = list[float](), list[Block]()
     for number in range(_MOST_ROUNDS):
         found, num_inside = list[tuple[Block, Any]](), 0
         while num_inside < 4 * size:
@@ -82,6 +109,7 @@ def approach(source: Source, proposal: Mixture, bar: Any) -> Outline:
             num_inside = np.isfinite(block.log_posterior).sum()
         weights, is_whole = flattened(log_weights(proposal, block), _EFFECTIVE_SHARE * count)
         source.follow(found, weights)
+        bests.append(_highest(block))
         proposal = mixture.fitted(
             source.rng(source.num_blocks, 1), block.free.astype(float), weights, False
         )
@@ -91,12 +119,60 @@ def approach(source: Source, proposal: Mixture, bar: Any) -> Outline:
             number >= _PATIENCE and heights[-1] < max(heights[:-_PATIENCE] or heights[:1]) + 0.5
         ):
             break
-    return Outline(proposal, _edge(source.replanned(block)))
+    return Outline(
+        proposal, _edge(source.replanned(block)), _highest(joined(bests)), block.log_posterior.max()
+    )
+
+
+def _highest(block: Block) -> Block:
+    return trees.row(block, [block.log_posterior.argmax()])  # type: ignore[no-any-return]
+
+
+def _along_lines(source: Source, center: np.ndarray) -> list[Block]:
+    """The highest point along each coordinate on which the posterior has several peaks."""
+    rng, size = source.rng(source.num_blocks, 4), len(center)
+    levels = np.sort(np.asarray(prior_draws(source.problem.prior, source.key), float), axis=0)
+
+    def line(place: Any, count: int) -> np.ndarray:
+        points, ranks = np.tile(center, (count, 1)), (np.arange(count) + rng.uniform()) / count
+        points[:, place] = np.quantile(levels[:, place], ranks)
+        return points
+
+    rough = source.at(np.vstack([line(k, _FEW_ON_A_LINE) for k in range(size)])).log_posterior
+    with np.errstate(invalid="ignore"):
+        rises = np.diff(np.where(rough > -np.inf, rough, np.nan).reshape(size, -1))
+    num_peaks = ((rises[:, :-1] > _CLEAR_RISE) & (rises[:, 1:] < -_CLEAR_RISE)).sum(axis=1)
+    count = _MANY_ON_A_LINE if source.estimator.is_cheap else _FILTERS_ON_A_LINE
+    return [_highest(source.at(line(k, count))) for k in np.flatnonzero(num_peaks > 1)]
+
+
+def _with_narrow_modes(source: Source, outline: Outline, bar: Any) -> Outline:
+    """A mode that few draws land in, as a frequency's, is lost to a law that is fitted to many.
+
+    If it holds much of the mass, it is far higher than the rest. So look for a higher point.
+    """
+    for _ in range(_MOST_SEARCHES):
+        old, size = outline.proposal, outline.edge.shape[1]
+        best = _highest(joined([outline.best, *_along_lines(source, old.center)]))
+        if not best.log_posterior[0] > outline.height + _CLEAR_RISE + size / 2:
+            break
+        factors = _NARROWINGS[:, None, None] * old.factors[old.shares.argmax()]
+        centers = np.tile(best.free.astype(float), (len(factors), 1))
+        shares, dfs = np.full(len(factors), 1 / len(factors)), np.full(len(factors), old.dfs.max())
+        found = approach(source, Mixture(shares, centers, factors, dfs), bar)
+        both = Mixture(*map(np.concatenate, zip(old, found.proposal, strict=True)))
+        is_alone = found.height > outline.height + _NEGLIGIBLE_DROP + size * np.log(
+            1 / _NARROWINGS[-1]
+        )
+        outline = (
+            found if is_alone else approach(source, both._replace(shares=both.shares / 2), bar)
+        )
+    return outline
 
 
 def first_approach(source: Source, bar: Any, size: int) -> Outline:
     """From the prior. A loading's sign is often unidentified, so mirror images are tried too."""
-    outline = approach(source, mixture.only_the_prior(size), bar)
+    outline = _with_narrow_modes(source, approach(source, mixture.only_the_prior(size), bar), bar)
     proposal = outline.proposal
     signs = np.unique(np.vstack([1 - 2 * np.eye(size), -np.ones(size)]), axis=0)
     points = np.vstack([proposal.center, signs * proposal.center])

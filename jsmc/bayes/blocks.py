@@ -92,7 +92,7 @@ def _evaluated(
 
     def by_filter(entry: tuple[jax.Array, jax.Array]) -> Any:
         own, params = random.fold(key, entry[0]), prior.model_params(entry[1])
-        found = estimator.likelihood().evaluate(own, problem.model, params, *problem.data)
+        found = problem.likelihood_of(estimator).evaluate(own, problem.model, params, *problem.data)
         return found.log_likelihood, None, jnp.logical_not(found.is_imprecise)
 
     def by_plans(entry: tuple[jax.Array, jax.Array]) -> Any:

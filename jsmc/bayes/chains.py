@@ -24,8 +24,11 @@ from jsmc.bayes.priors import FreePrior
 from jsmc.bayes.results import ChainResult
 from jsmc.filtering.assembly import Filter, build
 from jsmc.filtering.settings import Settings
-from jsmc.likelihoods.protocol import IMPRECISE, Likelihood
+from jsmc.likelihoods.choice import Candidates, Choice, Kind
+from jsmc.likelihoods.gaussian import Laplace
+from jsmc.likelihoods.protocol import IMPRECISE, Likelihood, Value
 from jsmc.model import StateSpaceModel
+from jsmc.panel import Stacked
 from jsmc.preparation import prepared
 from jsmc.samplers.moves import NEGLIGIBLE_LOG_PRIOR
 from jsmc.smc.sharding import map_over
@@ -39,15 +42,55 @@ class Problem:
     model: StateSpaceModel
     prior: FreePrior
     likelihood: Likelihood = static()
-    data: tuple[PyTree, PyTree]
+    data: Any  # one series' observations and inputs, or a stacked panel
+
+    @property
+    def num_series(self) -> int:
+        return len(self.data.lengths) if isinstance(self.data, Stacked) else 1
 
     def params(self, free: jax.Array) -> PyTree:
-        """As the model's functions take them."""
+        """As the model's functions take them, if there is one series."""
         return prepared(self.model, self.prior.model_params(free))
 
+    def series(self, params: PyTree, index: Any = 0) -> tuple[PyTree, ...]:
+        """From the prior's `params`: one series' own, its observations and its inputs."""
+        if isinstance(self.data, Stacked):
+            return self.data.problem(self.model, params, index)
+        return prepared(self.model, params), *self.data
+
+    def candidates(self) -> Candidates:
+        params, *data = jax.eval_shape(
+            lambda own, params: own.series(convert.as_params(params)),
+            self,
+            self.prior.law.template(),
+        )
+        return Candidates(self.model, params, tuple(data), trees.num_rows(data))
+
+    def likelihood_of(self, choice: Choice) -> Likelihood:
+        return self.likelihood if choice.is_given else choice.likelihood()
+
+    def title_of(self, choice: Choice) -> str:
+        if not choice.is_given:
+            return str(choice)
+        return str(self.likelihood) + ", so the posterior is approximate" * (
+            self.likelihood == Laplace()
+        )
+
+    def value(self, key: jax.Array, free: jax.Array) -> Value:
+        params = self.prior.model_params(free)
+        if not isinstance(self.data, Stacked):
+            return self.likelihood.evaluate(key, self.model, *self.series(params))
+
+        def of_series(index: jax.Array) -> tuple[jax.Array, jax.Array]:
+            own = random.fold(key, index)
+            found = self.likelihood.evaluate(own, self.model, *self.series(params, index))
+            return found.log_likelihood, jnp.asarray(found.is_imprecise)
+
+        values, flags = map_over(of_series, jnp.arange(self.num_series), None)
+        return Value(values.sum(), is_imprecise=flags.any())
+
     def log_likelihood(self, key: jax.Array, free: jax.Array) -> jax.Array:
-        params = self.params(free)
-        return self.likelihood.evaluate(key, self.model, params, *self.data).log_likelihood
+        return self.value(key, free).log_likelihood
 
     def filter_at(self, params: PyTree) -> Filter:
         """For the methods that run the filter's steps themselves, whose likelihood is particles."""
@@ -246,8 +289,15 @@ def first_chains(
 
 @program
 def _is_imprecise(problem: Problem, free: jax.Array) -> Any:
-    params, key = problem.prior.model_params(free), jax.random.key(0)
-    return problem.likelihood.evaluate(key, problem.model, params, *problem.data).is_imprecise
+    return problem.value(jax.random.key(0), free).is_imprecise
+
+
+def warn_of_nan(count: int) -> None:
+    if count:
+        checks.warn(
+            f"The model gave NaN at {count} proposals, which were rejected. Give a prior that "
+            "allows only values at which the model is valid."
+        )
 
 
 def run_chains(
@@ -311,16 +361,12 @@ def run_chains(
         num_steps=done,
         num_warmup=num_warmup,
         state=chains,
-        method=str(problem.likelihood),
+        method=problem.title_of(Choice(Kind.GIVEN_NOISY)),
         _angles=problem.prior.law.angles(),
     )
     if not problem.likelihood.is_noisy and _is_imprecise(problem, chains.free[0]):
         checks.warn(IMPRECISE)
-    if num_nan := int(np.sum(chains.num_nan)):
-        checks.warn(
-            f"The model gave NaN at {num_nan} proposals, which were rejected. Give a prior that "
-            "allows only values at which the model is valid."
-        )
+    warn_of_nan(int(np.sum(chains.num_nan)))
     if judges and done == end and (unmixed := outcome._unmixed()):
         checks.warn(
             f"The chains have not mixed in {', '.join(unmixed)}: R-hat is above "

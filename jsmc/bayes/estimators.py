@@ -2,10 +2,8 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jsmc._util import trees
 from jsmc.bayes.approach import Outline, approach, first_approach
 from jsmc.bayes.blocks import Source, first_reference
 from jsmc.bayes.mixture import Mixture
@@ -92,13 +90,14 @@ def _best_filter(source: Source, outline: Outline, candidates: Candidates) -> Ch
 
 
 def located(source: Source, typical: np.ndarray, bar: Any, may_use_paths: bool) -> Mixture:
-    """A first proposal, from a `typical` point of the prior. It sets the estimator of `source`."""
+    """A first proposal, from a `typical` point of the prior.
+
+    It chooses the estimator of `source`, unless that is exact or the user's own.
+    """
     problem = source.problem
-    params = jax.eval_shape(problem.prior.model_params, as_free(typical))
-    candidates = Candidates(problem.model, params, problem.data, trees.num_rows(problem.data))
-    if candidates.exact is not None:
-        source.estimator = Choice(candidates.exact)
+    if source.estimator.is_given or source.estimator.is_exact:
         return first_approach(source, bar, len(typical)).proposal
+    candidates = problem.candidates()
     source.estimator, source.reference = Choice(Kind.BOOTSTRAP, _FIRST_PARTICLES), None
     if candidates.starts_flat:
         source.estimator = Choice(Kind.TWISTED, _TWISTED_PARTICLES)

@@ -11,18 +11,18 @@ from jax.sharding import Mesh
 
 from jsmc import resampling
 from jsmc._data import convert
+from jsmc._data.panels import Panel, refuse_panel
 from jsmc._fast import random
 from jsmc._fast.programs import program
-from jsmc._util import checks, trees
+from jsmc._util import checks
 from jsmc._util.options import entry_point, forwarding
 from jsmc._util.trees import PyTree, row, take
 from jsmc.bayes.chains import Chain, Problem, first_chains, metropolis, run_chains
 from jsmc.bayes.priors import free_prior
-from jsmc.bayes.results import ChainResult
+from jsmc.bayes.results import ChainResult, named_by
 from jsmc.distributions import Categorical
 from jsmc.filtering.rao_blackwell import unmarginalized
 from jsmc.filtering.settings import FILTER_OPTIONS
-from jsmc.likelihoods.choice import Candidates
 from jsmc.likelihoods.particles import Particles, chosen_likelihood
 from jsmc.likelihoods.protocol import Likelihood
 from jsmc.model import (
@@ -33,6 +33,7 @@ from jsmc.model import (
     observation_log_prob,
     transition_law,
 )
+from jsmc.panel import stack
 from jsmc.past import series_for
 from jsmc.resampling.schemes import draw_ancestors
 from jsmc.smc.general import trace_back
@@ -49,9 +50,14 @@ def problem_for(
     check_model(model)
     prior = free_prior(prior)
     params = jax.eval_shape(convert.as_params, prior.law.template())
-    data = series_for(model, params, observations, inputs)
-    Candidates(model, params, data, trees.num_rows(data)).check(likelihood)
-    return Problem(model=model, prior=prior, likelihood=likelihood, data=data)
+    if isinstance(observations, Panel):
+        data: Any = stack(observations, model, params, inputs)
+    else:
+        data = series_for(model, params, observations, inputs)
+    problem = Problem(model=model, prior=prior, likelihood=likelihood, data=data)
+    if isinstance(likelihood, Particles):
+        problem.candidates().check(likelihood)
+    return problem
 
 
 def marginal_step(problem: Problem, key: jax.Array, chain: Chain, is_warmup: jax.Array) -> Any:
@@ -88,7 +94,7 @@ def pmmh(
         model: A `StateSpaceModel`.
         prior: A distribution over the parameters, or a pytree of distributions.
         observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
-            for each step. NaN marks what is missing.
+            for each step. NaN marks what is missing. Or a `Panel`.
         likelihood: From `jsmc.likelihoods`, in place of the filter options.
         num_particles: The number of particles. It is best where the log-likelihood's standard
             deviation is near 1; see `choose_num_particles`. The default is 300.
@@ -116,9 +122,10 @@ def pmmh(
     likelihood = chosen_likelihood(likelihood, particles, Particles(_DEFAULT_PARTICLES))
     problem = problem_for(model, prior, observations, inputs, likelihood)
     begin = functools.partial(first_chains, problem, key, start, num_chains, mesh)
-    return run_chains(
+    chains = run_chains(
         marginal_step, problem, begin, num_samples, num_warmup, progress, mesh, resume
     )
+    return named_by(chains, observations, problem.data)
 
 
 def _sweep(problem: Problem, key: jax.Array, params: PyTree, reference: PyTree) -> PyTree:
@@ -255,6 +262,7 @@ def particle_gibbs(
     num_particles = checks.positive_integer(num_particles, "num_particles", minimum=2)
     particles = Particles(num_particles, resample_when=resampling.always)
     check_model(model)
+    refuse_panel(observations)
     problem = problem_for(unmarginalized(model), prior, observations, inputs, particles)
 
     def begin() -> Chain:

@@ -12,6 +12,7 @@ from jax import lax
 
 from jsmc import finite_state
 from jsmc._data import convert, results
+from jsmc._data.panels import Panel, in_order, series_of
 from jsmc._data.results import result, static, untraced
 from jsmc._fast import random, threads
 from jsmc._fast.programs import program
@@ -19,6 +20,7 @@ from jsmc._util import checks, trees
 from jsmc._util.angles import Angles
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
+from jsmc.bayes.adaptive.sampling import Adapted
 from jsmc.bayes.results import ChainResult
 from jsmc.calls import Lagged
 from jsmc.distributions import Categorical
@@ -34,10 +36,12 @@ from jsmc.model import (
     check_model,
     conform_observations,
     observation_angles,
+    padded_inputs,
     state_angles,
     state_template,
 )
-from jsmc.past import past_after, pushed, refuse_gaps, series_for
+from jsmc.panel import stack, trimmed
+from jsmc.past import pushed, refuse_gaps, series_for
 from jsmc.preparation import prepared
 from jsmc.simulation import draw_observation, draw_series, with_own_past
 from jsmc.smc.general import trace_back
@@ -99,10 +103,15 @@ class PathsResult:
 
 
 def _by_particles(
-    key: jax.Array, model: StateSpaceModel, params: PyTree, data: Any, settings: Any
+    key: jax.Array,
+    model: StateSpaceModel,
+    params: PyTree,
+    observations: PyTree,
+    inputs: PyTree,
+    settings: Any,
 ) -> Any:
     """A path, and the variance of the filters' log-likelihoods."""
-    built = build(unmarginalized(model), params, data, settings, key)
+    built = build(unmarginalized(model), params, (observations, inputs), settings, key)
 
     def run(number: jax.Array) -> tuple[PyTree, jax.Array]:
         engine, own = built.engine, random.fold(key, number)
@@ -142,24 +151,28 @@ def _draw(
     model: StateSpaceModel,
     params: PyTree,
     data: Any,
+    length: Any,
     future: PyTree,
     estimator: Choice,
     num_steps: int,
 ) -> Any:
+    """The `data` are padded beyond `length`, if that is given."""
     keys = [random.fold(random.fold(key, number), part) for part in range(3)]
-    params = prepared(model, params)
+    params, (observations, inputs), guarded = prepared(model, params), data, data[1]
+    if length is not None:
+        guarded = padded_inputs(model, params, inputs, jnp.arange(trees.num_rows(data)) < length)
+    problem = model, params, observations, guarded
     if estimator.kind in _EXACT_DRAWS:
-        path, variance = _EXACT_DRAWS[estimator.kind](keys[0], model, params, *data), 0.0
+        path, variance = _EXACT_DRAWS[estimator.kind](keys[0], *problem), 0.0
     else:
-        path, variance = _by_particles(keys[0], model, params, data, estimator.likelihood())
-
-    fresh, ahead = _observed_afresh(keys[1], model, params, path, data[1]), None
+        path, variance = _by_particles(keys[0], *problem, estimator.likelihood())
+    fresh, ahead = _observed_afresh(keys[1], model, params, path, inputs), None
     if num_steps:
-        parent, past = trees.row(path, -1), None
+        last, past = -1 if length is None else length - 1, None
+        parent = trees.row(path, last)
         if model.lags:
-            past = past_after(
-                conform_observations(model, params, parent, data[0], trees.row(data[1], 0)), data[1]
-            )
+            seen = conform_observations(model, params, parent, observations, trees.row(inputs, 0))
+            past = pushed(*trees.row((inputs.past, seen), last))
         ahead = draw_series(keys[2], model, params, future, num_steps, past, parent)
     return path, fresh, ahead, variance
 
@@ -180,89 +193,71 @@ def _p_values(fresh: PyTree, seen: PyTree, angles: Angles) -> PyTree:
     return jax.tree.map(of_leaf, fresh, seen, flags)
 
 
-def _check_data(data: Any, drawn_with: Any) -> None:
-    """The data may go on beyond those that the chains were drawn with."""
-    if data[1] is None and drawn_with[1] is not None:
+def _warn_of_other_data() -> None:
+    checks.warn(
+        "chains were drawn with other observations or inputs, so these paths do not follow the "
+        "posterior given these data. Pass the same ones, or draw the chains again."
+    )
+
+
+def _check_data(data: Any, chains: ChainResult) -> None:
+    """One series may go on beyond the data that the chains were drawn with."""
+    state = chains.state
+    inputs = (
+        state.data[len(jax.tree.leaves(data[0])) :] if isinstance(state, Adapted) else state.inputs
+    )
+    if data[1] is None and jax.tree.leaves(inputs):
         raise ValueError("chains were drawn with inputs, but none are given. Pass the same ones.")
-    if drawn_with[0] is None:  # a JAX transformation has dropped them
+    if (seen := chains.observations) is None:  # a JAX transformation has dropped them
         return
-    if not trees.are_equal(trees.row(data, slice(trees.num_rows(drawn_with[0]))), drawn_with):
-        checks.warn(
-            "chains were drawn with other observations or inputs, so these paths do not follow the "
-            "posterior given these data. Pass the same ones, or draw the chains again."
-        )
+    if not trees.are_equal(trees.row(data, slice(trees.num_rows(seen))), (seen, inputs)):
+        _warn_of_other_data()
 
 
-@entry_point
-def posterior_paths(
+def _estimator_for(chains: ChainResult, candidates: Candidates) -> Choice:
+    if chains._is_tuned and not (used := chains.state.estimator).is_given:
+        return used._replace(size=max(used.size, _FEWEST_PARTICLES))  # type: ignore[no-any-return]
+    if chains._is_tuned and candidates.exact:
+        return Choice(candidates.exact)
+    return Choice(Kind.TWISTED if candidates.starts_flat else Kind.BOOTSTRAP, 2048)
+
+
+def _of_series(
     key: jax.Array,
     model: StateSpaceModel,
     chains: ChainResult,
-    observations: PyTree,
-    *,
-    inputs: PyTree = None,
-    num_paths: int = 400,
-    num_steps: int | None = None,
-    future_inputs: PyTree = None,
-    quantiles: Sequence[float] | None = LEVELS,
+    samples: PyTree,
+    data: Any,
+    length: Any,
+    index: Any,
+    future_inputs: PyTree,
+    num_steps: int | None,
+    num_paths: int,
+    levels: Any,
 ) -> PathsResult:
-    """Draw the states, replicated observations and any forecast, over the posterior's parameters.
-
-    Args:
-        key: A JAX random key, such as ``jax.random.key(0)``.
-        model: A `StateSpaceModel`.
-        chains: From `sample_posterior` or `pmmh`, for this model and these observations.
-        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
-            for each step. NaN marks what is missing.
-        inputs: Those that the chains were drawn with.
-        num_paths: The number of paths, shared among the chains. Each takes its own draw of the
-            parameters. The default is 400.
-        num_steps: How many steps to forecast, if any.
-        future_inputs: The inputs of those steps, if the model takes any.
-        quantiles: Levels to report; the default gives the median and a 95% interval.
-
-    Returns:
-        A `PathsResult`. `plotting.band` draws it, and its `forecast`.
-
-    Raises:
-        TypeError: If `chains` is not a result of `sample_posterior` or `pmmh`.
-    """
-    check_model(model)
-    if not isinstance(chains, ChainResult) or not chains.accepted.size:
-        raise TypeError("chains must be a result of sample_posterior or pmmh that has some draws.")
-    key, levels = random.as_key(key), checked_levels(quantiles)
-    params = convert.as_params(trees.row(chains.samples, (0, 0)))
-    data = series_for(model, params, observations, inputs)
-    if chains._is_tuned:
-        _check_data(data, (chains.observations, chains.state.inputs))
-    index = results.index_of(observations)
+    """`samples` are one series' parameters. Its `data` are padded beyond `length`, if given."""
     _, future, labels = convert.read_data(None, future_inputs, after=index)
     num_steps = (
         0 if num_steps is None and future is None else convert.count_steps(num_steps, future)
     )
-    if num_steps and (future is None) != (inputs is None):
+    has_inputs = (data[1].inputs if model.lags else data[1]) is not None
+    if num_steps and (future is not None) != has_inputs:
         raise ValueError("A forecast needs future_inputs if, and only if, the model has inputs.")
     if num_steps and model.lags:
-        refuse_gaps(trees.row(data[0], slice(-1, None)), "the last row")
-    num_chains, length = chains.accepted.shape
-    each = min(-(-checks.positive_integer(num_paths, "num_paths") // num_chains), length)
-    draws = np.arange(1, each + 1) * length // each - 1
-    if chains._is_tuned:
-        estimator = chains.state.estimator
-    else:
-        starts_flat = Candidates(model, params, data, trees.num_rows(data)).starts_flat
-        estimator = Choice(Kind.TWISTED if starts_flat else Kind.BOOTSTRAP, 2048)
-    estimator = estimator._replace(size=max(estimator.size, _FEWEST_PARTICLES))
+        refuse_gaps(trees.row(trimmed(data[0], length), slice(-1, None)), "the last row")
+    num_chains, num_draws = chains.accepted.shape
+    each = min(-(-num_paths // num_chains), num_draws)
+    draws = np.arange(1, each + 1) * num_draws // each - 1
 
     def params_of(number: int) -> PyTree:
-        return convert.as_params(trees.row(chains.samples, (number // each, draws[number % each])))
+        return convert.as_params(trees.row(samples, (number // each, draws[number % each])))
+
+    params, u = params_of(0), trees.row(data[1], 0)
+    estimator = _estimator_for(chains, Candidates(model, params, data, trees.num_rows(data)))
 
     def draw(number: int) -> Any:
-        return jax.device_get(
-            _draw(
-                key, np.uint32(number), model, params_of(number), data, future, estimator, num_steps
-            )
-        )
+        problem = model, params_of(number), data, length, future
+        return jax.device_get(_draw(key, np.uint32(number), *problem, estimator, num_steps))
 
     rows = threads.repeated(draw, num_chains * each)
     states, fresh, ahead, variances = jax.tree.map(
@@ -273,11 +268,11 @@ def posterior_paths(
             "The filters behind these paths failed or were noisy, so the paths may be biased. "
             "Draw the chains by sample_posterior, which chooses a filter that is precise."
         )
-    u = trees.row(data[1], 0)
     template = state_template(model, params, u)
     seen = jax.device_get(conform_observations(model, params, template, data[0], u))
     angles = [of(model, params, template, u) for of in (state_angles, observation_angles)]
-    forecast, summary = None, _summaries(states, levels, angles[0])
+    forecast, summary = None, trimmed(_summaries(states, levels, angles[0]), length)
+    (states, fresh), seen = trimmed((states, fresh), length, 2), trimmed(seen, length)
     if num_steps:
         later = _summaries(ahead[0], levels, angles[0]), _summaries(ahead[1], levels, angles[1])
         forecast = dated(forecast_of(*later, levels, trees.num_rows(seen)), index, labels)
@@ -294,3 +289,76 @@ def posterior_paths(
         future_observations=ahead and ahead[1],
         index=index,
     )
+
+
+@entry_point
+def posterior_paths(
+    key: jax.Array,
+    model: StateSpaceModel,
+    chains: ChainResult,
+    observations: PyTree,
+    *,
+    inputs: PyTree = None,
+    num_paths: int = 400,
+    num_steps: int | None = None,
+    future_inputs: PyTree = None,
+    quantiles: Sequence[float] | None = LEVELS,
+) -> Any:
+    """Draw the states, replicated observations and any forecast, over the posterior's parameters.
+
+    Args:
+        key: A JAX random key, such as ``jax.random.key(0)``.
+        model: A `StateSpaceModel`.
+        chains: From `sample_posterior` or `pmmh`, for this model and these observations.
+        observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
+            for each step. NaN marks what is missing. Or the chains' `Panel`.
+        inputs: Those that the chains were drawn with.
+        num_paths: The number of paths, shared among the chains. Each takes its own draw of the
+            parameters. The default is 400.
+        num_steps: How many steps to forecast, if any.
+        future_inputs: The inputs of those steps, if the model takes any. For a panel they are
+            laid out as its own inputs.
+        quantiles: Levels to report; the default gives the median and a 95% interval.
+
+    Returns:
+        A `PathsResult`. `plotting.band` draws it, and its `forecast`. For a panel, a dict of them
+        by the series' names.
+
+    Raises:
+        TypeError: If `chains` is not a result of `sample_posterior` or `pmmh`.
+    """
+    check_model(model)
+    if not isinstance(chains, ChainResult) or not chains.accepted.size:
+        raise TypeError("chains must be a result of sample_posterior or pmmh that has some draws.")
+    key, params = random.as_key(key), convert.as_params(trees.row(chains.samples, (0, 0)))
+    options = num_steps, checks.positive_integer(num_paths, "num_paths"), checked_levels(quantiles)
+    if (chains.series is not None) != isinstance(observations, Panel):
+        raise TypeError("Pass a Panel if, and only if, chains were drawn with one.")
+    if not isinstance(observations, Panel):
+        data, index = (
+            series_for(model, params, observations, inputs),
+            results.index_of(observations),
+        )
+        if chains._is_tuned:
+            _check_data(data, chains)
+        return _of_series(
+            key, model, chains, chains.samples, data, None, index, future_inputs, *options
+        )
+    panel, names = stack(observations, model, params, inputs), observations.names
+    if names != chains.series:
+        raise ValueError(
+            f"chains were drawn with the series {checks.brief(chains.series)}. Pass those."
+        )
+    if chains._is_tuned and not trees.are_equal(chains.state.data, panel):
+        _warn_of_other_data()
+    futures = [None] * len(names) if future_inputs is None else future_inputs
+    futures, found = in_order(futures, names, observations.by, "future_inputs"), {}
+    for place, (series, _) in enumerate(series_of(observations)):
+        flags = jax.tree.structure(chains.samples).unflatten(panel.is_per_series)
+        samples = jax.tree.map(
+            lambda x, is_own, k=place: x[:, :, k] if is_own else x, chains.samples, flags
+        )
+        data, length = panel.unguarded(model, panel.params_of(params, place), place)
+        own = samples, data, np.int32(length), results.index_of(series), futures[place]
+        found[names[place]] = _of_series(random.fold(key, place), model, chains, *own, *options)
+    return found

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
-import scipy
 from jax.sharding import Mesh
 
 from jsmc._data import convert, results
 from jsmc._data.columns import without_names
+from jsmc._data.panels import Panel
 from jsmc._fast import random
 from jsmc._tracing.jaxprs import read_inputs
 from jsmc._util import checks, trees
@@ -17,25 +17,30 @@ from jsmc._util.options import entry_point
 from jsmc._util.progress import progress_bar
 from jsmc._util.trees import PyTree
 from jsmc.bayes import mixing
-from jsmc.bayes.approach import log_weights
+from jsmc.bayes.adaptive import sampling, structure
+from jsmc.bayes.adaptive.running import Chains
+from jsmc.bayes.approach import log_evidence_of, log_sums_of, log_weights
 from jsmc.bayes.blocks import Block, Source, joined
-from jsmc.bayes.chains import Chain, Problem, run_chains
+from jsmc.bayes.chains import Chain, Problem, run_chains, warn_of_nan
 from jsmc.bayes.mixture import Mixture
 from jsmc.bayes.particle_mcmc import marginal_step, problem_for
-from jsmc.bayes.results import ChainResult
+from jsmc.bayes.results import ChainResult, named_by
 from jsmc.bayes.warmup import Tuning, warm_up
+from jsmc.distributions.hierarchy import has_program
+from jsmc.filtering.settings import check_method
 from jsmc.fitting.problem.objective import as_free
 from jsmc.likelihoods import Kalman
 from jsmc.likelihoods.choice import Choice, Kind
-from jsmc.likelihoods.protocol import IMPRECISE
+from jsmc.likelihoods.protocol import IMPRECISE, Likelihood
 from jsmc.model import StateSpaceModel, initial_law, observation_law, transition_law
+from jsmc.panel import Stacked
 from jsmc.smc.sharding import check_mesh
 
 # With a smaller share of effective proposals, a random walk does better.
 _LEAST_EFFICIENCY = 0.02
 _MOST_THINNING, _BURN_IN, _NUM_WITNESSES = 8, 20, 8
-# If one proposal has more of the weight, the evidence's error cannot be trusted.
-_LARGEST_SHARE = 0.05
+# With more free numbers, Hamiltonian moves beat independent proposals.
+_MOST_FOR_INDEPENDENCE = 20
 
 
 class Tuned(NamedTuple):
@@ -64,14 +69,18 @@ class Tuned(NamedTuple):
     walk: Chain | None = None
 
 
-def _check_prior(problem: Problem) -> None:
-    """The model must read all of the prior's parameters, and no others."""
+def _leaves_read(problem: Problem) -> list[bool]:
+    """The model must read no parameter that the prior lacks, and all that it has.
+
+    A program may return more, such as a group's mean.
+    """
     template, key = convert.as_params(trees.zeros(problem.prior.law.template())), jax.random.key(0)
-    model, u = problem.model, trees.row(problem.data[1], 0)
-    (leaves, structure), names = jax.tree.flatten(template), trees.named_leaves(template, "prior")
+    (leaves, layout), names = jax.tree.flatten(template), trees.named_leaves(template, "prior")
+    model = problem.model
 
     def laws(*leaves: Any) -> Any:
-        params = structure.unflatten(leaves)
+        params, _, inputs = problem.series(layout.unflatten(leaves))
+        u = trees.row(inputs, 0)
         first = initial_law(model, params, u).sample(key)
         x = transition_law(model, params, first, u).sample(key)
         law = observation_law(model, params, x, u)
@@ -86,12 +95,14 @@ def _check_prior(problem: Problem) -> None:
             "structure that the model reads, or a number for one that is fixed."
         ) from error
     except TypeError:  # the filter will say what is wrong, or the observation cannot be drawn
-        return
-    if unread := [name for (name, _), flag in zip(names, is_read, strict=True) if not flag]:
+        return [True] * len(leaves)
+    unread = [name for (name, _), flag in zip(names, is_read, strict=True) if not flag]
+    if unread and not has_program(problem.prior.law):
         raise ValueError(
             f"The model never reads {', '.join(unread)}. Remove it from the prior, or correct its "
             "name."
         )
+    return is_read
 
 
 def _witness(source: Source, proposal: Mixture) -> np.ndarray:
@@ -150,9 +161,10 @@ def _moved(state: Tuned, source: Source, block: Block) -> tuple[Tuned, Block, np
         )
     rows = np.array(visits)[:, state.thinning - 1 :: state.thinning]
     accepted = (np.array(visits) == offers).reshape(num_chains, length, -1).mean(axis=2)
-    new = logs[num_chains:]
-    sums = np.array([np.log(len(new)), *scipy.special.logsumexp([new, 2 * new], axis=1)])
-    log_sums = np.append(np.logaddexp(state.log_sums[:3], sums), max(state.log_sums[3], new.max()))
+    sums = log_sums_of(logs[num_chains:])
+    log_sums = np.append(
+        np.logaddexp(state.log_sums[:3], sums[:3]), max(state.log_sums[3], sums[3])
+    )
     state = state._replace(
         num_blocks=source.num_blocks, current=trees.row(pool, rows[:, -1]), log_sums=log_sums
     )
@@ -187,8 +199,6 @@ def _independence_chains(
         pieces.append((earlier.samples, earlier.log_likelihood, earlier.accepted))
     pieces.append(trees.row((draws.params, draws.log_likelihood, accepted), np.s_[:, skipped:]))
     samples, log_likelihood, accepted = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *pieces)
-    log_count, log_sum, log_squares, log_largest = state.log_sums
-    error = np.sqrt(max(np.exp(log_squares - 2 * log_sum) - np.exp(-log_count), 0))
     return ChainResult(
         samples=samples,
         states=None,
@@ -197,22 +207,15 @@ def _independence_chains(
         num_steps=accepted.shape[1] + _BURN_IN,
         num_warmup=_BURN_IN,
         state=state,
-        method=f"independence moves on {state.estimator}",
-        log_evidence=float(log_sum - log_count),
-        log_evidence_error=float(error)
-        if log_largest - log_sum < np.log(_LARGEST_SHARE)
-        else np.nan,
+        method=f"independence moves on {source.problem.title_of(state.estimator)}",
+        **log_evidence_of(state.log_sums),
         _angles=source.problem.prior.law.angles(),
     )
 
 
 def _warn_of_estimates(estimator: Choice, nearby: Block, draws: Block) -> None:
-    if num_nan := np.isnan(nearby.log_likelihood).sum():
-        checks.warn(
-            f"The model gave NaN at {num_nan} proposals, which were rejected. "
-            "Give a prior that allows only values at which the model is valid."
-        )
-    if estimator.kind == Kind.KALMAN and draws.is_doubtful.any():
+    warn_of_nan(np.isnan(nearby.log_likelihood).sum())
+    if estimator.is_exact and draws.is_doubtful.any():
         checks.warn(IMPRECISE)
     if estimator.kind == Kind.PATHS and nearby.has_unsound_plans:
         checks.warn(
@@ -229,7 +232,9 @@ def _random_walks(
     earlier: ChainResult | None,
     progress: bool | None,
 ) -> ChainResult:
-    problem = dataclasses.replace(source.problem, likelihood=state.estimator.likelihood())
+    problem = dataclasses.replace(
+        source.problem, likelihood=source.problem.likelihood_of(state.estimator)
+    )
     if earlier is not None:
         earlier = dataclasses.replace(earlier, state=state.walk)
     found = run_chains(
@@ -258,6 +263,7 @@ def sample_posterior(
     num_chains: int = 4,
     num_warmup: int = 250,
     inputs: PyTree = None,
+    likelihood: Likelihood | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
     resume: ChainResult | None = None,
@@ -265,29 +271,33 @@ def sample_posterior(
     """Draw from the exact posterior of the parameters. Ctrl-C returns any draws so far.
 
     The states are integrated out by the Kalman filter or the forward algorithm where one is exact,
-    and otherwise by the cheapest unbiased estimate that is precise enough. The warm-up finds the
-    posterior from the prior, and fits a mixture of Student t laws to it. The chains then take
-    independent proposals from that mixture, or random-walk steps if it fits poorly.
+    and otherwise by the cheapest unbiased estimate that is precise enough. With up to 20 free
+    numbers, the chains take independent proposals from a mixture that the warm-up fits. With more,
+    they take Hamiltonian moves if the model has a gradient. A panel's chains move all the series'
+    own parameters at once, and then the shared ones.
 
     Args:
         key: A JAX random key, such as ``jax.random.key(0)``.
         model: A `StateSpaceModel`.
-        prior: A distribution over the parameters, or a pytree of distributions.
+        prior: A distribution over the parameters, or a pytree of distributions and fixed numbers.
+            A `distributions.Program` that returns the parameters writes a hierarchy.
         observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
-            for each step. NaN marks what is missing.
+            for each step. NaN marks what is missing. Or a `Panel`.
         num_samples: Draws per chain to keep, or to add to those of `resume`. The default is 1,000.
         num_chains: How many chains. Their proposals are evaluated on all the cores. The default is
             4.
-        num_warmup: The least number of proposals per chain that tune the mixture. The default is
-            250.
+        num_warmup: The least number of steps per chain that tune the moves. The default is 250.
         inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
-        mesh: Devices to deal the proposals out to.
+        likelihood: From `jsmc.likelihoods`, in place of the one that would be chosen. With
+            `Laplace()` the posterior is approximate, as the result's `method` then says.
+        mesh: Devices to deal the proposals or the chains out to.
         progress: Whether to show a bar; by default, on a terminal or in a notebook.
         resume: An earlier result of the same call, to go on from.
 
     Returns:
-        A `ChainResult` with equally weighted `samples`, the `method` used and the `log_evidence`. A
-        warning says if an R-hat is above 1.02, or an effective sample size below 100.
+        A `ChainResult` with equally weighted `samples`, the `method` used and any `log_evidence`. A
+        warning says if an R-hat is above 1.02, an effective sample size is below 100, or
+        trajectories have diverged.
 
     Raises:
         ValueError: If the prior does not match the parameters, or the likelihood is never finite.
@@ -309,65 +319,89 @@ def sample_posterior(
     num_warmup = checks.positive_integer(num_warmup, "num_warmup", minimum=0)
     if mesh is not None:
         check_mesh(mesh)
-    problem = problem_for(model, prior, observations, inputs, Kalman())
-    _check_prior(problem)
-    seen = jax.tree.map(np.asarray, without_names(problem.data[0]))
+    if likelihood is not None:
+        check_method(likelihood, "likelihood", Likelihood, "come from jsmc.likelihoods")
+    problem = problem_for(model, prior, observations, inputs, likelihood or Kalman())
+    is_read, is_panel = _leaves_read(problem), isinstance(observations, Panel)
+    seen = None if is_panel else jax.tree.map(np.asarray, without_names(problem.data[0]))
     if mesh is None:
         problem = jax.device_put(problem)
+    state: Any
     if resume is None:
-        source = Source(problem, random.as_key(key), mesh, Choice(Kind.KALMAN))
-        with progress_bar(progress, num_warmup * num_chains, "warm-up", "proposal") as bar:
-            state = _started(source, warm_up(source, num_warmup * num_chains, bar), num_chains)
+        options = is_read, num_chains, num_warmup, mesh, progress
+        state = _warmed_up(problem, random.as_key(key), likelihood is not None, *options)
     else:
-        state = _state_of(resume, problem, seen)
+        state = _resumed(resume, problem, seen, likelihood is not None, mesh)
+    if isinstance(state, Chains):
+        found = sampling.sampled(state, num_samples, resume, mesh, progress)
+    else:
         source = Source(problem, random.from_words(state.key_data), mesh, *state[1:4])
-        _check_model(source, state)
-    if state.walk is None:
-        found = _independence_chains(source, state, num_samples, resume, progress)
-    else:
-        found = _random_walks(
-            source, state, (num_samples, max(4 * num_warmup, 100)), resume, progress
-        )
+        if state.walk is None:
+            found = _independence_chains(source, state, num_samples, resume, progress)
+        else:
+            counts = num_samples, max(4 * num_warmup, 100)
+            found = _random_walks(source, state, counts, resume, progress)
+    found = named_by(found, observations, problem.data)
     if poor := found._poorly_mixed():
         checks.warn(
             f"The chains have mixed poorly in {', '.join(poor[:10])}: R-hat is above "
             f"{mixing.GOOD_R_HAT}, or there are fewer than {mixing.GOOD_EFFECTIVE_DRAWS} effective "
             "draws in the bulk or the tails. Pass this result as resume= to draw more."
         )
-    index = results.index_of(observations)
+    index = None if is_panel else results.index_of(observations)
     return dataclasses.replace(found, observations=seen, index=index, _is_tuned=True)
 
 
-def _state_of(earlier: Any, problem: Problem, seen: PyTree) -> Tuned:
-    if not isinstance(state := getattr(earlier, "state", None), Tuned):
+def _warmed_up(
+    problem: Problem,
+    key: jax.Array,
+    is_given: bool,
+    is_read: list[bool],
+    num_chains: int,
+    num_warmup: int,
+    mesh: Mesh | None,
+    progress: bool | None,
+) -> Tuned | Chains:
+    if is_given:
+        settled = Choice(Kind.GIVEN_NOISY if problem.likelihood.is_noisy else Kind.GIVEN_NOISELESS)
+    else:
+        settled = (exact := problem.candidates().exact) and Choice(exact)  # type: ignore[assignment]
+    is_large = trees.size(problem.prior.template) > _MOST_FOR_INDEPENDENCE
+    if isinstance(problem.data, Stacked) or (is_large and sampling.guide_for(problem, settled)):
+        points = structure.first_points(problem.prior, key, num_chains)
+        return sampling.started(problem, settled, key, is_read, points, num_warmup, mesh, progress)
+    source = Source(problem, key, mesh, settled or Choice(Kind.BOOTSTRAP))
+    with progress_bar(progress, num_warmup * num_chains, "warm-up", "proposal") as bar:
+        return _started(source, warm_up(source, num_warmup * num_chains, bar), num_chains)
+
+
+def _resumed(
+    earlier: Any, problem: Problem, seen: PyTree, is_given: bool, mesh: Mesh | None
+) -> Tuned | Chains:
+    if not isinstance(state := getattr(earlier, "state", None), Tuned | sampling.Adapted):
         raise TypeError(
             "resume must be what sample_posterior returned. To go on from the chains of another "
             "sampler, pass them to that sampler."
         )
-    is_same = trees.are_equal((seen, problem.data[1]), (earlier.observations, state.inputs))
-    is_same &= jax.tree.structure(earlier.samples) == jax.tree.structure(
-        problem.prior.law.template()
-    )
-    if not is_same or not np.allclose(
-        jax.vmap(problem.prior.log_prob)(as_free(state.current.free)),
-        state.current.log_prior,
-        atol=1e-3,
+    if state.estimator.is_given != is_given:
+        raise ValueError("resume was drawn with another value of likelihood. Pass the same one.")
+    if jax.tree.structure(earlier.samples) != jax.tree.structure(problem.prior.law.template()):
+        raise ValueError(sampling.OTHER_DATA)
+    if isinstance(state, sampling.Adapted):
+        return sampling.resumed(state, problem, mesh)
+    if seen is None or not trees.are_equal(
+        (seen, problem.data[1]), (earlier.observations, state.inputs)
     ):
-        raise ValueError(
-            "resume was drawn with other observations, other inputs or another prior, so its draws "
-            "are not of this posterior. Start again without it."
-        )
-    return state
-
-
-def _check_model(source: Source, state: Tuned) -> None:
+        raise ValueError(sampling.OTHER_DATA)
+    log_priors = jax.vmap(problem.prior.log_prob)(as_free(state.current.free))
+    if not np.allclose(log_priors, state.current.log_prior, atol=1e-3):
+        raise ValueError(sampling.OTHER_DATA)
+    source = Source(problem, random.from_words(state.key_data), mesh, *state[1:4])
     try:
         gaps = _witness(source, state.proposal) - state.witness
     except checks.UnsuitableError:
         gaps = np.full(2, np.nan)
     # On another machine, rounding can give a filter other ancestors, and so fresh noise.
     if not abs(gaps.mean()) <= 0.01 + 1e-5 * abs(state.witness.mean()) + 3 * gaps.std():
-        raise ValueError(
-            "resume was drawn with another model, as the likelihood differs, so its draws are not "
-            "of this posterior. Start again without it."
-        )
+        raise ValueError(sampling.OTHER_MODEL)
+    return state

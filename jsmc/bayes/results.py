@@ -1,11 +1,13 @@
 """What the Markov chain samplers return."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
 from jsmc._data import indexes, results
+from jsmc._data.panels import Panel
 from jsmc._data.results import result, static, untraced
 from jsmc._util import trees
 from jsmc._util.angles import Angles
@@ -13,6 +15,8 @@ from jsmc._util.trees import PyTree
 from jsmc.bayes import mixing
 from jsmc.smc.weights import unrolled
 
+# A few divergences in thousands of trajectories shift no summary by as much as its error.
+_MOST_DIVERGENT_SHARE = 0.002
 _NUM_CHECKED_STEPS = 10
 
 
@@ -45,6 +49,9 @@ class ChainResult:
         observations: From `sample_posterior`, the data.
         index: The data's own labels for the rows, such as dates, or None. JAX transformations drop
             it.
+        series: For a panel, the names of its series, in the order of a parameter's rows.
+        num_divergent: Under Hamiltonian moves, the number of trajectories after the warm-up that
+            met a region too sharply curved to follow.
     """
 
     samples: PyTree
@@ -59,6 +66,9 @@ class ChainResult:
     log_evidence_error: float | None = None
     observations: PyTree = untraced()
     index: Any = untraced()
+    series: tuple[Any, ...] | None = static(None)
+    num_divergent: int | None = static(None)
+    _is_per_series: tuple[bool, ...] = static(())  # for each leaf of `samples`
     _is_tuned: bool = static(False)  # whether `state` is that of `sample_posterior`
     _angles: Angles = static(())
 
@@ -81,11 +91,29 @@ class ChainResult:
     def reliable(self) -> bool:
         """Whether the chains have mixed: every R-hat is at most 1.1, from 40 effective draws.
 
-        From `sample_posterior` the limits are 1.02 and 100. It covers some steps of the path too,
-        and cannot vouch for a mode that no chain found.
+        From `sample_posterior` the limits are 1.02 and 100, and next to no trajectory may diverge.
+        It covers some steps of the path too, and cannot vouch for a mode that no chain found.
         """
         is_poor = self._unmixed() or (self._is_tuned and self._poorly_mixed())
-        return self.accepted.shape[1] >= 4 and not is_poor
+        return self.accepted.shape[1] >= 4 and not is_poor and not self._has_diverged()
+
+    def _has_diverged(self) -> bool:
+        return (self.num_divergent or 0) > _MOST_DIVERGENT_SHARE * self.accepted.size
+
+    def _labelled(self, columns: dict[str, Any]) -> dict[str, Any]:
+        """`columns` of the samples, with a series' name in place of its number."""
+        if self.series is None:
+            return columns
+        names = iter(columns)
+        labels = []
+        for leaf, is_own in zip(jax.tree.leaves(self.samples), self._is_per_series, strict=True):
+            for position in np.ndindex(np.shape(leaf)[2:]):
+                label = next(names)
+                if is_own:
+                    entries = ", ".join(map(str, [self.series[position[0]], *position[1:]]))
+                    label = f"{label.rpartition('[')[0]}[{entries}]"
+                labels.append(label)
+        return dict(zip(labels, columns.values(), strict=True))
 
     def _poorly_mixed(self) -> list[str]:
         return [name for name, draws in self._columns().items() if mixing.is_poor(draws)]
@@ -97,7 +125,8 @@ class ChainResult:
     def _unmixed(self) -> list[str]:
         is_stuck = self._is_stuck()
         flags = jax.tree.map(lambda draws: mixing.is_unmixed(draws) | is_stuck, self._unrolled())
-        names = [name or "params" for name, flag in results.columns(flags, "", 0).items() if flag]
+        columns = self._labelled(results.columns(flags, "", 0))
+        names = [name or "params" for name, flag in columns.items() if flag]
         for name, paths in trees.named_leaves(self.states, "states"):
             steps = np.unique(np.linspace(0, paths.shape[2] - 1, _NUM_CHECKED_STEPS).astype(int))
             if mixing.is_unmixed(paths[:, :, steps]).any():
@@ -105,10 +134,16 @@ class ChainResult:
         return names
 
     def _columns(self) -> dict[str, np.ndarray]:
-        return {name or "params": x for name, x in results.columns(self._unrolled(), "", 2).items()}
+        columns = self._labelled(results.columns(self._unrolled(), "", 2))
+        return {name or "params": x for name, x in columns.items()}
 
     def _table(self, most: int | None = None) -> dict[str, dict[str, float]]:
-        return {name: mixing.summary(draws) for name, draws in list(self._columns().items())[:most]}
+        columns = list(self._columns().items())
+        if most is not None and self.series is not None:  # the shared ones first
+            sizes = [np.size(leaf[0, 0]) for leaf in jax.tree.leaves(self.samples)]
+            order = np.argsort(np.repeat(self._is_per_series, sizes), kind="stable")
+            columns = [columns[k] for k in order]
+        return {name: mixing.summary(draws) for name, draws in columns[:most]}
 
     def summary(self) -> Any:
         """A DataFrame of each component's mean, s.d., quantiles, effective draws and R-hat.
@@ -132,6 +167,10 @@ class ChainResult:
         )
         for name, row in table.items():
             lines.append(name.ljust(width) + "".join(map(format, row.values(), formats)))
+        if (num_hidden := trees.size(self.samples) // self.accepted.size - len(table)) > 0:
+            lines.append(f"summary() has {num_hidden} more.")
+        if self.num_divergent:
+            lines.append(f"Divergent trajectories: {self.num_divergent}.")
         if self.log_evidence is not None:
             lines.append(
                 f"log evidence {self.log_evidence:.2f} "
@@ -156,7 +195,7 @@ class ChainResult:
             for name, leaf in _named_apart(trees.named_leaves(self.samples, ""), set()).items()
             for column, values in results.columns(leaf, name, 2).items()
         }
-        return pandas.DataFrame(table, index=index)
+        return pandas.DataFrame(self._labelled(table), index=index)
 
     def to_arviz(self, paths: Any = None) -> Any:
         """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
@@ -169,6 +208,8 @@ class ChainResult:
             paths: From `posterior_paths`. Its states and replicated observations become the group
                 `posterior_predictive`, under the numbers of the draws that they belong to.
         """
+        if isinstance(paths, dict):
+            raise TypeError("paths are those of a whole panel. Pass one series', as paths[name].")
         arviz = results.require("arviz", "arviz")
         leaves = [
             *trees.named_leaves(self._unrolled(), ""),
@@ -179,7 +220,9 @@ class ChainResult:
             # A DataTree reads a slash as a path.
             leaves = [(name.replace("/", "_"), leaf) for name, leaf in leaves]
         groups = {
-            "posterior": _named_apart(leaves, {"chain", "draw"}),
+            "posterior": _named_apart(
+                leaves, {"chain", "draw"} | ({"series"} if self.series else set())
+            ),
             "sample_stats": {
                 "acceptance_rate": self.accepted,
                 "log_likelihood_estimate": self.log_likelihood,
@@ -194,7 +237,12 @@ class ChainResult:
             )
         index = self.index if paths is None else paths.index
         coords = {} if index is None else {"time": indexes.from_index(index).coordinates()}
-        found = arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
+        axes: dict[str, Any] = {}
+        if self.series is not None:
+            pairs = zip(groups["posterior"], self._is_per_series, strict=True)
+            axes["dims"] = {name: ["series"] for name, is_own in pairs if is_own}
+            axes["coords"] = {"series": list(self.series)}
+        found = arviz.from_dict(**groups, **axes) if is_old else arviz.from_dict(groups, **axes)
         # ArviZ gives axes by name in every group at once, and a parameter may share a name.
         for group, values in timed.items():
             labels = {"dims": {name: ["time"] for name in values}, "coords": coords}
@@ -205,6 +253,13 @@ class ChainResult:
         if paths is not None:
             found["posterior_predictive"].coords["draw"] = paths.draws
         return found
+
+
+def named_by(chains: ChainResult, observations: Any, data: Any) -> ChainResult:
+    """With the series' names, if `observations` is a panel, which `data` holds stacked."""
+    if not isinstance(observations, Panel):
+        return chains
+    return dataclasses.replace(chains, series=observations.names, _is_per_series=data.is_per_series)
 
 
 def _by_name(**roots: PyTree) -> dict[str, np.ndarray]:

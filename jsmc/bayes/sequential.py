@@ -11,6 +11,7 @@ from jax import lax
 
 from jsmc import resampling
 from jsmc._data import results
+from jsmc._data.panels import refuse_panel
 from jsmc._data.results import result, untraced
 from jsmc._fast import linalg, random
 from jsmc._fast.programs import program
@@ -308,6 +309,7 @@ def smc_squared(
     particles = Particles(num_particles, **filter_options)
     particles.require_one_device("smc_squared")
     particles.require_stepwise("smc_squared")
+    refuse_panel(observations)
     problem = problem_for(model, prior, observations, inputs, particles)
     size = checks.positive_integer(num_param_particles, "num_param_particles", minimum=2)
     outcome = _smc_squared(
@@ -350,6 +352,7 @@ def liu_west_filter(
     References:
         Liu and West (2001).
     """
+    refuse_panel(observations)
     problem = problem_for(model, prior, observations, inputs, Particles(num_particles))
     shrinkage = checks.number_between(shrinkage, "shrinkage", 0, 1)
     outcome = _liu_west(problem, random.as_key(key), shrinkage)

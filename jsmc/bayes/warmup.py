@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jsmc._fast.programs import small_program
 from jsmc._util import trees
 from jsmc.bayes import mixture
 from jsmc.bayes.approach import flattened, log_weights
 from jsmc.bayes.blocks import Block, Source, joined
 from jsmc.bayes.estimators import located
 from jsmc.bayes.mixture import Mixture
+from jsmc.bayes.priors import prior_draws
 from jsmc.likelihoods.choice import Kind
 
 
@@ -24,7 +24,7 @@ class Tuning(NamedTuple):
 
 
 def _typical(prior: Any, key: jax.Array) -> np.ndarray:
-    draws = np.asarray(_prior_draws(prior, key))
+    draws = np.asarray(prior_draws(prior, key))
     if np.isfinite(draws).any(axis=0).all():
         return np.asarray(np.median(draws, axis=0))
     values = jax.vmap(prior.law.sample)(jax.random.split(key, len(draws)))
@@ -34,11 +34,6 @@ def _typical(prior: Any, key: jax.Array) -> np.ndarray:
         f"{', '.join(names) or 'prior'} gives no finite draws. Give a proper law, whose own "
         "parameters are valid and finite."
     )
-
-
-@small_program
-def _prior_draws(prior: Any, key: jax.Array) -> jax.Array:
-    return prior.samples(key, 65)  # type: ignore[no-any-return]
 
 
 def warm_up(source: Source, count: int, bar: Any, may_use_paths: bool = True) -> Tuning:

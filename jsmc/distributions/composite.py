@@ -428,7 +428,7 @@ class Program(Distribution):
 
     Each call ``draw(law)`` gives a new value from `law`, and a law that is returned is drawn from.
     Unlike a `Simulator`'s, these draws are visible to the gradient and to the twisted filter. It
-    has no density.
+    has no density, but it serves as a prior, and so writes a hierarchy.
 
     Args:
         function: A function ``(draw)`` that returns a pytree or a law.
@@ -444,6 +444,12 @@ class Program(Distribution):
     def __init__(self, function: Callable[[Callable[[Any], PyTree]], PyTree]) -> None:
         checks.function(function, "The function of Program", "(draw)")
         self._function = function
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._function is other._function
+
+    def __hash__(self) -> int:
+        return id(self._function)
 
     def _run(self, make: Callable[[Distribution, int], tuple[PyTree, Any]]) -> tuple[PyTree, Any]:
         """The result if ``make(law, number)`` makes each draw, and the sum of its extras."""

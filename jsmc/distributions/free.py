@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,11 @@ from jsmc._util import checks
 from jsmc._util.trees import PyTree, flatten, is_float, is_traced
 from jsmc.distributions import densities, libraries, supports
 from jsmc.distributions.base import Distribution, UnsupportedError
-from jsmc.distributions.composite import Fixed, Joint
+from jsmc.distributions.composite import Fixed, Joint, Program
 from jsmc.distributions.continuous import Beta, Gamma
 from jsmc.distributions.draws import log_gamma_draw
 from jsmc.distributions.foreign import Foreign, as_distribution
+from jsmc.distributions.hierarchy import Hierarchy, has_program
 from jsmc.distributions.libraries import acts_as, is_a
 from jsmc.distributions.priors import Dirichlet, InverseGamma
 from jsmc.distributions.supports import Interval, Simplex, Support
@@ -244,6 +245,8 @@ def _transformed(law: Foreign, base: FreeLaw) -> FreeLaw:
 
 def free_law(law: Distribution) -> FreeLaw:
     """`law` on unconstrained numbers. Raises `UnsupportedError` where that cannot be done."""
+    if has_program(law):
+        return cast(FreeLaw, Hierarchy(law, free_law))
     if joint := _as_joint(law):
         return _Several(joint, free_law)
     if isinstance(law, Gamma) and _is_plain(law, Gamma):
@@ -289,6 +292,8 @@ def kernel_law(law: Distribution, frees_thin_parts: bool) -> FreeLaw:
 def has_discrete_part(law: Distribution) -> bool:
     if joint := _as_joint(law):
         return any(map(has_discrete_part, joint._parts))
+    if isinstance(law, Program):
+        return any(law._ask(has_discrete_part))
     if law.is_discrete or not all(map(is_float, jax.tree.leaves(law.template()))):
         return True
     if not isinstance(law, Foreign):

@@ -57,7 +57,8 @@ def known_cause(
     if is_constant:
         return (
             "The twisted filter found no plan for the infinite variance in model.initial. Give a "
-            "finite one to any component that the data do not determine, and check params."
+            "finite one to any component that the data do not bound on both sides, as zero counts "
+            "do not. Otherwise give it a mean nearer the data, and check params."
         )
     return (
         "model.initial has an infinite variance that comes from params, prepare or inputs. The "

@@ -10,11 +10,13 @@ from jax.sharding import Mesh
 from jsmc import resampling
 from jsmc._data import convert, results
 from jsmc._data.memory import labelled
+from jsmc._data.panels import Panel
 from jsmc._fast import random
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
 from jsmc.filtering import untwisting
 from jsmc.filtering.advice import known_cause, remedy
+from jsmc.filtering.panels import total_log_likelihood
 from jsmc.filtering.results import FilterResult, warn_of_trouble
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import Outputs, Settings, outputs_from
@@ -172,7 +174,7 @@ def log_likelihood(
         model: A `StateSpaceModel`.
         params: The parameters, as any pytree. The model's functions receive its numbers as floats.
         observations: An array of shape ``(T, ...)``, a table, or a pytree of those, with one row
-            for each step. NaN marks what is missing.
+            for each step. NaN marks what is missing. Or a `Panel`, whose series are added up.
         num_particles: The number of particles. The default is 1,000.
         inputs: Covariates with one row for each step, or None. Row t is the model's `u` at step t.
         proposal: How particles move: a value from `jsmc.proposals`, or a function
@@ -218,6 +220,8 @@ def log_likelihood(
         gradient=gradient,
         mesh=mesh,
     )
+    if isinstance(observations, Panel):
+        return total_log_likelihood(key, model, params, observations, inputs, settings)
     arguments = checked_arguments(key, model, params, observations, inputs)
     outcome = run_filter(*arguments, settings, Outputs(moments=False))
     _warn(outcome, settings, *arguments[1:])

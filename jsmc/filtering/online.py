@@ -16,7 +16,7 @@ from jsmc._fast.programs import program
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree
 from jsmc.filtering.advice import known_cause
-from jsmc.filtering.results import FilterResult, warn_of_trouble
+from jsmc.filtering.results import PER_STEP, FilterResult, warn_of_trouble
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import Settings, outputs_from
 from jsmc.gradients.protocol import Estimator
@@ -25,11 +25,6 @@ from jsmc.past import stored_past, with_past
 from jsmc.resampling.rules import Rule
 from jsmc.resampling.schemes import Resampler
 from jsmc.smc.state import State
-
-_PER_STEP = (
-    "log_likelihood_increments", "mean", "variance", "quantiles", "summary", "ess", "resampled",
-    "lookahead_ess", "history",
-)  # fmt: skip
 
 
 def as_state(state: Any, name: str = "state") -> State:
@@ -52,7 +47,7 @@ def _run_one(start: Any, model: Any, params: PyTree, y: PyTree, u: PyTree, *opti
     outcome = _run_many(
         start, model, params, *jax.tree.map(lambda leaf: leaf[None], (y, u)), *options
     )
-    rows = {name: jax.tree.map(lambda leaf: leaf[0], getattr(outcome, name)) for name in _PER_STEP}
+    rows = {name: jax.tree.map(lambda leaf: leaf[0], getattr(outcome, name)) for name in PER_STEP}
     return dataclasses.replace(outcome, **rows)
 
 

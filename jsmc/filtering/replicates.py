@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jsmc._data import results
+from jsmc._data import convert, results
+from jsmc._data.panels import Panel, series_of
 from jsmc._data.results import result
 from jsmc._fast import random, threads
 from jsmc._fast.programs import program
@@ -20,10 +21,12 @@ from jsmc._util.options import forwarding
 from jsmc._util.trees import PyTree, as_float, is_traced
 from jsmc.filtering.advice import known_cause, remedy
 from jsmc.filtering.batch import checked_arguments
-from jsmc.filtering.results import FilterResult
+from jsmc.filtering.panels import listed
+from jsmc.filtering.results import PER_STEP, FilterResult
 from jsmc.filtering.run import run_filter
 from jsmc.filtering.settings import FILTER_OPTIONS, Outputs, Settings, outputs_from
-from jsmc.model import StateSpaceModel
+from jsmc.model import StateSpaceModel, check_model
+from jsmc.panel import stack, trimmed
 from jsmc.planning.rivals import warn_of_ambiguity
 from jsmc.smc.sharding import map_over
 from jsmc.smc.tails import missing_shares
@@ -89,6 +92,38 @@ class ReplicateResult:
         if self.runs.ambiguous_step is not None:
             agree &= self.runs.ambiguous_step.max(axis=-1) < 0
         return agree if self.heavy_step is None else agree & (self.heavy_step < 0)
+
+
+@result
+class PanelReplicates:
+    """What `replicate` found for a panel.
+
+    Attributes:
+        log_likelihood: A scalar: the sum of the series' own.
+        log_likelihood_error: Its standard error.
+        names: Those of the series.
+        series: A `ReplicateResult` for each of them, by name.
+    """
+
+    log_likelihood: jax.Array
+    log_likelihood_error: jax.Array
+    names: tuple[Any, ...] = results.static()
+    _parts: tuple[ReplicateResult, ...]
+
+    @property
+    def series(self) -> dict[Any, ReplicateResult]:
+        return dict(zip(self.names, self._parts, strict=True))
+
+    @property
+    def reliable(self) -> jax.Array:
+        """Whether every series' result is."""
+        return jnp.stack([part.reliable for part in self._parts]).all(axis=0)
+
+    def to_dataframe(self) -> Any:
+        """One row for each series."""
+        fields = "log_likelihood", "log_likelihood_error", "reliable"
+        columns = {name: np.array([getattr(x, name) for x in self._parts]) for name in fields}
+        return results.dataframe(list(self.names), len(self.names), **columns)
 
 
 @jax.jit
@@ -178,6 +213,44 @@ def _combined(runs: FilterResult) -> ReplicateResult:
     )
 
 
+def _without_padding(found: ReplicateResult, length: int) -> ReplicateResult:
+    runs = {name: trimmed(getattr(found.runs, name), length, 1) for name in PER_STEP}
+    return dataclasses.replace(
+        found,
+        runs=dataclasses.replace(found.runs, **runs),
+        **{
+            x: trimmed(getattr(found, x), length)
+            for x in ("mean", "variance", "quantiles", "summary")
+        },
+    )
+
+
+def _of_panel(
+    key: jax.Array, model: StateSpaceModel, params: PyTree, panel: Panel, inputs: Any, *options: Any
+) -> PanelReplicates:
+    check_model(model)
+    stacked, parts = stack(panel, model, params := convert.as_params(params), inputs), []
+    for index, (observations, _) in enumerate(series_of(panel)):
+        arguments = random.fold(key, index), model, *stacked.problem(model, params, index)
+        found = _without_padding(_combined(_runs(arguments, *options)), stacked.lengths[index])
+        parts.append(dataclasses.replace(found, runs=results.with_index(found.runs, observations)))
+    values, errors = (
+        jnp.stack([getattr(x, name) for x in parts])
+        for name in ("log_likelihood", "log_likelihood_error")
+    )
+    if not is_traced(values) and any(doubts := [not part.reliable for part in parts]):
+        checks.warn(
+            f"The filters of series {listed(panel, doubts)} failed, or cannot be trusted. Run "
+            "replicate on one of those alone to see why."
+        )
+    return PanelReplicates(
+        log_likelihood=values.sum(),
+        log_likelihood_error=jnp.linalg.norm(errors),
+        names=panel.names,
+        _parts=tuple(parts),
+    )
+
+
 @forwarding(FILTER_OPTIONS)
 def replicate(
     key: jax.Array,
@@ -191,7 +264,7 @@ def replicate(
     quantiles: Sequence[float] | None = None,
     summary: Callable[[PyTree, jax.Array], PyTree] | None = None,
     **filter_options: Any,
-) -> ReplicateResult:
+) -> Any:
     """Run `particle_filter` several times, for estimates with their Monte Carlo errors.
 
     Outside `jit`, the filters are shared among a CPU's cores.
@@ -212,7 +285,8 @@ def replicate(
 
     Returns:
         A `ReplicateResult`. If the filters are too noisy for its errors to be trusted, `reliable`
-        is false, and outside `jit` a warning says so.
+        is false, and outside `jit` a warning says so. For a `Panel` in place of the observations,
+        it is a `PanelReplicates`.
 
     Examples:
         >>> from jsmc.distributions import Normal
@@ -229,6 +303,9 @@ def replicate(
     count = checks.positive_integer(num_replicates, "num_replicates", minimum=2)
     settings = Settings(**filter_options)
     outputs = dataclasses.replace(outputs_from(settings, quantiles, summary, False), tails=True)
+    if isinstance(observations, Panel):
+        problem = random.as_key(key), model, params, observations, inputs
+        return _of_panel(*problem, settings, outputs, count, mesh)
     arguments = checked_arguments(key, model, params, observations, inputs)
     outcome: ReplicateResult = _combined(_runs(arguments, settings, outputs, count, mesh))
     if not is_traced(outcome.runs.nan_step):

@@ -17,6 +17,11 @@ from jsmc.planning.rivals import warn_of_ambiguity
 from jsmc.smc.state import History, State
 
 _FEWEST_UNTWISTED = 30
+# The fields of a `FilterResult` that have a row for each step.
+PER_STEP = (
+    "log_likelihood_increments", "mean", "variance", "quantiles", "summary", "ess", "resampled",
+    "lookahead_ess", "untwisted_ess", "history",
+)  # fmt: skip
 
 Remedy: TypeAlias = Callable[[], str]
 

@@ -42,7 +42,7 @@ def best_filter(
     A search by values, or by scoring, takes many cheap filters rather than a few precise ones.
     """
     candidates = task.objective.candidates()
-    kind = Kind.TWISTED if candidates.starts_flat else Kind.BOOTSTRAP
+    kind = Kind.TWISTED if task.problem.starts_flat else Kind.BOOTSTRAP
     best = yield from filters(task.by(Method(Choice(kind))), point)
     usual = best.size
     tolerable = np.inf if is_for_values else _NEGLIGIBLE

@@ -134,7 +134,7 @@ def _after_rough(origin: Estimate, task: Task, progress: Progress) -> Asking[Rec
 
 def _first_filter(task: Task) -> Method:
     """Only the twisted filter can take a flat start, which rules out iterated filtering too."""
-    return Method(Choice(Kind.TWISTED)) if task.objective.candidates().starts_flat else BOOTSTRAP
+    return Method(Choice(Kind.TWISTED)) if task.problem.starts_flat else BOOTSTRAP
 
 
 def _by_particles(task: Task, start: Estimate) -> Asking[Recipe]:
@@ -238,7 +238,7 @@ def _by_values(task: Task, start: Estimate, jumps: tuple[str, ...]) -> Recipe:
     task = task.by(method := task.method._replace(route=Route.VALUES, jumps=jumps))
     if isinstance(start.memory, Surface):
         return [Stage(ResponseSurface(), method, start)]
-    if not task.objective.is_noisy or task.objective.candidates().starts_flat:
+    if not task.objective.is_noisy or task.problem.starts_flat:
         return [
             Stage(Evolution(start.point), method, start, True),
             Stage(ResponseSurface(), method),

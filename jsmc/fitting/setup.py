@@ -65,7 +65,8 @@ def problem_for(
         objective.candidates().check(used)
     tolerance = checks.number_between(tolerance, "tolerance", 1e-9)
     has_count = num_particles is not None or likelihood is not None
-    return Problem(objective, key, tolerance, optimizer, standard_errors, is_named, has_count)
+    traits = is_named, has_count, not is_named and objective.candidates().starts_flat
+    return Problem(objective, key, tolerance, optimizer, standard_errors, *traits)
 
 
 def seconds_of(max_seconds: Any) -> float:

@@ -215,6 +215,8 @@ def _failure(outcome: Outcome) -> str:
     )
     if failed_preparation(objective.model, params):
         return f"model.prepare gives NaN {place}"
+    if outcome.problem.starts_flat and objective.likelihood.is_noisy:
+        return f"No likeliest path was found {place}, as when the data leave a flat start unbounded"
     if length is None:
         value = objective.value(outcome.problem.key, params, data)
         if value.nan_step >= 0:

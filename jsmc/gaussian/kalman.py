@@ -4,14 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 from jsmc._data import convert, results
-from jsmc._data.memory import index_so_far, labelled, like_earlier
+from jsmc._data.memory import labelled
 from jsmc._util import checks
 from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree, is_traced
 from jsmc.gaussian import recursion, rounding
 from jsmc.gaussian.results import KalmanResult, KalmanState
 from jsmc.model import StateSpaceModel, check_model, shared
-from jsmc.past import with_past
+from jsmc.past import series_for
 from jsmc.preparation import failed_preparation
 
 
@@ -50,9 +50,8 @@ def _run(
             f"resume must be a Kalman filter's result or its .state, but is a "
             f"{type(resume).__name__}. If it is a result that has no state, filter its data again."
         )
-    series = like_earlier(earlier, convert.as_series(observations, inputs, index_so_far(earlier)))
     params = convert.as_params(params)
-    series = with_past(model, params, series, earlier)
+    series = series_for(model, params, observations, inputs, earlier)
     if smooth:
         outcome, _ = recursion.smoothed(model, params, *series)
     else:

@@ -51,6 +51,9 @@ class Kind(enum.StrEnum):
     PATHS = "paths"
     TWISTED = "twisted"
     BOOTSTRAP = "bootstrap"
+    # Whichever likelihood the user has named.
+    GIVEN_NOISY = "given, noisy"
+    GIVEN_NOISELESS = "given, noiseless"
 
 
 _NOISELESS: dict[Kind, Likelihood] = {
@@ -68,7 +71,12 @@ class Choice(NamedTuple):
 
     @property
     def is_exact(self) -> bool:
-        return self.kind in (Kind.KALMAN, Kind.FINITE)
+        """For the likelihood that is asked for."""
+        return self.kind in (Kind.KALMAN, Kind.FINITE, Kind.GIVEN_NOISELESS)
+
+    @property
+    def is_given(self) -> bool:
+        return self.kind in (Kind.GIVEN_NOISY, Kind.GIVEN_NOISELESS)
 
     @property
     def is_cheap(self) -> bool:

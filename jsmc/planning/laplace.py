@@ -288,7 +288,7 @@ def laplace_approximation(
             or "No mode of the states was found, so the log-likelihood is NaN. The density may "
             "have kinks or flat directions, or be zero or NaN along the path without noise. An "
             "infinite variance must be a constant in model.initial, for a component that the data "
-            "determine. Check params, or use a particle filter."
+            "bound on both sides. Check params, or use a particle filter."
         )
     warn_of_ambiguity(outcome.ambiguous_step)
     return results.with_index(outcome, observations)

@@ -23,6 +23,9 @@ _NEAR, _LOST_IN_ROUNDING, _LAST_GAIN = 1.0, 0.01, 1e-4
 _SHORTEST_STEP, _MOST_STEPS = 2.0**-20, 100
 # Modes that are only to be compared need be no nearer than this.
 _ROUGH_GAIN = 0.01
+# A flat start that the data bound on one side only runs off for ever smaller gains, while each step
+# widens its law. At a true mode, the log of its volume changes by less than this.
+_LAST_WIDENING = 0.05
 
 
 class _Refinement(Protocol):
@@ -84,6 +87,7 @@ class _Descent(NamedTuple):
     is_exact: Any
     num_steps: Any
     is_done: Any
+    is_running_off: Any = np.False_
 
 
 def blank_expansion(cost: PathCost, is_bent: bool) -> Expansion:
@@ -127,10 +131,20 @@ def _descended(cost: PathCost, start: Solution | None, tolerance: float, most_st
                     (gain > expected / 2) & (gain < 10 * _LAST_GAIN)
                 )
                 is_done = is_exact & ((best.is_exact & is_close) | (gain < _LAST_GAIN**2))
+            is_running_off = np.False_
+            if cost.form.flat is not None:
+                widening = on_host(solution.log_volumes)[0] - on_host(best.solution.log_volumes)[0]
+                is_running_off = ~is_first & (widening > _LAST_WIDENING) & (gain < _NEAR)
+            is_done &= ~is_running_off
             is_done |= ~(gain >= 0) | (now.num_steps >= most_steps)
             found = Mode(path, costs, expansion, solution, is_exact)
             taken = _Descent(
-                found, filled(1), is_exact | (gain < _NEAR), now.num_steps + 1, is_done
+                found,
+                filled(1),
+                is_exact | (gain < _NEAR),
+                now.num_steps + 1,
+                is_done,
+                is_running_off,
             )
             # Where Newton's method sees no minimum the other goes on, unless this is a saddle.
             refused = now._replace(is_exact=np.False_, is_done=~is_first & (expected < _LAST_GAIN))
@@ -144,7 +158,11 @@ def _descended(cost: PathCost, start: Solution | None, tolerance: float, most_st
     blank = blank_expansion(cost, is_bent)
     best = Mode(first.marginals.path, filled(0, cost.sizes[0]), blank, first, np.False_)
     begin = _Descent(best, filled(1), np.bool_(start is not None), np.int32(0), np.False_)
-    return refine(cost, next_round, begin).best
+    end = refine(cost, next_round, begin)
+    if cost.form.flat is None:
+        return end.best
+    lost = jax.tree.map(lambda leaf: filled(np.nan, *np.shape(leaf)), end.best.solution)
+    return branch(end.is_running_off, lambda: end.best._replace(solution=lost), lambda: end.best)
 
 
 def _plan_about(cost: PathCost, path: Path) -> Solution:

@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 import jsmc
 from jsmc._data import convert, results
 from jsmc._data.columns import without_names
-from jsmc.fitting.problem.panel import stack
+from jsmc.panel import stack
 
 pytestmark = pytest.mark.mostly_compiles
 

@@ -1,7 +1,6 @@
 """One unconstrained vector for all the free parameters."""
 
 import dataclasses
-import difflib
 import functools
 from typing import Any
 
@@ -13,34 +12,11 @@ from jsmc import constraints
 from jsmc._data import convert, results
 from jsmc._fast.programs import on_host, small_program
 from jsmc._util import checks
+from jsmc._util.paths import assign
 from jsmc._util.trees import PyTree, is_float, is_traced, named_leaves
 from jsmc.constraints import Constraint
 from jsmc.fitting.problem import far_bounds
 from jsmc.model import ConstrainedModel
-
-
-def _steps(path: Any) -> tuple[Any, ...]:
-    """A path's keys, alike for dicts, attributes and positions."""
-    return tuple(next(getattr(k, a) for a in ("key", "name", "idx") if hasattr(k, a)) for k in path)
-
-
-def assign(params: PyTree, partial: PyTree, argument: str, default: Any) -> list[Any]:
-    """For each leaf of `params`, the entry of `partial` that names it or a parent of it."""
-    paths = [_steps(path) for path, _ in jax.tree.leaves_with_path(params)]
-    found = [default] * len(paths)
-    for path, entry in jax.tree.leaves_with_path(partial):
-        prefix = _steps(path)
-        matches = [index for index, steps in enumerate(paths) if steps[: len(prefix)] == prefix]
-        if not matches:
-            names = [".".join(map(str, steps)) for steps in paths]
-            close = difflib.get_close_matches(".".join(map(str, prefix)), names, n=1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"Its leaves are {names[:20]}."
-            raise ValueError(
-                f"{argument}{jax.tree_util.keystr(path)} names nothing in params. {hint}"
-            )
-        for index in matches:
-            found[index] = entry
-    return found
 
 
 @functools.partial(small_program, static_argnums=0)

@@ -11,21 +11,21 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jsmc._data import convert
-from jsmc._data.memory import index_so_far, like_earlier
+from jsmc._data.panels import Panel
 from jsmc._data.results import result, static
 from jsmc._fast import differentiation, random
 from jsmc._fast.programs import is_outermost, program, small_program
 from jsmc._util.trees import PyTree, flatten, float_leaves, num_rows
 from jsmc.filtering.assembly import draft_for
 from jsmc.fitting.problem.coordinates import Coordinates, coordinates_for
-from jsmc.fitting.problem.panel import Panel, Stacked, stack
 from jsmc.gaussian.recursion import starts_diffuse
 from jsmc.likelihoods.choice import Candidates, differentiating
 from jsmc.likelihoods.gaussian import Kalman, Laplace, ProperKalman
 from jsmc.likelihoods.particles import Particles, chosen_likelihood
 from jsmc.likelihoods.protocol import Likelihood, Value
 from jsmc.model import StateSpaceModel, check_model, shared
-from jsmc.past import with_past
+from jsmc.panel import Stacked, stack
+from jsmc.past import series_for
 from jsmc.planning import laplace
 from jsmc.planning.cost import PathCost
 from jsmc.planning.passes import Solution
@@ -184,14 +184,11 @@ def objective_for(
     """
     check_model(model := shared(model))
     coordinates, params = coordinates_for(model, params, constraints)
-    if isinstance(observations, Panel) and inputs is not None:
-        raise ValueError("inputs is given beside a Panel. Pass them as Panel(..., inputs=...).")
     data: Any
     if is_panel := isinstance(observations, Panel):
-        data = stack(observations, model, params)
+        data = stack(observations, model, params, inputs)
     else:
-        data = like_earlier(earlier, convert.as_series(observations, inputs, index_so_far(earlier)))
-        data = with_past(model, convert.as_params(params), data, earlier)
+        data = series_for(model, convert.as_params(params), observations, inputs, earlier)
     series_mesh = particles.mesh if is_panel else None
     if is_panel:
         particles = dataclasses.replace(particles, mesh=None)

@@ -49,6 +49,7 @@ class Problem:
     Attributes:
         is_named: Whether the options name a likelihood, a proposal or an estimator.
         has_count: Whether they give the number of particles.
+        starts_flat: Whether the model's start rules out the bootstrap filter.
     """
 
     objective: Objective
@@ -58,6 +59,7 @@ class Problem:
     standard_errors: bool | None = None
     is_named: bool = True
     has_count: bool = True
+    starts_flat: bool = False
 
     @property
     def size(self) -> int:
@@ -89,6 +91,8 @@ class Problem:
         return not self.has_count and self.filter.mesh is None
 
     def by(self, method: Method | None) -> Objective:
+        if self.starts_flat and (method is None or method.choice is None):
+            method = (method or AS_GIVEN)._replace(choice=Choice(Kind.TWISTED))
         if self.is_named or method is None or method.choice is None:
             return self.objective
         choice = method.choice if self.may_resize else method.choice._replace(size=0)

@@ -19,9 +19,9 @@ from jsmc._fast.columns import by_columns
 from jsmc._fast.programs import program
 from jsmc.filtering.settings import Settings
 from jsmc.fitting.problem.objective import Objective, as_free
-from jsmc.fitting.problem.panel import Stacked
 from jsmc.fitting.searches.protocol import Asking, Estimate, Request, Task
 from jsmc.fitting.searches.swarm import cloud_at, filter_series
+from jsmc.panel import Stacked
 from jsmc.smc.state import Cloud
 
 _FEWEST_ROWS, _MOST_PARAMS = 200, 32

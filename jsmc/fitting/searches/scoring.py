@@ -16,11 +16,11 @@ from jsmc._fast.programs import program
 from jsmc._util.checks import UnsuitableError
 from jsmc.fitting.problem import traits
 from jsmc.fitting.problem.objective import Objective, as_free, leaf_scales
-from jsmc.fitting.problem.panel import Stacked
 from jsmc.fitting.searches.protocol import Asking, Estimate, Request, Status, Step, StopError, Task
 from jsmc.gradients import StopGradient
 from jsmc.likelihoods import Particles
 from jsmc.likelihoods.choice import differentiating
+from jsmc.panel import Stacked
 from jsmc.proposals import Twisted
 from jsmc.smc.sharding import map_over
 

@@ -24,9 +24,9 @@ from jsmc._util.trees import PyTree, cast_like
 from jsmc.filtering.assembly import build
 from jsmc.filtering.settings import Settings
 from jsmc.fitting.problem.objective import Objective, as_free
-from jsmc.fitting.problem.panel import Stacked
 from jsmc.fitting.searches.protocol import Asking, Request, Task
 from jsmc.model import observation_law, state_template, transition_law
+from jsmc.panel import Stacked
 from jsmc.resampling.schemes import draw_ancestors
 from jsmc.smc.engine import Engine
 from jsmc.smc.specification import FeynmanKac

@@ -12,6 +12,7 @@ from jax import lax
 
 from jsmc._data import convert, results
 from jsmc._data.memory import remembering
+from jsmc._data.panels import refuse_panel
 from jsmc._data.results import result
 from jsmc._fast import random
 from jsmc._fast.programs import program
@@ -242,6 +243,7 @@ def recursive_fit(
         TypeError: If `optimizer` needs more than a stream can give, as a line search does.
         ValueError: If `resume` has other parameters, constraints or numbers of particles.
     """
+    refuse_panel(observations)
     settings = Particles(**filter_options)
     settings.require_one_device("recursive_fit")
     settings.require_stepwise("recursive_fit")

@@ -1,7 +1,5 @@
-"""Many independent series under one model."""
+"""A panel as arrays, from which a compiled program takes one series at a time."""
 
-import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,37 +8,15 @@ import numpy as np
 
 from jsmc._data import convert
 from jsmc._data.columns import with_common_columns
+from jsmc._data.panels import Panel, series_of
 from jsmc._data.results import result, static
 from jsmc._util import checks
-from jsmc._util.options import entry_point
-from jsmc._util.trees import PyTree, named_leaves, num_rows, row
+from jsmc._util.paths import assign
+from jsmc._util.trees import PyTree, is_traced, named_leaves, num_rows, row
 from jsmc.continuous_time import with_common_substeps
-from jsmc.fitting.problem.coordinates import assign
 from jsmc.model import StateSpaceModel, padded_inputs
 from jsmc.past import refuse_gaps, with_past
-
-
-@entry_point
-@dataclasses.dataclass(frozen=True)
-class Panel:
-    """Independent series of any lengths, to pass to `fit` in place of its observations.
-
-    Attributes:
-        observations: One entry for each series.
-        inputs: Likewise, if the model takes any.
-        per_series: The names of the parameters whose first axis runs over the series. The model
-            sees one series' row of each. The others are shared.
-        batch_size: How many series, drawn afresh, each gradient uses; by default all.
-
-    Examples:
-        >>> flows = jsmc.datasets.nile()
-        >>> panel = jsmc.Panel([flows[:28], flows[28:]], per_series=["initial_mean"])
-    """
-
-    observations: Sequence[PyTree]
-    inputs: Sequence[PyTree] | None = dataclasses.field(default=None, kw_only=True)
-    per_series: Sequence[str] = dataclasses.field(default=(), kw_only=True)
-    batch_size: int | None = dataclasses.field(default=None, kw_only=True)
+from jsmc.preparation import prepared
 
 
 @result
@@ -54,24 +30,33 @@ class Stacked:
     batch_size: int = static()
     is_padded: bool = static()
 
-    def params_of(self, params: PyTree, index: jax.Array) -> PyTree:
+    def params_of(self, params: PyTree, index: Any) -> PyTree:
         leaves, structure = jax.tree.flatten(params)
         pairs = zip(leaves, self.is_per_series, strict=True)
         return structure.unflatten(jnp.asarray(x)[index] if own else x for x, own in pairs)
 
-    def series(self, model: StateSpaceModel, params: PyTree, index: Any) -> tuple[PyTree, Any]:
-        """The observations and the inputs of one series, and its length."""
+    def unguarded(self, model: StateSpaceModel, params: PyTree, index: Any) -> tuple[PyTree, Any]:
+        """As `series`, but the state runs on through the padding."""
         arrays = jax.tree.map(jnp.asarray, (self.observations, self.inputs, self.lengths))
         observations, inputs, length = row(arrays, index)
         if model.lags:
             # Only padding reads a missing row, and any that the model can take will do for that.
             filled = jax.tree.map(lambda y: jnp.where(jnp.isnan(y), y[0], y), observations)
             inputs = with_past(model, params, (filled, inputs))[1]
-        if self.is_padded:
-            inputs = padded_inputs(
-                model, params, inputs, jnp.arange(num_rows(observations)) < length
-            )
         return (observations, inputs), length
+
+    def series(self, model: StateSpaceModel, params: PyTree, index: Any) -> tuple[PyTree, Any]:
+        """The observations and the inputs of one series, and its length."""
+        (observations, inputs), length = self.unguarded(model, params, index)
+        if self.is_padded:
+            is_real = jnp.arange(num_rows(observations)) < length
+            inputs = padded_inputs(model, params, inputs, is_real)
+        return (observations, inputs), length
+
+    def problem(self, model: StateSpaceModel, params: PyTree, index: Any) -> tuple[PyTree, ...]:
+        """From the whole panel's parameters: one series' own, its observations and its inputs."""
+        own = prepared(model, self.params_of(params, index))
+        return own, *self.series(model, own, index)[0]
 
 
 def _padded(series: list[PyTree], length: int, name: str, **padding: Any) -> PyTree:
@@ -86,29 +71,28 @@ def _padded(series: list[PyTree], length: int, name: str, **padding: Any) -> PyT
                 "columns. Series may differ in length only."
             )
 
-    def pad(leaf: Any) -> np.ndarray:
-        return np.pad(leaf, [(0, length - len(leaf))] + [(0, 0)] * (leaf.ndim - 1), **padding)
+    xp: Any = jnp if is_traced(series) else np
 
-    return jax.tree.map(lambda *leaves: np.stack([pad(leaf) for leaf in leaves]), *series)
+    def pad(leaf: Any) -> Any:
+        return xp.pad(leaf, [(0, length - len(leaf))] + [(0, 0)] * (leaf.ndim - 1), **padding)
+
+    return jax.tree.map(lambda *leaves: xp.stack([pad(leaf) for leaf in leaves]), *series)
 
 
-def stack(panel: Panel, model: StateSpaceModel, params: PyTree) -> Stacked:
-    count = len(panel.observations)
-    inputs = [None] * count if panel.inputs is None else list(panel.inputs)
-    if count == 0 or len(inputs) != count:
-        raise ValueError(
-            f"The panel has {count} series of observations and {len(inputs)} of inputs. "
-            "Give at least one series, and as many of each."
-        )
+def stack(panel: Panel, model: StateSpaceModel, params: PyTree, inputs: Any = None) -> Stacked:
+    """Only the shapes of `params` matter. `inputs` are any that were given beside the panel."""
+    if inputs is not None:
+        raise ValueError("inputs is given beside a Panel. Pass them as Panel(..., inputs=...).")
     series = []
-    for index, pair in enumerate(zip(panel.observations, inputs, strict=True)):
-        where = f"In series {index} of the panel: "
+    for label, pair in zip(panel.names, series_of(panel), strict=True):
+        where = f"In series {label!r} of the panel: "
         try:
             series.append(convert.read_series(*pair, where=where))
             if model.lags:
                 refuse_gaps(row(series[-1][0], slice(-1)), "observations")
         except (TypeError, ValueError) as error:
             raise type(error)(f"{where}{error}") from None
+    count = len(series)
     names = [panel.per_series] if isinstance(panel.per_series, str) else panel.per_series
     is_per_series = assign(params, dict.fromkeys(names, True), "per_series", False)
     for (name, leaf), own in zip(named_leaves(params, "params"), is_per_series, strict=True):
@@ -130,3 +114,8 @@ def stack(panel: Panel, model: StateSpaceModel, params: PyTree) -> Stacked:
         batch_size=min(checks.positive_integer(batch_size, "batch_size"), count),
         is_padded=bool(np.ptp(lengths)),
     )
+
+
+def trimmed(tree: PyTree, length: Any, axis: int = 0) -> PyTree:
+    """Without the padding along the time `axis`. A `length` of None keeps it all."""
+    return row(tree, (*[slice(None)] * axis, slice(length)))

@@ -1,0 +1,1 @@
+"""Chains for many parameters or many series, which learn their moves during a warm-up."""
