@@ -174,7 +174,12 @@ def by_name(p, x, u, past):
 
 
 @pytest.mark.parametrize(
-    "observation", [by_name, lambda p, x, u, past: dist.Normal(MATRIX @ past[0], 1.0)]
+    "observation",
+    [
+        by_name,
+        lambda p, x, u, past: dist.Normal(MATRIX @ past[0], 1.0),
+        lambda p, x, u, past: dist.Normal(MATRIX @ jnp.array([past[0, 0], past[0, 1]]), 1.0),
+    ],
 )
 def test_the_past_is_laid_out_as_the_law_draws_it(observation):
     model = still(observation)
@@ -280,3 +285,14 @@ def test_a_posterior_and_its_forecast_read_the_past():
     fresh, states = paths.observations.reshape(-1, 10), paths.states.reshape(-1, 10)
     errors = (fresh - states)[:, 2:] - 0.5 * fresh[:, 1:-1] + 0.3 * fresh[:, :-2]
     assert_mean(errors.ravel() ** 2, 0.64, 0.04)
+
+
+def test_a_presample_is_matched_to_the_data_by_its_columns_and_dates():
+    model = still(lambda p, x, u, past: dist.Normal(MATRIX @ past[0], 1.0))
+    table = pd.DataFrame(DATA.reshape(5, 2), pd.date_range("2020-01-01", periods=5), ["b", "a"])
+    model = dataclasses.replace(model, presample=table[:1][["a", "b"]])
+    errors = table.to_numpy()[1:] - table.to_numpy()[:-1] @ MATRIX.T
+    found = jsmc.kalman_filter(model, None, table[1:]).log_likelihood
+    assert found == approx(stats.norm.logpdf(errors).sum(), abs=1e-4)
+    with pytest.warns(jsmc.InferenceWarning, match="2020-01-01"):
+        jsmc.kalman_filter(model, None, table)

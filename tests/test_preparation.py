@@ -122,3 +122,10 @@ def test_a_sampler_goes_on_where_a_third_of_the_prior_fails(sampler):
     mean = found.mean["variance"][-1] if draws is None else draws.mean()
     # The posterior's standard deviation is 0.5, and each has over 300 effective draws.
     assert mean == approx(weights @ grid / weights.sum(), abs=0.12)
+
+
+@pytest.mark.parametrize("make", [lambda sd: dist.Normal(0.0, sd), lambda sd: lambda x: x * sd])
+def test_a_result_that_cannot_be_passed_on_is_refused(make):
+    model = dataclasses.replace(MODEL, prepare=lambda p: {"part": make(p["variance"])})
+    with pytest.raises(TypeError, match=r"prepare returns a \w+ at result\['part'\]"):
+        jsmc.kalman_filter(model, {"variance": 1.0}, DATA)

@@ -367,7 +367,7 @@ def _warmed_up(
     else:
         settled = (exact := problem.candidates().exact) and Choice(exact)  # type: ignore[assignment]
     is_large = trees.size(problem.prior.template) > _MOST_FOR_INDEPENDENCE
-    if isinstance(problem.data, Stacked) or (is_large and sampling.guide_for(problem, settled)):
+    if isinstance(problem.data, Stacked) or (is_large and sampling.guides_for(problem, settled)):
         points = structure.first_points(problem.prior, key, num_chains)
         return sampling.started(problem, settled, key, is_read, points, num_warmup, mesh, progress)
     source = Source(problem, key, mesh, settled or Choice(Kind.BOOTSTRAP))

@@ -75,7 +75,8 @@ def spliced(cost: PathCost, paths: Path, log_masses: jax.Array, covariances: jax
     # A stretch ends with the step that brings the two together again.
     stretches = jnp.cumsum(is_shared) - is_shared
     masses = jax.ops.segment_sum(log_masses.T, stretches, len(stretches))[stretches]
-    is_second = masses[:, 1] > jnp.nan_to_num(masses[:, 0], nan=-jnp.inf)
+    masses = jnp.where(masses < jnp.inf, masses, -jnp.inf)  # as where a search found no mode
+    is_second = masses[:, 1] > masses[:, 0]
     return trees.select(is_second, trees.row(paths, 1), trees.row(paths, 0))  # type: ignore[no-any-return]
 
 

@@ -188,3 +188,17 @@ def test_a_variance_that_overflows_is_no_flat_start():
     assert jsmc.laplace_approximation(model, 0.5, COUNTS).converged
     with pytest.warns(jsmc.InferenceWarning, match=r"must be a constant in model.initial"):
         assert np.isnan(jsmc.laplace_approximation(model, 1.0, COUNTS).log_likelihood)
+
+
+def test_outliers_far_from_the_flat_laws_mean_change_nothing():
+    model = variant(NILE, observation=lambda p, x, u: dist.StudentT(3.0, x, p[1]))
+    near, far = (jsmc.laplace_approximation(model, [1.0, 2.0], COUNTS + x) for x in (-5, 5000))
+    assert far.log_likelihood == approx(near.log_likelihood, abs=0.01)
+
+
+def test_a_start_that_the_data_bound_on_one_side_only_is_not_trusted(precision):
+    """Zero counts are the likelier, the lower their level is, so the integral is infinite."""
+    with pytest.warns(jsmc.InferenceWarning, match="bound on both sides"):
+        assert not jsmc.laplace_approximation(MODELS[0], 0.3, 0 * COUNTS).converged
+    with pytest.warns(jsmc.InferenceWarning, match="bound on both sides"):
+        assert not np.isfinite(jsmc.log_likelihood(KEY, MODELS[0], 0.3, 0 * COUNTS, **TWISTED))

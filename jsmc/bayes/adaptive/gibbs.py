@@ -12,12 +12,15 @@ import numpy as np
 from jax import lax
 
 from jsmc._fast import random
+from jsmc._util import trees
+from jsmc.bayes.adaptive import structure
 from jsmc.bayes.adaptive.target import Offer, Phase, Report, Target, Walker, sweep
+from jsmc.fitting.problem.objective import as_free
 
 _DF = 10
 # A random walk in a few dimensions does best at about this rate of acceptance.
 _BEST_RATE = 0.3
-_SERIES_AT_ONCE = 64
+_SERIES_AT_ONCE, _MOST_STRETCH, _NUM_HIDDEN_STEPS = 64, 2.0, 6
 
 
 class Block(NamedTuple):
@@ -29,12 +32,26 @@ class Block(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """`shear` regresses a series' numbers on the shared ones, whose places are `places`."""
+    """Laws for the shared numbers, whose places are `places`, and for each series' own.
+
+    Attributes:
+        shear: How the center of every series' law moves with the shared numbers.
+        stretch: How the log of its scale does.
+        hidden: A law for the free numbers at `Target.hidden`.
+    """
 
     places: Any
     shared: Block
     series: Block
     shear: Any
+    stretch: Any
+    hidden: Block
+
+    def frame(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Each series' center at the shared numbers of `z`, and the log of its relative scale."""
+        offsets = z[self.places] - self.shared.center
+        shift, log_scales = (jnp.sum(x * offsets, axis=1) for x in (self.shear, self.stretch))
+        return self.series.center + shift, jnp.clip(log_scales, -_MOST_STRETCH, _MOST_STRETCH)
 
 
 class _Rates(NamedTuple):
@@ -58,6 +75,26 @@ def _proposed(key: jax.Array, x: jax.Array, block: Block, log_step: Any, success
     log_ratio = (size + _DF) / 2 * (jnp.log1p(squares[0] / _DF) - jnp.log1p(squares[1] / _DF))
     moved = x + jnp.sum(block.factor * (there - here), axis=1)
     return Offer(moved, is_leap * log_ratio, squares[0] < 6 + 2 * size, is_leap)
+
+
+def _with_hidden_moved(target: Target, block: Block, key: jax.Array, z: jax.Array) -> jax.Array:
+    """Given the draws that follow it, a group's mean or spread moves by the prior alone.
+
+    With the moves that carry those draws along, this interweaves the two forms (Yu and Meng 2011).
+    """
+    prior, start = target.problem.prior, target.free(z)
+
+    def step(now: Any, number: jax.Array) -> tuple[Any, None]:
+        own = random.fold(key, number)
+        found = _proposed(random.fold(own, 0), now[0][target.hidden], block, -0.5, 0.2)
+        log_prior = prior.log_prob(free := now[0].at[target.hidden].set(found.z))
+        is_taken = (
+            jnp.log(random.uniform(random.fold(own, 1))) < log_prior - now[1] + found.log_ratios
+        )
+        return trees.select(is_taken, (free, log_prior), now), None
+
+    free = lax.scan(step, (start, prior.log_prob(start)), jnp.arange(_NUM_HIDDEN_STEPS))[0][0]
+    return prior.to_standard(free, target.centering)[0]
 
 
 def _fitted(draws: np.ndarray, otherwise: np.ndarray) -> Block:
@@ -95,13 +132,28 @@ class Gibbs:
         else:
             fallbacks = [0.1 * np.linalg.norm(x.factor, axis=-1) for x in earlier[1:3]]
         shared = _fitted(draws[:, places], np.asarray(fallbacks[0]))
-        # One slope serves all the series, as the errors of so many would add up.
-        offsets, means = draws[:, places] - shared.center, draws[:, local].mean(axis=1)
-        shear = np.zeros((local.shape[1], len(places)))
-        if shear.size and len(draws) > 10 * len(places):
-            shear = np.linalg.lstsq(offsets, means - means.mean(axis=0))[0].T
+        offsets = draws[:, places] - shared.center
+
+        def slopes(rows: np.ndarray) -> np.ndarray:
+            """One for all the series, as the errors of so many would add up."""
+            if not rows.size or len(draws) < 20 * len(places):
+                return np.zeros((local.shape[1], len(places)))
+            return np.asarray(np.linalg.lstsq(offsets, rows.mean(axis=1) - rows.mean((0, 1)))[0].T)
+
+        shear = slopes(draws[:, local])
         rows = draws[:, local] - (offsets @ shear.T)[:, None]
-        return Tuning(places, shared, _fitted(rows, np.asarray(fallbacks[1])), shear)
+        center = rows.mean(axis=0)
+        stretch = slopes((rows - center) ** 2 / (rows.var(axis=0) + 1e-30)) / 2
+        log_scales = np.clip(offsets @ stretch.T, -_MOST_STRETCH, _MOST_STRETCH)
+        rows = center + (rows - center) * np.exp(-log_scales)[:, None]
+        series, hidden = _fitted(rows, np.asarray(fallbacks[1])), draws[:, :0]
+        if len(target.hidden):
+            prior, centering = target.problem.prior, target.centering
+            free = structure.by_rows(
+                lambda z: structure.described(prior, z, centering)[0], as_free(draws)
+            )
+            hidden = free[:, target.hidden]
+        return Tuning(places, shared, series, shear, stretch, _fitted(hidden, np.asarray(0.1)))
 
     def restarted(self, target: Target, z: np.ndarray) -> _Rates:
         zeros = np.zeros(target.problem.num_series + 1, z.dtype)
@@ -112,14 +164,18 @@ class Gibbs:
     ) -> tuple[Walker, Report]:
         (count, size), rates, is_standing = target.local.shape, walker.own, phase == Phase.STANDING
 
-        def shift(z: jax.Array) -> jax.Array:
-            return jnp.sum(tuning.shear * (z[tuning.places] - tuning.shared.center), axis=1)
-
         def of_series(key: jax.Array, z: jax.Array) -> Offer:
             keys = random.particle_keys(key, jnp.arange(count))
-            own = tuning.series, rates.log_steps[:-1], rates.successes[:-1]
-            found = jax.vmap(_proposed)(keys, z[target.local] - shift(z), *own)
-            rows = found.z + shift(z)
+            (centers, log_scales), about_zero = tuning.frame(z), 0 * tuning.series.center
+            own = (
+                tuning.series._replace(center=about_zero),
+                rates.log_steps[:-1],
+                rates.successes[:-1],
+            )
+            found = jax.vmap(_proposed)(
+                keys, (z[target.local] - centers) / jnp.exp(log_scales), *own
+            )
+            rows = centers + jnp.exp(log_scales) * found.z
             log_priors = (
                 lax.map(
                     lambda entry: target.log_prior(z.at[entry[0]].set(entry[1])),
@@ -136,8 +192,11 @@ class Gibbs:
             own = tuning.shared, rates.log_steps[-1], rates.successes[-1]
             found = _proposed(key, z[tuning.places], *own)
             new = z.at[tuning.places].set(found.z)
-            new = new.at[target.local].add(shift(new) - shift(z))
+            (before, old_scales), (after, new_scales) = tuning.frame(z), tuning.frame(new)
+            rows = after + jnp.exp(new_scales - old_scales) * (z[target.local] - before)
+            new = new.at[target.local].set(rows)
             log_ratio = found.log_ratios + (target.log_prior(new) - target.log_prior(z))
+            log_ratio += count * jnp.sum(new_scales - old_scales)
             return Offer(new, *(jnp.full(count, x) for x in (log_ratio, *found[2:])))
 
         def offer(key: jax.Array, walker: Walker, is_local: jax.Array) -> Offer:
@@ -145,6 +204,9 @@ class Gibbs:
             return found._replace(z=jnp.where(is_standing, walker.z, found.z))
 
         halves = (True,) * bool(size or target.is_noisy) + (False,) * bool(len(tuning.places))
+        if len(target.hidden):
+            moved = _with_hidden_moved(target, tuning.hidden, random.fold(key, 2), walker.z)
+            walker = walker._replace(z=jnp.where(is_standing, walker.z, moved))
         walker, outcomes, tally = sweep(target, key, walker, offer, halves, is_standing)
         chances, _, is_leap = (jnp.append(x[0], x[-1, 0]) for x in outcomes)
         gain = jnp.where(is_standing | (phase == Phase.SAMPLING), 0, (rates.count + 1) ** -0.4)

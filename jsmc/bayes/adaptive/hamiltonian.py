@@ -116,8 +116,10 @@ class Hamiltonian:
                 return Offer(z, jnp.full(count, log_ratio), *flags)
 
             is_forced = phase <= Phase.APPROACHING
-            walker, outcomes, tally = sweep(target, key, walker, offer, (True, False), is_forced)
-            new, chance = trees.select(outcomes.is_accepted[1, 0], new, old), outcomes.chances[1, 0]
+            halves = (True,) * target.is_noisy + (False,)
+            walker, outcomes, tally = sweep(target, key, walker, offer, halves, is_forced)
+            new = trees.select(outcomes.is_accepted[-1, 0], new, old)
+            chance = outcomes.chances[-1, 0]
         else:
             walker = walker._replace(z=new.position, estimates=jnp.full(count, smooth[1] / count))
             tally, chance = Tally(0, 0, 0), jnp.ones(())

@@ -1,5 +1,6 @@
 """Choosing a move, drawing by it, and saying what went wrong."""
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any, NamedTuple
@@ -60,14 +61,19 @@ class Adapted(NamedTuple):
         return self.chains.target.estimator
 
 
-def guide_for(problem: Problem, given: Choice | None) -> Kind | None:
-    """The likelihood whose gradient Hamiltonian moves can follow, if there is one."""
+def guides_for(problem: Problem, given: Choice | None) -> list[Kind]:
+    """The likelihoods whose gradients Hamiltonian moves can follow, the quickest first.
+
+    Laplace's is exact where Kalman's is, and calls the model on all the rows at once.
+    """
     candidates = problem.candidates()
     if not has_derivatives(*candidates.problem, jax.jacrev):
-        return None
-    if given is not None and given.is_exact:
-        return given.kind if problem.likelihood_of(given).has_gradient else None
-    return Kind.LAPLACE if candidates.has_laplace else None
+        return []
+    if given is None or not given.is_exact:
+        return [Kind.LAPLACE] * candidates.has_laplace
+    if not problem.likelihood_of(given).has_gradient:
+        return []
+    return [Kind.LAPLACE] * (given.kind == Kind.KALMAN and candidates.has_paths) + [given.kind]
 
 
 def started(
@@ -82,12 +88,18 @@ def started(
 ) -> Chains:
     """Warmed up from `points`. `is_read` marks the parameters' leaves that the model reads."""
     local = structure.local_places(problem, points[0], is_read)
-    is_small = points.shape[1] - local.size <= _MOST_SHARED and local.shape[1] <= _MOST_LOCAL
-    move: Any = Gibbs()
-    if not (is_small and problem.num_series > 1) and (guide := guide_for(problem, given)):
-        local, move = local[:, :0], Hamiltonian(guide)
+    shared = np.setdiff1d(np.arange(points.shape[1]), local)
+    is_small = len(shared) <= _MOST_SHARED and local.shape[1] <= _MOST_LOCAL
+    guides = [] if is_small and problem.num_series > 1 else guides_for(problem, given)
     with progress_bar(progress, num_warmup, "warm-up", "iteration") as bar:
-        return warm_up(problem, move, given, key, (points, local), num_warmup, mesh, bar)
+        for guide in guides:
+            with contextlib.suppress(checks.UnsuitableError):  # it has no gradient at the start
+                start = points, local[:, :0], shared[:0]
+                return warm_up(
+                    problem, Hamiltonian(guide), given, key, start, num_warmup, mesh, bar
+                )
+        hidden = structure.hidden_places(problem.prior, points[0], shared, is_read)
+        return warm_up(problem, Gibbs(), given, key, (points, local, hidden), num_warmup, mesh, bar)
 
 
 @program

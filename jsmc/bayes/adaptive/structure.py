@@ -1,5 +1,6 @@
 """What the prior shows: where to start, which numbers are a series' own, and how to centre them."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -86,6 +87,26 @@ def local_places(problem: Problem, point: np.ndarray, is_read: list[bool]) -> np
 
 
 @small_program
+def _params_at(prior: FreePrior, points: jax.Array) -> list[jax.Array]:
+    return jax.tree.leaves(jax.vmap(prior.model_params)(points))
+
+
+def hidden_places(prior: FreePrior, z: np.ndarray, shared: np.ndarray, is_read: list[bool]) -> Any:
+    """Those of the `shared` places whose free numbers move nothing that the model reads."""
+    if not has_program(prior.law):
+        return shared[:0]
+    free = np.asarray(described(prior, as_free(z), uncentered(len(z)))[0], float)
+    # Away from the middle, where a factor may be zero.
+    points = np.tile(
+        free + np.random.default_rng(0).uniform(0.3, 0.6, len(z)), (len(shared) + 1, 1)
+    )
+    points[1 + np.arange(len(shared)), shared] += 0.5
+    leaves = itertools.compress(jax.device_get(_params_at(prior, as_free(points))), is_read)
+    changes = sum((x != x[0]).reshape(len(x), -1).sum(axis=1) for x in leaves)
+    return shared[np.broadcast_to(changes, len(points))[1:] == 0]
+
+
+@small_program
 def described(prior: FreePrior, z: jax.Array, centering: Centering) -> Any:
     free = prior.from_standard(z, centering)
     return free, *prior.locations_and_scales(free)
@@ -104,7 +125,7 @@ def _carried(prior: FreePrior, z: Any, gradient: Any, old: Centering, new: Cente
     return moved, None if gradient is None else jax.grad(log_posterior)(moved)
 
 
-def _by_rows(function: Any, rows: Any) -> Any:
+def by_rows(function: Any, rows: Any) -> Any:
     """One small program serves any number of draws."""
     found = [function(trees.row(rows, k)) for k in range(trees.num_rows(rows))]
     return jax.tree.map(lambda *leaves: np.array(leaves, float), *found)
@@ -116,7 +137,7 @@ def recentered(
     """The centring that makes the `draws` most like standard normals, with them in its numbers."""
     if not has_program(prior.law):
         return old, draws, gradients
-    free, locs, scales = _by_rows(lambda z: described(prior, z, old), as_free(draws))
+    free, locs, scales = by_rows(lambda z: described(prior, z, old), as_free(draws))
     best, slopes, precisions = np.full(free.shape[1], -np.inf), *np.zeros((2, free.shape[1]))
     with np.errstate(all="ignore"):
         for share in _SHARES:
@@ -129,5 +150,5 @@ def recentered(
             precisions[is_best] = precision[is_best]
     new = Centering(as_free(slopes), as_free(precisions))
     rows = as_free(draws), None if gradients is None else as_free(gradients)
-    draws, gradients = _by_rows(lambda row: _carried(prior, row[0], row[1], old, new), rows)
+    draws, gradients = by_rows(lambda row: _carried(prior, row[0], row[1], old, new), rows)
     return new, draws, gradients

@@ -43,6 +43,7 @@ class Target:
 
     Attributes:
         local: Row i holds the places of the free numbers that bear on series i alone.
+        hidden: The places of those that reach the model only through later draws of the prior.
         reference: For importance sampling of paths, each series' marginals near the posterior.
         num_passes: Those by which a plan is made from them.
     """
@@ -51,6 +52,7 @@ class Target:
     estimator: Choice = static()
     centering: Centering
     local: Any
+    hidden: Any
     reference: Marginals | None = None
     num_passes: Any = 0
 

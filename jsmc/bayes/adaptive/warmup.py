@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 
 from jsmc._fast import random
 from jsmc._util import trees
+from jsmc._util.checks import UnsuitableError
 from jsmc.bayes import mixing
 from jsmc.bayes.adaptive import structure
 from jsmc.bayes.adaptive.gibbs import Gibbs
@@ -20,14 +21,14 @@ from jsmc.fitting.problem.objective import as_free
 from jsmc.likelihoods.choice import Candidates, Choice, Kind, Pilot, prefers_twist
 
 _NUM_PATHS, _NUM_PARTICLES, _MOST_PARTICLES, _NUM_PILOTS = (8, 128), 256, 32768, 6
-# The passes that make a plan: while the chains are far from the reference, and then near it.
-_MANY_PASSES, _FEW_PASSES = 6, 2
+# The passes that make a plan, and the particles beyond which a twist may repay its compilation.
+_NUM_PASSES, _MANY_PARTICLES = (2, 3, 6), 2048
 # The standard deviation of a series' estimate that paths may have, as their weights' tails grow
-# with it; that of the filters' sum at which the chains gain most; and one that is soon mended.
-_MOST_NOISE_OF_PATHS, _BEST_NOISE, _TOLERABLE_NOISE = 0.4, 1.2, 3.4
+# with it; and that of the filters' sum at which the chains gain most.
+_MOST_NOISE_OF_PATHS, _BEST_NOISE = 0.4, 1.2
 MOST_DOUBTFUL_SHARE = 0.005
 # The longest window runs again, so many times at most, while its R-hat is higher.
-_MOST_REPEATS, _MOST_R_HAT = 3, 1.15
+_MOST_REPEATS, _MOST_R_HAT = 3, 1.25
 
 
 def _by(chains: Chains, **changes: Any) -> Chains:
@@ -71,39 +72,51 @@ def _first_filter(candidates: Candidates) -> Choice:
     return Choice(Kind.TWISTED if candidates.starts_flat else Kind.BOOTSTRAP, _NUM_PARTICLES)
 
 
-def _precise_enough(chains: Chains, candidates: Candidates, mesh: Mesh | None) -> Chains:
-    """By the cheapest estimate that is, where the chains stand."""
+def _variances(chains: Chains, mesh: Mesh | None) -> np.ndarray:
+    """That of each series' estimate, where the chains stand."""
+    estimates = advanced(chains, _NUM_PILOTS, Phase.STANDING, mesh)[1].estimates
+    variances = np.minimum(estimates.astype(float).var(axis=1, ddof=1), 1e3)
+    return np.asarray(np.where((estimates == IMPOSSIBLE).any(axis=1), 1e3, variances).mean(axis=0))
 
-    def pilot(estimator: Choice) -> tuple[np.ndarray, bool]:
-        """Each series' variance, and whether the plans are sound."""
-        own = _by(chains, estimator=estimator)
-        own = own if estimator.kind == Kind.PATHS else _by(own, reference=None)
-        draws = advanced(own, _NUM_PILOTS, Phase.STANDING, mesh)[1]
-        variances = np.minimum(draws.estimates.astype(float).var(axis=1, ddof=1), 1e3)
-        variances[(draws.estimates == IMPOSSIBLE).any(axis=1)] = 1e3
-        is_sound = (
-            draws.report.tally.num_doubtful.sum() <= MOST_DOUBTFUL_SHARE * draws.estimates.size
-        )
-        return variances.mean(axis=0), is_sound
 
-    def of_filter(estimator: Choice) -> Pilot:
-        return Pilot(estimator.size, float(pilot(estimator)[0].sum() ** 0.5))
+def _has_sound_plans(draws: Draws) -> bool:
+    tally = draws.report.tally
+    return bool(tally.num_doubtful.sum() <= MOST_DOUBTFUL_SHARE / 2 * tally.num_near.sum())
 
-    if chains.target.estimator.kind == Kind.PATHS:
-        for count in _NUM_PATHS:
-            variances, is_sound = pilot(estimator := Choice(Kind.PATHS, count))
-            if not is_sound:
-                break
-            if variances.mean() <= _MOST_NOISE_OF_PATHS**2 and variances.max() <= 1:
-                return _by(chains, estimator=estimator)
-    best = of_filter(estimator := _first_filter(candidates))
-    if estimator.kind == Kind.BOOTSTRAP and candidates.may_twist(best, _TOLERABLE_NOISE):
-        twisted = Choice(Kind.TWISTED, _NUM_PARTICLES)
-        if prefers_twist(best, other := of_filter(twisted)):
-            estimator, best = twisted, other
-    size = 2 ** np.ceil(np.log2(best.size_for(_BEST_NOISE) + 1))
-    estimator = estimator._replace(size=int(np.clip(size, _NUM_PARTICLES, _MOST_PARTICLES)))
-    return _by(chains, estimator=estimator, reference=None)
+
+def _by_enough_paths(chains: Chains, length: int, mesh: Mesh | None) -> Chains | None:
+    """With the fewest passes that give sound plans over `length` iterations."""
+    for count in _NUM_PATHS:
+        variances = _variances(chains := _by(chains, estimator=Choice(Kind.PATHS, count)), mesh)
+        if variances.mean() <= _MOST_NOISE_OF_PATHS**2 and variances.max() <= 1:
+            break
+    else:
+        return None
+    for num_passes in _NUM_PASSES:
+        own = _restarted(_by(chains, num_passes=np.int32(num_passes)), chains.walkers.z, mesh)[0]
+        own, draws = advanced(own, length, Phase.TUNING, mesh)
+        if _has_sound_plans(draws):
+            return own
+    return None
+
+
+def _by_enough_particles(chains: Chains, candidates: Candidates, mesh: Mesh | None) -> Chains:
+    def pilot(estimator: Choice) -> Pilot:
+        variances = _variances(_by(chains, estimator=estimator, reference=None), mesh)
+        return Pilot(estimator.size, float(variances.sum() ** 0.5))
+
+    held = chains.target.estimator
+    best = pilot(estimator := _first_filter(candidates) if held.kind == Kind.PATHS else held)
+    needed = best.size_for(_BEST_NOISE)
+    may_twist = estimator.kind == Kind.BOOTSTRAP and needed > _MANY_PARTICLES
+    twisted = Choice(Kind.TWISTED, _NUM_PARTICLES)
+    if may_twist and candidates.can_plan(True) and prefers_twist(best, other := pilot(twisted)):
+        estimator, needed = twisted, other.size_for(_BEST_NOISE)
+    # Each size is another program to compile.
+    if not estimator.size / 4 < needed < 1.5 * estimator.size:
+        size = np.clip(2 ** np.round(np.log2(needed + 1)), _NUM_PARTICLES, _MOST_PARTICLES)
+        estimator = estimator._replace(size=int(size))
+    return _restarted(_by(chains, estimator=estimator, reference=None), chains.walkers.z, mesh)[0]
 
 
 def _has_settled(draws: Draws) -> bool:
@@ -115,15 +128,16 @@ def _has_settled(draws: Draws) -> bool:
 
 
 def _first_chains(
-    problem: Problem, move: Any, estimator: Choice, key: jax.Array, points: np.ndarray, local: Any
+    problem: Problem, move: Any, estimator: Choice, key: jax.Array, points: np.ndarray, *places: Any
 ) -> Chains:
     (num_chains, size), count = points.shape, problem.num_series
     target = Target(
         problem=problem,
         estimator=estimator,
         centering=structure.uncentered(size),
-        local=local,
-        num_passes=np.int32(_MANY_PASSES),
+        local=places[0],
+        hidden=places[1],
+        num_passes=np.int32(_NUM_PASSES[-1]),
     )
     keys = np.asarray(jax.random.key_data(jax.random.split(random.fold(key, 1), num_chains)))
     seeds, estimates = np.zeros((num_chains, count, 2), np.uint32), np.zeros((num_chains, count))
@@ -138,12 +152,12 @@ def warm_up(
     move: Gibbs | Hamiltonian,
     given: Choice | None,
     key: jax.Array,
-    start: tuple[np.ndarray, np.ndarray],
+    start: tuple[np.ndarray, np.ndarray, np.ndarray],
     num_warmup: int,
     mesh: Mesh | None,
     bar: Any,
 ) -> Chains:
-    """`start` holds each chain's first point, and the series' own places.
+    """`start` holds each chain's first point, and the places `Target.local` and `Target.hidden`.
 
     `given` is the estimator, if there is nothing to choose.
     """
@@ -154,7 +168,7 @@ def warm_up(
     chains, draws = _restarted(_first_chains(problem, move, estimator, key, *start), start[0], mesh)
     if draws.report.gradient is not None:
         if not np.isfinite(draws.report.gradient).all():
-            raise ValueError(
+            raise UnsuitableError(
                 "The log-posterior or its gradient is not finite at the middle of prior, where the "
                 "chains start. Give a prior whose median the model can take."
             )
@@ -164,16 +178,22 @@ def warm_up(
     for number, length in enumerate(early):
         phase = Phase.APPROACHING if number < move.num_approaching else Phase.TUNING
         chains = _retuned(*advanced(chains, length, phase, mesh, bar), mesh)
-        if number == len(early) - 2:
-            chains = _by(chains, num_passes=np.int32(_FEW_PASSES + isinstance(move, Hamiltonian)))
-            chains = chains if given else _precise_enough(chains, candidates, mesh)
-            chains = _restarted(chains, chains.walkers.z, mesh)[0]
+    # Plans from a common reference can be judged only once the chains have come together.
+    if not given and estimator.kind != Kind.PATHS:
+        chains = _by_enough_particles(chains, candidates, mesh)
     for _ in range(_MOST_REPEATS + 1):
         chains, draws = advanced(chains, longest, Phase.TUNING, mesh, bar)
         chains = _retuned(chains, draws, mesh)
         if _has_settled(draws):
             break
-    chains = advanced(chains, last, Phase.TUNING, mesh, bar)[0]
+    has_paths = estimator.kind == Kind.PATHS
+    if has_paths and (found := _by_enough_paths(chains, last, mesh)):
+        chains = found
+    else:
+        chains = chains if given else _by_enough_particles(chains, candidates, mesh)
+        if has_paths:  # which may have hidden a part of the posterior
+            chains = _retuned(*advanced(chains, longest, Phase.TUNING, mesh, bar), mesh)
+        chains = advanced(chains, last, Phase.TUNING, mesh, bar)[0]
     if (is_impossible := (chains.walkers.estimates == IMPOSSIBLE).any(axis=0)).any():
         where = f" for series {np.flatnonzero(is_impossible)[:10].tolist()}, counted from 0,"
         raise ValueError(
