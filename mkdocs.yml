@@ -37,6 +37,7 @@ nav:
       - gradients.md
       - fitting.md
       - bayes.md
+      - numpyro.md
       - smc.md
   - Reference:
       - diagnosis.md

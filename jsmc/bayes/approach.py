@@ -34,7 +34,7 @@ class Outline(NamedTuple):
     proposal: Mixture
     edge: np.ndarray
     best: Block  # the highest draw of any round
-    height: float  # the highest log-posterior of the last round
+    height: float  # a log-posterior that a fifth of the last round's draws exceed
 
 
 def log_weights(proposal: Mixture, block: Block) -> np.ndarray:
@@ -119,9 +119,7 @@ def approach(source: Source, proposal: Mixture, bar: Any) -> Outline:
             number >= _PATIENCE and heights[-1] < max(heights[:-_PATIENCE] or heights[:1]) + 0.5
         ):
             break
-    return Outline(
-        proposal, _edge(source.replanned(block)), _highest(joined(bests)), block.log_posterior.max()
-    )
+    return Outline(proposal, _edge(source.replanned(block)), _highest(joined(bests)), heights[-1])
 
 
 def _highest(block: Block) -> Block:
@@ -154,12 +152,14 @@ def _with_narrow_modes(source: Source, outline: Outline, bar: Any) -> Outline:
     for _ in range(_MOST_SEARCHES):
         old, size = outline.proposal, outline.edge.shape[1]
         best = _highest(joined([outline.best, *_along_lines(source, old.center)]))
-        if not best.log_posterior[0] > outline.height + _CLEAR_RISE + size / 2:
+        if not best.log_posterior[0] > outline.height + _CLEAR_RISE + size:
             break
         factors = _NARROWINGS[:, None, None] * old.factors[old.shares.argmax()]
         centers = np.tile(best.free.astype(float), (len(factors), 1))
         shares, dfs = np.full(len(factors), 1 / len(factors)), np.full(len(factors), old.dfs.max())
         found = approach(source, Mixture(shares, centers, factors, dfs), bar)
+        if not found.height > outline.height + _CLEAR_RISE:  # as when an estimate was lucky
+            break
         both = Mixture(*map(np.concatenate, zip(old, found.proposal, strict=True)))
         is_alone = found.height > outline.height + _NEGLIGIBLE_DROP + size * np.log(
             1 / _NARROWINGS[-1]

@@ -14,8 +14,8 @@ from jsmc._fast import random, threads, thresholds
 from jsmc._fast.programs import filled, program, small_program
 from jsmc._util import trees
 from jsmc._util.trees import PyTree
-from jsmc.bayes.chains import Problem
 from jsmc.bayes.mixture import Mixture
+from jsmc.bayes.problem import Problem
 from jsmc.fitting.problem.objective import as_free
 from jsmc.likelihoods.choice import Choice
 from jsmc.planning.cost import PathCost, path_cost

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import chex
 import jax
@@ -21,80 +21,15 @@ from jsmc._util.progress import progress_bar
 from jsmc._util.trees import PyTree
 from jsmc.bayes import mixing
 from jsmc.bayes.priors import FreePrior
+from jsmc.bayes.problem import Problem
 from jsmc.bayes.results import ChainResult
-from jsmc.filtering.assembly import Filter, build
-from jsmc.filtering.settings import Settings
-from jsmc.likelihoods.choice import Candidates, Choice, Kind
-from jsmc.likelihoods.gaussian import Laplace
-from jsmc.likelihoods.protocol import IMPRECISE, Likelihood, Value
-from jsmc.model import StateSpaceModel
-from jsmc.panel import Stacked
-from jsmc.preparation import prepared
+from jsmc.likelihoods.choice import named
+from jsmc.likelihoods.protocol import IMPRECISE
 from jsmc.samplers.moves import NEGLIGIBLE_LOG_PRIOR
 from jsmc.smc.sharding import map_over
 
 _NUM_TRIAL_STARTS = 20
 _HEAVY_TAILS = 5
-
-
-@result
-class Problem:
-    model: StateSpaceModel
-    prior: FreePrior
-    likelihood: Likelihood = static()
-    data: Any  # one series' observations and inputs, or a stacked panel
-
-    @property
-    def num_series(self) -> int:
-        return len(self.data.lengths) if isinstance(self.data, Stacked) else 1
-
-    def params(self, free: jax.Array) -> PyTree:
-        """As the model's functions take them, if there is one series."""
-        return prepared(self.model, self.prior.model_params(free))
-
-    def series(self, params: PyTree, index: Any = 0) -> tuple[PyTree, ...]:
-        """From the prior's `params`: one series' own, its observations and its inputs."""
-        if isinstance(self.data, Stacked):
-            return self.data.problem(self.model, params, index)
-        return prepared(self.model, params), *self.data
-
-    def candidates(self) -> Candidates:
-        params, *data = jax.eval_shape(
-            lambda own, params: own.series(convert.as_params(params)),
-            self,
-            self.prior.law.template(),
-        )
-        return Candidates(self.model, params, tuple(data), trees.num_rows(data))
-
-    def likelihood_of(self, choice: Choice) -> Likelihood:
-        return self.likelihood if choice.is_given else choice.likelihood()
-
-    def title_of(self, choice: Choice) -> str:
-        if not choice.is_given:
-            return str(choice)
-        return str(self.likelihood) + ", so the posterior is approximate" * (
-            self.likelihood == Laplace()
-        )
-
-    def value(self, key: jax.Array, free: jax.Array) -> Value:
-        params = self.prior.model_params(free)
-        if not isinstance(self.data, Stacked):
-            return self.likelihood.evaluate(key, self.model, *self.series(params))
-
-        def of_series(index: jax.Array) -> tuple[jax.Array, jax.Array]:
-            own = random.fold(key, index)
-            found = self.likelihood.evaluate(own, self.model, *self.series(params, index))
-            return found.log_likelihood, jnp.asarray(found.is_imprecise)
-
-        values, flags = map_over(of_series, jnp.arange(self.num_series), None)
-        return Value(values.sum(), is_imprecise=flags.any())
-
-    def log_likelihood(self, key: jax.Array, free: jax.Array) -> jax.Array:
-        return self.value(key, free).log_likelihood
-
-    def filter_at(self, params: PyTree) -> Filter:
-        """For the methods that run the filter's steps themselves, whose likelihood is particles."""
-        return build(self.model, params, self.data, cast(Settings, self.likelihood))
 
 
 @result
@@ -269,13 +204,17 @@ def _advance(
     )
 
 
+def checked_start(problem: Problem, start: PyTree) -> PyTree:
+    start = convert.as_params(start)
+    with checks.refusing("start must have the same structure as a draw from prior."):
+        chex.assert_trees_all_equal_structs(start, problem.prior.law.template())
+    return start
+
+
 def first_chains(
     problem: Problem, key: jax.Array, start: PyTree, num_chains: int, mesh: Mesh | None
 ) -> Chain:
-    if start is not None:
-        start = convert.as_params(start)
-        with checks.refusing("start must have the same structure as a draw from prior."):
-            chex.assert_trees_all_equal_structs(start, problem.prior.law.template())
+    start = None if start is None else checked_start(problem, start)
     num_chains = checks.positive_integer(num_chains, "num_chains")
     chains: Chain = start_chains(problem, random.as_key(key), start, num_chains, mesh)
     if not np.isfinite(chains.log_likelihood).all():
@@ -361,16 +300,21 @@ def run_chains(
         num_steps=done,
         num_warmup=num_warmup,
         state=chains,
-        method=problem.title_of(Choice(Kind.GIVEN_NOISY)),
+        method=problem.title_of(named(problem.likelihood)),
         _angles=problem.prior.law.angles(),
     )
     if not problem.likelihood.is_noisy and _is_imprecise(problem, chains.free[0]):
         checks.warn(IMPRECISE)
     warn_of_nan(int(np.sum(chains.num_nan)))
-    if judges and done == end and (unmixed := outcome._unmixed()):
+    if judges and done == end:
+        warn_if_unmixed(outcome)
+    return outcome
+
+
+def warn_if_unmixed(outcome: ChainResult) -> None:
+    if unmixed := outcome._unmixed():
         checks.warn(
-            f"The chains have not mixed in {', '.join(unmixed)}: R-hat is above "
+            f"The chains have not mixed in {', '.join(unmixed[:10])}: R-hat is above "
             f"{mixing.MOST_R_HAT}, or there are fewer than {mixing.FEWEST_EFFECTIVE_DRAWS} "
             "effective draws. Draw more samples, or use more particles."
         )
-    return outcome

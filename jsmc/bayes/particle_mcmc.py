@@ -10,19 +10,27 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jsmc import resampling
-from jsmc._data import convert
 from jsmc._data.panels import Panel, refuse_panel
 from jsmc._fast import random
 from jsmc._fast.programs import program
 from jsmc._util import checks
 from jsmc._util.options import entry_point, forwarding
 from jsmc._util.trees import PyTree, row, take
-from jsmc.bayes.chains import Chain, Problem, first_chains, metropolis, run_chains
-from jsmc.bayes.priors import free_prior
+from jsmc.bayes.adaptive import sampling, structure
+from jsmc.bayes.chains import (
+    Chain,
+    checked_start,
+    first_chains,
+    metropolis,
+    run_chains,
+    warn_if_unmixed,
+)
+from jsmc.bayes.problem import Problem, leaves_read, problem_for
 from jsmc.bayes.results import ChainResult, named_by
 from jsmc.distributions import Categorical
 from jsmc.filtering.rao_blackwell import unmarginalized
 from jsmc.filtering.settings import FILTER_OPTIONS
+from jsmc.likelihoods.choice import named
 from jsmc.likelihoods.particles import Particles, chosen_likelihood
 from jsmc.likelihoods.protocol import Likelihood
 from jsmc.model import (
@@ -33,8 +41,6 @@ from jsmc.model import (
     observation_log_prob,
     transition_law,
 )
-from jsmc.panel import stack
-from jsmc.past import series_for
 from jsmc.resampling.schemes import draw_ancestors
 from jsmc.smc.general import trace_back
 from jsmc.smc.state import Cloud, Move
@@ -44,25 +50,39 @@ _MOVES_PER_SWEEP = 10
 _DEFAULT_PARTICLES = 300
 
 
-def problem_for(
-    model: StateSpaceModel, prior: Any, observations: PyTree, inputs: PyTree, likelihood: Likelihood
-) -> Problem:
-    check_model(model)
-    prior = free_prior(prior)
-    params = jax.eval_shape(convert.as_params, prior.law.template())
-    if isinstance(observations, Panel):
-        data: Any = stack(observations, model, params, inputs)
-    else:
-        data = series_for(model, params, observations, inputs)
-    problem = Problem(model=model, prior=prior, likelihood=likelihood, data=data)
-    if isinstance(likelihood, Particles):
-        problem.candidates().check(likelihood)
-    return problem
-
-
 def marginal_step(problem: Problem, key: jax.Array, chain: Chain, is_warmup: jax.Array) -> Any:
     estimate = functools.partial(problem.log_likelihood, random.fold(key, 2))
     return metropolis(key, chain, problem.prior, estimate, ~is_warmup)
+
+
+def _of_panel(
+    key: jax.Array,
+    problem: Problem,
+    start: PyTree,
+    num_samples: int,
+    num_chains: int,
+    num_warmup: int,
+    mesh: Mesh | None,
+    progress: bool | None,
+    resume: ChainResult | None,
+) -> ChainResult:
+    """A step for all the series together would be refused as soon as any one of them objects."""
+    num_samples = checks.positive_integer(num_samples, "num_samples")
+    if resume is None:
+        count = checks.positive_integer(num_chains, "num_chains")
+        points = structure.first_points(problem.prior, key, count)
+        if start is not None:
+            points[:] = problem.prior.unconstrain(checked_start(problem, start))
+        options = checks.positive_integer(num_warmup, "num_warmup", minimum=0), mesh, progress
+        given, is_read = named(problem.likelihood), leaves_read(problem)
+        chains = sampling.started(
+            problem, given, key, is_read, points, *options, has_gradient=False
+        )
+    elif isinstance(getattr(resume, "state", None), sampling.Adapted):
+        chains = sampling.resumed(resume.state, problem, mesh)
+    else:
+        raise TypeError("resume must be an earlier result of this call, on the same panel.")
+    return sampling.sampled(chains, num_samples, resume, mesh, progress)
 
 
 @forwarding(FILTER_OPTIONS)
@@ -87,7 +107,8 @@ def pmmh(
     """Draw from the posterior of the parameters by particle marginal Metropolis-Hastings.
 
     The draws are exact for any number of particles. `sample_posterior` usually gives more of them
-    in the same time, and needs no tuning. Ctrl-C returns the draws so far.
+    in the same time, and needs no tuning. Ctrl-C returns the draws so far. In a panel, each series
+    takes or leaves a step of its own parameters, and the shared ones move in turn with those.
 
     Args:
         key: A JAX random key, such as ``jax.random.key(0)``.
@@ -121,11 +142,15 @@ def pmmh(
     particles = Particles(num_particles, **filter_options)
     likelihood = chosen_likelihood(likelihood, particles, Particles(_DEFAULT_PARTICLES))
     problem = problem_for(model, prior, observations, inputs, likelihood)
+    if isinstance(observations, Panel):
+        counts = num_samples, num_chains, num_warmup
+        found = _of_panel(random.as_key(key), problem, start, *counts, mesh, progress, resume)
+        warn_if_unmixed(found := named_by(found, observations, problem.data))
+        return found
     begin = functools.partial(first_chains, problem, key, start, num_chains, mesh)
-    chains = run_chains(
+    return run_chains(
         marginal_step, problem, begin, num_samples, num_warmup, progress, mesh, resume
     )
-    return named_by(chains, observations, problem.data)
 
 
 def _sweep(problem: Problem, key: jax.Array, params: PyTree, reference: PyTree) -> PyTree:

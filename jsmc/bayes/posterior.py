@@ -7,11 +7,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jsmc._data import convert, results
+from jsmc._data import results
 from jsmc._data.columns import without_names
 from jsmc._data.panels import Panel
 from jsmc._fast import random
-from jsmc._tracing.jaxprs import read_inputs
 from jsmc._util import checks, trees
 from jsmc._util.options import entry_point
 from jsmc._util.progress import progress_bar
@@ -21,18 +20,18 @@ from jsmc.bayes.adaptive import sampling, structure
 from jsmc.bayes.adaptive.running import Chains
 from jsmc.bayes.approach import log_evidence_of, log_sums_of, log_weights
 from jsmc.bayes.blocks import Block, Source, joined
-from jsmc.bayes.chains import Chain, Problem, run_chains, warn_of_nan
+from jsmc.bayes.chains import Chain, run_chains, warn_of_nan
 from jsmc.bayes.mixture import Mixture
-from jsmc.bayes.particle_mcmc import marginal_step, problem_for
+from jsmc.bayes.particle_mcmc import marginal_step
+from jsmc.bayes.problem import Problem, leaves_read, problem_for
 from jsmc.bayes.results import ChainResult, named_by
 from jsmc.bayes.warmup import Tuning, warm_up
-from jsmc.distributions.hierarchy import has_program
 from jsmc.filtering.settings import check_method
 from jsmc.fitting.problem.objective import as_free
 from jsmc.likelihoods import Kalman
-from jsmc.likelihoods.choice import Choice, Kind
+from jsmc.likelihoods.choice import Choice, Kind, named
 from jsmc.likelihoods.protocol import IMPRECISE, Likelihood
-from jsmc.model import StateSpaceModel, initial_law, observation_law, transition_law
+from jsmc.model import StateSpaceModel
 from jsmc.panel import Stacked
 from jsmc.smc.sharding import check_mesh
 
@@ -67,42 +66,6 @@ class Tuned(NamedTuple):
     inputs: PyTree
     witness: np.ndarray
     walk: Chain | None = None
-
-
-def _leaves_read(problem: Problem) -> list[bool]:
-    """The model must read no parameter that the prior lacks, and all that it has.
-
-    A program may return more, such as a group's mean.
-    """
-    template, key = convert.as_params(trees.zeros(problem.prior.law.template())), jax.random.key(0)
-    (leaves, layout), names = jax.tree.flatten(template), trees.named_leaves(template, "prior")
-    model = problem.model
-
-    def laws(*leaves: Any) -> Any:
-        params, _, inputs = problem.series(layout.unflatten(leaves))
-        u = trees.row(inputs, 0)
-        first = initial_law(model, params, u).sample(key)
-        x = transition_law(model, params, first, u).sample(key)
-        law = observation_law(model, params, x, u)
-        return first, x, law.log_prob(trees.zeros(law.template()))
-
-    try:
-        is_read = read_inputs(laws, *leaves)
-    except (KeyError, AttributeError, IndexError) as error:
-        raise ValueError(
-            f"prior does not match the model's parameters ({type(error).__name__}: {error}). It "
-            f"has {[name for name, _ in names][:20]}. Give a law for each parameter, in the "
-            "structure that the model reads, or a number for one that is fixed."
-        ) from error
-    except TypeError:  # the filter will say what is wrong, or the observation cannot be drawn
-        return [True] * len(leaves)
-    unread = [name for (name, _), flag in zip(names, is_read, strict=True) if not flag]
-    if unread and not has_program(problem.prior.law):
-        raise ValueError(
-            f"The model never reads {', '.join(unread)}. Remove it from the prior, or correct its "
-            "name."
-        )
-    return is_read
 
 
 def _witness(source: Source, proposal: Mixture) -> np.ndarray:
@@ -322,7 +285,7 @@ def sample_posterior(
     if likelihood is not None:
         check_method(likelihood, "likelihood", Likelihood, "come from jsmc.likelihoods")
     problem = problem_for(model, prior, observations, inputs, likelihood or Kalman())
-    is_read, is_panel = _leaves_read(problem), isinstance(observations, Panel)
+    is_read, is_panel = leaves_read(problem), isinstance(observations, Panel)
     seen = None if is_panel else jax.tree.map(np.asarray, without_names(problem.data[0]))
     if mesh is None:
         problem = jax.device_put(problem)
@@ -363,7 +326,7 @@ def _warmed_up(
     progress: bool | None,
 ) -> Tuned | Chains:
     if is_given:
-        settled = Choice(Kind.GIVEN_NOISY if problem.likelihood.is_noisy else Kind.GIVEN_NOISELESS)
+        settled = named(problem.likelihood)
     else:
         settled = (exact := problem.candidates().exact) and Choice(exact)  # type: ignore[assignment]
     is_large = trees.size(problem.prior.template) > _MOST_FOR_INDEPENDENCE

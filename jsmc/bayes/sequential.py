@@ -19,8 +19,7 @@ from jsmc._tracing.derivatives import refuse_derivatives
 from jsmc._util import checks, trees
 from jsmc._util.options import entry_point, forwarding
 from jsmc._util.trees import PyTree, is_traced, row, take
-from jsmc.bayes.chains import Problem
-from jsmc.bayes.particle_mcmc import problem_for
+from jsmc.bayes.problem import Problem, problem_for
 from jsmc.filtering.assembly import Filter
 from jsmc.filtering.results import warn_of_collapse
 from jsmc.filtering.settings import FILTER_OPTIONS

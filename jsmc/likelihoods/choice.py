@@ -96,6 +96,11 @@ class Choice(NamedTuple):
         return str(self.likelihood())
 
 
+def named(likelihood: Likelihood) -> Choice:
+    """The choice that stands for the user's own `likelihood`."""
+    return Choice(Kind.GIVEN_NOISY if likelihood.is_noisy else Kind.GIVEN_NOISELESS)
+
+
 def is_lost(spread: float, collapsed_share: float) -> bool:
     """Whether a filter whose log-likelihood has this standard deviation tells nothing."""
     return not (spread <= _HOPELESS_SPREAD and collapsed_share <= _HOPELESS_SHARE)

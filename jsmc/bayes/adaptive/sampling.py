@@ -22,7 +22,8 @@ from jsmc.bayes.adaptive.running import Chains, Draws, advanced, joined, pieces
 from jsmc.bayes.adaptive.target import Phase, Target
 from jsmc.bayes.adaptive.warmup import MOST_DOUBTFUL_SHARE, warm_up
 from jsmc.bayes.approach import log_evidence_of, log_sums_of
-from jsmc.bayes.chains import Problem, warn_of_nan
+from jsmc.bayes.chains import warn_of_nan
+from jsmc.bayes.problem import Problem
 from jsmc.bayes.results import ChainResult
 from jsmc.fitting.problem.objective import as_free
 from jsmc.likelihoods.choice import Choice, Kind, has_derivatives
@@ -85,12 +86,14 @@ def started(
     num_warmup: int,
     mesh: Mesh | None,
     progress: bool | None,
+    has_gradient: bool = True,
 ) -> Chains:
     """Warmed up from `points`. `is_read` marks the parameters' leaves that the model reads."""
     local = structure.local_places(problem, points[0], is_read)
     shared = np.setdiff1d(np.arange(points.shape[1]), local)
     is_small = len(shared) <= _MOST_SHARED and local.shape[1] <= _MOST_LOCAL
-    guides = [] if is_small and problem.num_series > 1 else guides_for(problem, given)
+    is_hamiltonian = has_gradient and not (is_small and problem.num_series > 1)
+    guides = guides_for(problem, given) if is_hamiltonian else []
     with progress_bar(progress, num_warmup, "warm-up", "iteration") as bar:
         for guide in guides:
             with contextlib.suppress(checks.UnsuitableError):  # it has no gradient at the start

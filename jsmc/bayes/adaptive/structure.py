@@ -10,8 +10,8 @@ import numpy as np
 from jsmc._fast import random
 from jsmc._fast.programs import small_program
 from jsmc._util import trees
-from jsmc.bayes.chains import Problem
 from jsmc.bayes.priors import FreePrior
+from jsmc.bayes.problem import Problem
 from jsmc.distributions.hierarchy import Centering, has_program
 from jsmc.fitting.problem.objective import as_free
 from jsmc.panel import Stacked

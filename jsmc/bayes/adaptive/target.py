@@ -14,7 +14,7 @@ from jsmc._fast import random
 from jsmc._fast.programs import small_program
 from jsmc._util import trees
 from jsmc._util.trees import PyTree
-from jsmc.bayes.chains import Problem
+from jsmc.bayes.problem import Problem
 from jsmc.distributions.hierarchy import Centering
 from jsmc.likelihoods.choice import Choice, Kind
 from jsmc.planning.cost import PathCost, path_cost

@@ -16,7 +16,7 @@ from jsmc.bayes.adaptive.gibbs import Gibbs
 from jsmc.bayes.adaptive.hamiltonian import Hamiltonian
 from jsmc.bayes.adaptive.running import Chains, Draws, advanced
 from jsmc.bayes.adaptive.target import IMPOSSIBLE, Phase, Target, Walker, modes_at
-from jsmc.bayes.chains import Problem
+from jsmc.bayes.problem import Problem
 from jsmc.fitting.problem.objective import as_free
 from jsmc.likelihoods.choice import Candidates, Choice, Kind, Pilot, prefers_twist
 
