@@ -1,4 +1,7 @@
-"""First calls in new processes with no cache on disk, beside those of the release before."""
+"""First calls in new processes with no cache on disk.
+
+With ``--only baseline``, beside any other parts, they take turns with those of an earlier release.
+"""
 
 import json
 import os
@@ -31,7 +34,7 @@ _FITS = {
     "alcohol": published.alcohol,
 }
 # Work that takes less than this is timed three times.
-_BRIEF_SECONDS = 60
+_BRIEF_SECONDS = 15
 
 
 def _twisted_gradient(case: cases.Case) -> Callable[[jax.Array], Any]:
@@ -81,20 +84,22 @@ def _process(root: Path, *arguments: str, cores: int | None = None, **settings: 
         return done.stdout, time.perf_counter() - began
 
 
-def _in_turns(old: Path, measure: Callable[[Path], Row]) -> Row:
-    """The medians for each release, and today's share of the earlier time."""
-    turns = [(measure(old), measure(ROOT))]
+def _in_turns(old: Path | None, measure: Callable[[Path], Row]) -> Row:
+    """The medians for each release, and today's share of any earlier time."""
+    roots = [ROOT] if old is None else [old, ROOT]
+    turns = [list(map(measure, roots))]
     if turns[0][0]["first"] < _BRIEF_SECONDS:
-        turns += [(measure(old), measure(ROOT)) for _ in range(2)]
+        turns += [list(map(measure, roots)) for _ in range(2)]
     row = {}
     for name in turns[0][0]:
-        before, now = (float(np.median([turn[k][name] for turn in turns])) for k in (0, 1))
-        row |= {f"{name}, before": before, name: now}
-        row |= {f"{name}, share": now / before} if name in ("first", "again") else {}
+        *before, row[name] = np.median([[x[name] for x in turn] for turn in turns], axis=0).tolist()
+        if before:
+            row[f"{name}, before"] = before[0]
+            row |= {f"{name}, share": row[name] / before[0]} if name in ("first", "again") else {}
     return row
 
 
-def _call(old: Path, call: str, problem: str) -> list[Row]:
+def _call(old: Path | None, call: str, problem: str) -> list[Row]:
     def measure(root: Path) -> Row:
         # On two cores, the earlier release can wait for ever.
         cores = 1 if problem == "alcohol" and root == old else None
@@ -108,7 +113,7 @@ def _call(old: Path, call: str, problem: str) -> list[Row]:
     return [row]
 
 
-def _scripts(old: Path) -> list[Row]:
+def _scripts(old: Path | None) -> list[Row]:
     """Whole processes, with their imports. The last finds its compiled programs on disk."""
     rows, readme = [], (ROOT / "README.md").read_text().split("```python\n")[1].split("```")[0]
     for name, script in {
@@ -127,9 +132,13 @@ def _scripts(old: Path) -> list[Row]:
 
 
 def run(folder: Path, quick: bool, only: list[str]) -> None:
-    if quick or (old := checkout(_COMMIT)) is None:
+    if quick:
         return
-    for root in (old, ROOT):
+    old, only = (
+        checkout(_COMMIT) if "baseline" in only else None,
+        [x for x in only if x != "baseline"],
+    )
+    for root in filter(None, (old, ROOT)):
         _process(root, "-c", "import jsmc")  # which writes the bytecode
     others = (
         ("twisted gradient", "polio"),

@@ -15,7 +15,7 @@ from jsmc._util.options import entry_point
 from jsmc._util.trees import PyTree, num_rows
 from jsmc.bayes.results import unrolled_draws
 from jsmc.components.decomposition import Decomposition
-from jsmc.distributions.composite import as_prior
+from jsmc.distributions.priors import as_prior
 from jsmc.filtering.prediction import ForecastResult, PredictiveCheck
 from jsmc.fitting.results import estimates
 from jsmc.model import StateSpaceModel

@@ -1,7 +1,6 @@
 """Laws built from other laws, or from plain functions."""
 
 import itertools
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +16,7 @@ from jsmc._tracing.linearity import is_affine
 from jsmc._tracing.marks import opaque
 from jsmc._util import checks
 from jsmc._util.angles import Angles
-from jsmc._util.trees import PyTree, as_float, cast_like, flatten, is_traced, unflattener, zeros
+from jsmc._util.trees import PyTree, as_float, cast_like, flatten, unflattener, zeros
 from jsmc.distributions.base import Distribution, Invertible, atoms_where
 from jsmc.distributions.foreign import as_distribution
 from jsmc.distributions.libraries import is_law
@@ -232,42 +231,6 @@ class Joint(Distribution):
         return self._structure.unflatten(
             part.from_noise(piece) for part, piece in zip(self._parts, pieces, strict=True)
         )
-
-
-class Fixed(Deterministic):
-    """A number in a prior, which holds its parameter fixed. Equal ones share compiled programs."""
-
-    def __init__(self, value: Any) -> None:
-        value = value if is_traced(value) else np.asarray(value, float)
-        self.value = value
-        self._identity = id(self) if is_traced(value) else (value.shape, value.tobytes())
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Fixed) and self._identity == other._identity
-
-    def __hash__(self) -> int:
-        return hash(self._identity)
-
-    def sample(self, key: jax.Array) -> jax.Array:
-        return jnp.asarray(self.value, float)
-
-    def log_prob(self, value: PyTree) -> jax.Array:
-        return jnp.where((jnp.asarray(self.value, float) == value).all(), 0.0, -jnp.inf)
-
-
-def as_prior(prior: Any) -> Distribution:
-    """A distribution, or a pytree of them, as one that `jit` recognises when it comes again."""
-    if not isinstance(prior, dict | list | tuple):
-        return as_distribution(prior, "prior")
-
-    def fixed(entry: Any) -> Any:
-        is_number = isinstance(entry, numbers.Real | jax.Array | np.ndarray)
-        return Fixed(entry) if is_number else entry
-
-    law = Joint(jax.tree.map(fixed, prior, is_leaf=is_law))
-    if all(isinstance(part, Fixed) for part in law._parts):
-        raise TypeError("prior holds only numbers. Give a distribution for each free parameter.")
-    return law
 
 
 class Simulator(Distribution):

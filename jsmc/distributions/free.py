@@ -13,13 +13,13 @@ from jsmc._util import checks
 from jsmc._util.trees import PyTree, flatten, is_float, is_traced
 from jsmc.distributions import densities, libraries, supports
 from jsmc.distributions.base import Distribution, UnsupportedError
-from jsmc.distributions.composite import Fixed, Joint, Program
+from jsmc.distributions.composite import Joint, Program
 from jsmc.distributions.continuous import Beta, Gamma
 from jsmc.distributions.draws import log_gamma_draw
 from jsmc.distributions.foreign import Foreign, as_distribution
 from jsmc.distributions.hierarchy import Hierarchy, has_program
 from jsmc.distributions.libraries import acts_as, is_a
-from jsmc.distributions.priors import Dirichlet, InverseGamma
+from jsmc.distributions.priors import Dirichlet, Fixed, InverseGamma
 from jsmc.distributions.supports import Interval, Simplex, Support
 
 # A larger share of draws on a bound would visibly shift the evidence.

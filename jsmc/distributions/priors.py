@@ -1,20 +1,25 @@
-"""Laws that serve mostly as priors: of a scale, of a variance, and of shares."""
+"""Laws that serve mostly as priors, and a whole prior as one law."""
 
 import math
+import numbers
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import erfc, ndtri
 
 from jsmc._tracing.marks import smooth
 from jsmc._util.promotion import lenient
-from jsmc._util.trees import PyTree, as_float
+from jsmc._util.trees import PyTree, as_float, is_traced
 from jsmc.distributions import densities
 from jsmc.distributions.base import Distribution, Elementwise, Invertible
+from jsmc.distributions.composite import Deterministic, Joint
 from jsmc.distributions.continuous import Normal
 from jsmc.distributions.draws import log_gamma_draw
+from jsmc.distributions.foreign import as_distribution
+from jsmc.distributions.libraries import is_law
 
 
 @smooth
@@ -167,3 +172,39 @@ class Dirichlet(Distribution):
         totals = self.concentration.sum(axis=-1).ravel()
         blocks = jax.vmap(lambda m, total: (jnp.diag(m) - jnp.outer(m, m)) / (total + 1))
         return jax.scipy.linalg.block_diag(*blocks(means, totals))
+
+
+class Fixed(Deterministic):
+    """A number in a prior, which holds its parameter fixed. Equal ones share compiled programs."""
+
+    def __init__(self, value: Any) -> None:
+        value = value if is_traced(value) else np.asarray(value, float)
+        self.value = value
+        self._identity = id(self) if is_traced(value) else (value.shape, value.tobytes())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Fixed) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        return jnp.asarray(self.value, float)
+
+    def log_prob(self, value: PyTree) -> jax.Array:
+        return jnp.where((jnp.asarray(self.value, float) == value).all(), 0.0, -jnp.inf)
+
+
+def as_prior(prior: Any) -> Distribution:
+    """A distribution, or a pytree of them, as one that `jit` recognises when it comes again."""
+    if not isinstance(prior, dict | list | tuple):
+        return as_distribution(prior, "prior")
+
+    def fixed(entry: Any) -> Any:
+        is_number = isinstance(entry, numbers.Real | jax.Array | np.ndarray)
+        return Fixed(entry) if is_number else entry
+
+    law = Joint(jax.tree.map(fixed, prior, is_leaf=is_law))
+    if all(isinstance(part, Fixed) for part in law._parts):
+        raise TypeError("prior holds only numbers. Give a distribution for each free parameter.")
+    return law

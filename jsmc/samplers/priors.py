@@ -5,9 +5,9 @@ from typing import Any
 import jax
 
 from jsmc.distributions.base import Distribution
-from jsmc.distributions.composite import as_prior
 from jsmc.distributions.free import free_law, has_discrete_part, warn_of_rounded_draws
 from jsmc.distributions.hierarchy import has_program
+from jsmc.distributions.priors import as_prior
 from jsmc.model import needed_by
 
 
