@@ -24,6 +24,7 @@ from jsmc import distributions as dist
 from jsmc._data.results import columns
 from jsmc._fast import threads
 from jsmc.bayes import mixing
+from jsmc.bayes.adaptive import sampling
 
 
 class Problem(NamedTuple):
@@ -181,7 +182,9 @@ _FORMS = "centred levels", "centred levels and states", "nothing centred"
 def _timed_here(name: str, sampler: str) -> Row:
     problem, began = _PROBLEMS[name](), time.perf_counter()
     row: Row = {"sampler": f"NumPyro, {sampler}"}
-    if sampler == "jsmc":
+    if sampler.startswith("jsmc"):
+        if sampler != "jsmc":
+            sampling._MOST_SHARED = 0  # which leaves a panel to Hamiltonian moves
         chains = jsmc.sample_posterior(jax.random.key(7), *problem[:3], inputs=problem.inputs)
         draws, row = chains.samples, {"sampler": chains.method}
     else:
@@ -206,7 +209,8 @@ def _timed_here(name: str, sampler: str) -> Row:
 def _rows(name: str) -> list[Row]:
     if name == "DSGE" and harness.reference_data("dsge_us.csv") is None:
         return []
-    samplers = ["jsmc", *_FORMS * (name == "50 series" and harness.installed("numpyro"))]
+    samplers = ["jsmc", *["jsmc by NUTS"] * (name == "50 series")]
+    samplers += [*_FORMS * (name == "50 series" and harness.installed("numpyro"))]
     commands = [[sys.executable, "-m", __name__, name, sampler] for sampler in samplers]
     return [json.loads(subprocess.check_output(x).splitlines()[-1]) for x in commands]
 

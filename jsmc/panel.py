@@ -98,7 +98,8 @@ def stack(panel: Panel, model: StateSpaceModel, params: PyTree, inputs: Any = No
     for (name, leaf), own in zip(named_leaves(params, "params"), is_per_series, strict=True):
         if own and leaf.shape[:1] != (count,):
             raise ValueError(
-                f"{name} is per series, but has shape {leaf.shape}. Give it {count} rows."
+                f"{name} is per series, but has shape {leaf.shape}. Give it {count} rows, in the "
+                f"order of panel.names. In a prior, Normal(jnp.zeros({count}), 1.0) has as many."
             )
     batch_size = count if panel.batch_size is None else panel.batch_size
     lengths = np.array([num_rows(pair[0]) for pair in series], np.int32)

@@ -129,6 +129,8 @@ def band(
         >>> flows = jsmc.datasets.nile()
         >>> axes = jsmc.plotting.band(jsmc.kalman_filter(model, 38.0, flows), flows)
     """
+    if isinstance(result, dict):
+        raise TypeError("result is that of a whole panel. Pass one series', as result[name].")
     ax, summaries = _axes(ax), result
     if isinstance(result, ForecastResult | PredictiveCheck):
         is_state = isinstance(result, ForecastResult) and not of_observations
@@ -386,6 +388,8 @@ def posterior(
     before = columns(jax.vmap(law.sample)(jax.random.split(jax.random.key(0), 50_000)), "")
     if list(before) != list(draws):
         raise ValueError(f"prior has the components {list(before)}, but result has {list(draws)}.")
+    if getattr(result, "series", None):
+        draws, before = result._labelled(draws), result._labelled(before)
     if names is None:
         names = [name for name in draws if np.ptp(before[name])][:24]
     names = [names] if isinstance(names, str) else names

@@ -116,3 +116,9 @@ def test_another_call_refuses_a_panel(call):
 def test_a_panel_that_cannot_be_read_is_refused(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jsmc.log_likelihood(KEY, WALK, PARAMS, jsmc.Panel(**options))
+
+
+def test_a_parameter_whose_labels_are_in_another_order_is_refused():
+    steps = pd.Series(PARAMS["step"], list(SERIES)).sort_index()
+    with pytest.raises(ValueError, match=r"params\['step'\] lists the series in another order"):
+        jsmc.log_likelihood(KEY, WALK, PARAMS | {"step": steps}, PANEL)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jsmc._data import arrays
 from jsmc._util.options import entry_point
-from jsmc._util.trees import PyTree
+from jsmc._util.trees import PyTree, named_leaves
 
 
 def _is_table(data: Any) -> bool:
@@ -124,3 +124,14 @@ def refuse_panel(observations: Any) -> None:
         raise TypeError(
             "This call takes one series, but observations is a Panel, so call it on each series."
         )
+
+
+def check_labels(panel: Panel, params: PyTree) -> None:
+    """A parameter's rows are read by position, whatever labels a table gives them."""
+    for name, leaf in named_leaves(params, "params"):
+        labels = tuple(leaf.index) if arrays.is_pandas(leaf) and hasattr(leaf, "iloc") else ()
+        if labels and set(labels) == set(panel.names) and labels != panel.names:
+            raise ValueError(
+                f"{name} lists the series in another order than the panel does. Pass its "
+                ".loc[list(panel.names)]."
+            )

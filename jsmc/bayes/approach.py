@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from jsmc._util import trees
-from jsmc.bayes import mixture
+from jsmc.bayes import lines, mixture
 from jsmc.bayes.blocks import Block, Source, joined
 from jsmc.bayes.mixture import Mixture
 from jsmc.bayes.priors import prior_draws
@@ -21,11 +21,8 @@ _NEGLIGIBLE_DROP = 10.0
 _NUM_EDGE_POINTS = 32
 # If one proposal has more of the weight, the evidence's error cannot be trusted.
 _LARGEST_SHARE = 0.05
-# Points along each coordinate: to see whether the posterior has several peaks there, and then to
-# find the highest, by a cheap likelihood and by a filter.
-_FEW_ON_A_LINE, _MANY_ON_A_LINE, _FILTERS_ON_A_LINE = 24, 4096, 512
-# A peak stands this far above both its neighbours, and may be narrower than the rest by these.
-_CLEAR_RISE, _NARROWINGS, _MOST_SEARCHES = 3.0, np.array([0.1, 0.01, 0.001]), 3
+# A narrow mode's width is tried at these shares of the rest's.
+_NARROWINGS = np.array([0.1, 0.01, 0.001])
 
 
 class Outline(NamedTuple):
@@ -129,19 +126,17 @@ def _highest(block: Block) -> Block:
 def _along_lines(source: Source, center: np.ndarray) -> list[Block]:
     """The highest point along each coordinate on which the posterior has several peaks."""
     rng, size = source.rng(source.num_blocks, 4), len(center)
-    levels = np.sort(np.asarray(prior_draws(source.problem.prior, source.key), float), axis=0)
+    draws = np.asarray(prior_draws(source.problem.prior, source.key))
 
     def line(place: Any, count: int) -> np.ndarray:
-        points, ranks = np.tile(center, (count, 1)), (np.arange(count) + rng.uniform()) / count
-        points[:, place] = np.quantile(levels[:, place], ranks)
+        points = np.tile(center, (count, 1))
+        points[:, place] = lines.across(draws[:, place], count, rng)
         return points
 
-    rough = source.at(np.vstack([line(k, _FEW_ON_A_LINE) for k in range(size)])).log_posterior
-    with np.errstate(invalid="ignore"):
-        rises = np.diff(np.where(rough > -np.inf, rough, np.nan).reshape(size, -1))
-    num_peaks = ((rises[:, :-1] > _CLEAR_RISE) & (rises[:, 1:] < -_CLEAR_RISE)).sum(axis=1)
-    count = _MANY_ON_A_LINE if source.estimator.is_cheap else _FILTERS_ON_A_LINE
-    return [_highest(source.at(line(k, count))) for k in np.flatnonzero(num_peaks > 1)]
+    rough = source.at(np.vstack([line(k, lines.FEW_POINTS) for k in range(size)])).log_posterior
+    places = np.flatnonzero(lines.has_several_peaks(rough.reshape(size, -1).T))
+    count = lines.MANY_POINTS if source.estimator.is_cheap else lines.MANY_FILTERS
+    return [_highest(source.at(line(k, count))) for k in places]
 
 
 def _with_narrow_modes(source: Source, outline: Outline, bar: Any) -> Outline:
@@ -149,16 +144,16 @@ def _with_narrow_modes(source: Source, outline: Outline, bar: Any) -> Outline:
 
     If it holds much of the mass, it is far higher than the rest. So look for a higher point.
     """
-    for _ in range(_MOST_SEARCHES):
+    for _ in range(lines.MOST_SEARCHES):
         old, size = outline.proposal, outline.edge.shape[1]
         best = _highest(joined([outline.best, *_along_lines(source, old.center)]))
-        if not best.log_posterior[0] > outline.height + _CLEAR_RISE + size:
+        if not best.log_posterior[0] > outline.height + lines.CLEAR_RISE + size:
             break
         factors = _NARROWINGS[:, None, None] * old.factors[old.shares.argmax()]
         centers = np.tile(best.free.astype(float), (len(factors), 1))
         shares, dfs = np.full(len(factors), 1 / len(factors)), np.full(len(factors), old.dfs.max())
         found = approach(source, Mixture(shares, centers, factors, dfs), bar)
-        if not found.height > outline.height + _CLEAR_RISE:  # as when an estimate was lucky
+        if not found.height > outline.height + lines.CLEAR_RISE:  # as when an estimate was lucky
             break
         both = Mixture(*map(np.concatenate, zip(old, found.proposal, strict=True)))
         is_alone = found.height > outline.height + _NEGLIGIBLE_DROP + size * np.log(

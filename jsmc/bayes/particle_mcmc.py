@@ -70,7 +70,7 @@ def _of_panel(
     num_samples = checks.positive_integer(num_samples, "num_samples")
     if resume is None:
         count = checks.positive_integer(num_chains, "num_chains")
-        points = structure.first_points(problem.prior, key, count)
+        points = structure.first_points(problem, key, count)
         if start is not None:
             points[:] = problem.prior.unconstrain(checked_start(problem, start))
         options = checks.positive_integer(num_warmup, "num_warmup", minimum=0), mesh, progress

@@ -26,6 +26,7 @@ from jsmc.bayes.particle_mcmc import marginal_step
 from jsmc.bayes.problem import Problem, leaves_read, problem_for
 from jsmc.bayes.results import ChainResult, named_by
 from jsmc.bayes.warmup import Tuning, warm_up
+from jsmc.distributions.hierarchy import has_program
 from jsmc.filtering.settings import check_method
 from jsmc.fitting.problem.objective import as_free
 from jsmc.likelihoods import Kalman
@@ -40,6 +41,9 @@ _LEAST_EFFICIENCY = 0.02
 _MOST_THINNING, _BURN_IN, _NUM_WITNESSES = 8, 20, 8
 # With more free numbers, Hamiltonian moves beat independent proposals.
 _MOST_FOR_INDEPENDENCE = 20
+_IF_A_PROGRAM = (
+    " In prior, draw each parameter about its group's mean, and not as a scaled deviation."
+)
 
 
 class Tuned(NamedTuple):
@@ -310,6 +314,8 @@ def sample_posterior(
             f"The chains have mixed poorly in {', '.join(poor[:10])}: R-hat is above "
             f"{mixing.GOOD_R_HAT}, or there are fewer than {mixing.GOOD_EFFECTIVE_DRAWS} effective "
             "draws in the bulk or the tails. Pass this result as resume= to draw more."
+            + _IF_A_PROGRAM
+            * has_program(problem.prior.law)
         )
     index = None if is_panel else results.index_of(observations)
     return dataclasses.replace(found, observations=seen, index=index, _is_tuned=True)
@@ -331,7 +337,7 @@ def _warmed_up(
         settled = (exact := problem.candidates().exact) and Choice(exact)  # type: ignore[assignment]
     is_large = trees.size(problem.prior.template) > _MOST_FOR_INDEPENDENCE
     if isinstance(problem.data, Stacked) or (is_large and sampling.guides_for(problem, settled)):
-        points = structure.first_points(problem.prior, key, num_chains)
+        points = structure.first_points(problem, key, num_chains)
         return sampling.started(problem, settled, key, is_read, points, num_warmup, mesh, progress)
     source = Source(problem, key, mesh, settled or Choice(Kind.BOOTSTRAP))
     with progress_bar(progress, num_warmup * num_chains, "warm-up", "proposal") as bar:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jsmc._data import convert
-from jsmc._data.panels import Panel
+from jsmc._data.panels import Panel, check_labels
 from jsmc._fast import random
 from jsmc._fast.programs import program
 from jsmc._util import checks, trees
@@ -55,6 +55,7 @@ def total_log_likelihood(
 ) -> jax.Array:
     """The settings' mesh splits the series, and not the particles."""
     check_model(model)
+    check_labels(panel, params)
     stacked = stack(panel, model, params := convert.as_params(params), inputs)
     single = dataclasses.replace(settings, mesh=None)
     values, collapsed, steps = _filters(

@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jsmc._data import convert, results
-from jsmc._data.panels import Panel, series_of
+from jsmc._data.panels import Panel, check_labels, series_of
 from jsmc._data.results import result
 from jsmc._fast import random, threads
 from jsmc._fast.programs import program
@@ -118,6 +118,15 @@ class PanelReplicates:
     def reliable(self) -> jax.Array:
         """Whether every series' result is."""
         return jnp.stack([part.reliable for part in self._parts]).all(axis=0)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.log_likelihood):
+            return "PanelReplicates(traced, or a batch)"
+        return (
+            f"log-likelihood {self.log_likelihood:.2f} (Monte Carlo error "
+            f"{self.log_likelihood_error:.2g}), of {len(self.names)} series"
+            + (f".\n{table}" if (table := results.as_table(self)) else ".")
+        )
 
     def to_dataframe(self) -> Any:
         """One row for each series."""
@@ -229,6 +238,7 @@ def _of_panel(
     key: jax.Array, model: StateSpaceModel, params: PyTree, panel: Panel, inputs: Any, *options: Any
 ) -> PanelReplicates:
     check_model(model)
+    check_labels(panel, params)
     stacked, parts = stack(panel, model, params := convert.as_params(params), inputs), []
     for index, (observations, _) in enumerate(series_of(panel)):
         arguments = random.fold(key, index), model, *stacked.problem(model, params, index)

@@ -249,7 +249,40 @@ def feeding_a_shared_one(draw):
 def test_only_independent_rows_move_apart(function):
     panel = jsmc.Panel(APART, per_series=["level"])
     problem = problem_for(LEVELS, dist.Program(function), panel, None, jsmc.likelihoods.Kalman())
-    point = structure.first_points(problem.prior, KEY, 1)[0]
+    point = structure.first_points(problem, KEY, 1)[0]
     is_read = [True, False, True, False] if function is hierarchy else [True, True]
     places = structure.local_places(problem, point, is_read)
     assert places.ravel().tolist() == ([2, 3, 4, 5, 6] if function is hierarchy else [])
+
+
+def waves(mean):
+    return jsmc.StateSpaceModel(
+        lambda p, u: dist.Normal(0.0, 0.3),
+        lambda p, x, u: dist.Normal(0 * x, 0.3),
+        lambda p, x, u: dist.Normal(x + mean(p["a"], u), 0.4),
+    )
+
+
+@pytest.mark.parametrize(
+    ("mean", "prior", "grid", "log_prior"),
+    [
+        (lambda a, t: jnp.cos(a * t), dist.Uniform(np.full(3, 0.1), 3.0), (0.1, 3), lambda a: 0),
+        (
+            lambda a, t: a**2 + 0 * t,
+            dist.Normal(np.full(3, 0.5), 1.0),
+            (-3, 3),
+            stats.norm(0.5).logpdf,
+        ),
+    ],
+    ids=["frequency", "sign"],
+)
+def test_each_series_has_the_right_modes(mean, prior, grid, log_prior):
+    times, grid, rng = np.arange(150.0), np.linspace(*grid, 20_001), np.random.default_rng(0)
+    data = [rng.normal(mean(a, times), 0.5) for a in (0.7, 2.6, 1.1)]
+    panel = jsmc.Panel(data, inputs=[times] * 3, per_series=["a"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jsmc.InferenceWarning)  # a sign changes seldom
+        chains = jsmc.sample_posterior(KEY, waves(mean), {"a": prior}, panel, num_samples=4000)
+    for y, draws in zip(data, np.moveaxis(chains.samples["a"], 2, 0), strict=True):
+        logs = stats.norm.logpdf(y, mean(grid[:, None], times), 0.5).sum(axis=1) + log_prior(grid)
+        assert_moments(draws.astype(float), [special.softmax(logs) @ grid], 100)

@@ -17,7 +17,8 @@ from jsmc.bayes.adaptive import structure
 from jsmc.bayes.adaptive.target import Offer, Phase, Report, Target, Walker, sweep
 from jsmc.fitting.problem.objective import as_free
 
-_DF = 10
+_DF, _MIRROR_SHARE = 10, 0.05
+_STEP, _LEAP, _MIRROR = range(3)
 # A random walk in a few dimensions does best at about this rate of acceptance.
 _BEST_RATE = 0.3
 _SERIES_AT_ONCE, _MOST_STRETCH, _NUM_HIDDEN_STEPS = 64, 2.0, 6
@@ -62,19 +63,28 @@ class _Rates(NamedTuple):
     count: Any
 
 
-def _proposed(key: jax.Array, x: jax.Array, block: Block, log_step: Any, success: Any) -> Offer:
-    """A random-walk step, or a leap to a draw from `block`, the more often as those succeed."""
+def _proposed(
+    key: jax.Array, x: jax.Array, pivot: jax.Array, block: Block, log_step: Any, success: Any
+) -> Offer:
+    """A random-walk step, or a leap to a draw from `block`, the more often as those succeed.
+
+    Now and then it reflects one number about its `pivot`, as a sign is often unidentified.
+    """
     size = len(x)
-    noise = random.normal(key, (size + _DF + 1,))
-    leap = noise[:size] * lax.rsqrt(jnp.mean(noise[size:-1] ** 2))
-    is_leap = jax.scipy.special.ndtr(noise[-1]) < jnp.clip(3 * success, 0.1, 0.95)
+    noise = random.normal(key, (size + _DF,))
+    choice, place = random.uniform(random.substream(key, 0), (2,))
+    leap = noise[:size] * lax.rsqrt(jnp.mean(noise[size:] ** 2))
+    is_leap = choice < jnp.clip(3 * success, 0.1, 0.9)
+    kind = jnp.where(choice > 1 - _MIRROR_SHARE, _MIRROR, jnp.where(is_leap, _LEAP, _STEP))
     here = jnp.sum(block.whitening * (x - block.center), axis=1)
     stride = jnp.exp(log_step) * 2.38 / max(size, 1) ** 0.5
     there = jnp.where(is_leap, leap, here + stride * noise[:size])
     squares = jnp.sum(there**2), jnp.sum(here**2)
     log_ratio = (size + _DF) / 2 * (jnp.log1p(squares[0] / _DF) - jnp.log1p(squares[1] / _DF))
     moved = x + jnp.sum(block.factor * (there - here), axis=1)
-    return Offer(moved, is_leap * log_ratio, squares[0] < 6 + 2 * size, is_leap)
+    mirrored = jnp.where(jnp.arange(size) == jnp.floor(place * size), 2 * pivot - x, x)
+    is_near = (squares[0] < 6 + 2 * size) & (kind != _MIRROR)
+    return Offer(jnp.where(kind == _MIRROR, mirrored, moved), is_leap * log_ratio, is_near, kind)
 
 
 def _with_hidden_moved(target: Target, block: Block, key: jax.Array, z: jax.Array) -> jax.Array:
@@ -86,7 +96,7 @@ def _with_hidden_moved(target: Target, block: Block, key: jax.Array, z: jax.Arra
 
     def step(now: Any, number: jax.Array) -> tuple[Any, None]:
         own = random.fold(key, number)
-        found = _proposed(random.fold(own, 0), now[0][target.hidden], block, -0.5, 0.2)
+        found = _proposed(random.fold(own, 0), x := now[0][target.hidden], x, block, -0.5, 0.2)
         log_prior = prior.log_prob(free := now[0].at[target.hidden].set(found.z))
         is_taken = (
             jnp.log(random.uniform(random.fold(own, 1))) < log_prior - now[1] + found.log_ratios
@@ -164,7 +174,7 @@ class Gibbs:
     ) -> tuple[Walker, Report]:
         (count, size), rates, is_standing = target.local.shape, walker.own, phase == Phase.STANDING
 
-        def of_series(key: jax.Array, z: jax.Array) -> Offer:
+        def of_series(key: jax.Array, z: jax.Array, zeros: jax.Array) -> Offer:
             keys = random.particle_keys(key, jnp.arange(count))
             (centers, log_scales), about_zero = tuning.frame(z), 0 * tuning.series.center
             own = (
@@ -172,9 +182,8 @@ class Gibbs:
                 rates.log_steps[:-1],
                 rates.successes[:-1],
             )
-            found = jax.vmap(_proposed)(
-                keys, (z[target.local] - centers) / jnp.exp(log_scales), *own
-            )
+            here, pivots = ((x[target.local] - centers) / jnp.exp(log_scales) for x in (z, zeros))
+            found = jax.vmap(_proposed)(keys, here, pivots, *own)
             rows = centers + jnp.exp(log_scales) * found.z
             log_priors = (
                 lax.map(
@@ -188,9 +197,9 @@ class Gibbs:
             log_ratios = found.log_ratios + (log_priors - target.log_prior(z))
             return found._replace(z=z.at[target.local].set(rows), log_ratios=log_ratios)
 
-        def of_the_rest(key: jax.Array, z: jax.Array) -> Offer:
+        def of_the_rest(key: jax.Array, z: jax.Array, zeros: jax.Array) -> Offer:
             own = tuning.shared, rates.log_steps[-1], rates.successes[-1]
-            found = _proposed(key, z[tuning.places], *own)
+            found = _proposed(key, z[tuning.places], zeros[tuning.places], *own)
             new = z.at[tuning.places].set(found.z)
             (before, old_scales), (after, new_scales) = tuning.frame(z), tuning.frame(new)
             rows = after + jnp.exp(new_scales - old_scales) * (z[target.local] - before)
@@ -200,7 +209,10 @@ class Gibbs:
             return Offer(new, *(jnp.full(count, x) for x in (log_ratio, *found[2:])))
 
         def offer(key: jax.Array, walker: Walker, is_local: jax.Array) -> Offer:
-            found: Offer = lax.cond(is_local, of_series, of_the_rest, key, walker.z)
+            spreads = target.problem.prior.locations_and_scales(target.free(walker.z))
+            means, sds = target.centering.conditional(*spreads)
+            # Where each free number would be zero.
+            found: Offer = lax.cond(is_local, of_series, of_the_rest, key, walker.z, -means / sds)
             return found._replace(z=jnp.where(is_standing, walker.z, found.z))
 
         halves = (True,) * bool(size or target.is_noisy) + (False,) * bool(len(tuning.places))
@@ -208,11 +220,11 @@ class Gibbs:
             moved = _with_hidden_moved(target, tuning.hidden, random.fold(key, 2), walker.z)
             walker = walker._replace(z=jnp.where(is_standing, walker.z, moved))
         walker, outcomes, tally = sweep(target, key, walker, offer, halves, is_standing)
-        chances, _, is_leap = (jnp.append(x[0], x[-1, 0]) for x in outcomes)
+        chances, _, kinds = (jnp.append(x[0], x[-1, 0]) for x in outcomes)
         gain = jnp.where(is_standing | (phase == Phase.SAMPLING), 0, (rates.count + 1) ** -0.4)
         rates = _Rates(
-            rates.log_steps + 2 * gain * ~is_leap * (chances - _BEST_RATE),
-            rates.successes + gain / 2 * is_leap * (chances - rates.successes),
+            rates.log_steps + 2 * gain * (kinds == _STEP) * (chances - _BEST_RATE),
+            rates.successes + gain / 2 * (kinds == _LEAP) * (chances - rates.successes),
             rates.count + (gain > 0),
         )
         accepted = outcomes.is_accepted[int(len(halves) > 1 and not size) :].mean(dtype=float)

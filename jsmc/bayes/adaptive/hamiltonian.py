@@ -122,6 +122,6 @@ class Hamiltonian:
             chance = outcomes.chances[-1, 0]
         else:
             walker = walker._replace(z=new.position, estimates=jnp.full(count, smooth[1] / count))
-            tally, chance = Tally(0, 0, 0), jnp.ones(())
+            tally, chance = Tally(0, 0, 0, jnp.zeros(count, bool)), jnp.ones(())
         walker = walker._replace(own=_Own(new.logdensity, new.logdensity_grad, tuple(averaging)))
         return walker, Report(rate * chance, tally, is_divergent, chance, new.logdensity_grad)

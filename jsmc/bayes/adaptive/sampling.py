@@ -14,12 +14,12 @@ from jsmc._fast.programs import program
 from jsmc._util import checks, trees
 from jsmc._util.progress import progress_bar
 from jsmc._util.trees import PyTree
-from jsmc.bayes import mixture
+from jsmc.bayes import mixing, mixture
 from jsmc.bayes.adaptive import structure
 from jsmc.bayes.adaptive.gibbs import Gibbs
 from jsmc.bayes.adaptive.hamiltonian import Hamiltonian
 from jsmc.bayes.adaptive.running import Chains, Draws, advanced, joined, pieces
-from jsmc.bayes.adaptive.target import Phase, Target
+from jsmc.bayes.adaptive.target import Phase, Target, log_priors
 from jsmc.bayes.adaptive.warmup import MOST_DOUBTFUL_SHARE, warm_up
 from jsmc.bayes.approach import log_evidence_of, log_sums_of
 from jsmc.bayes.chains import warn_of_nan
@@ -105,18 +105,13 @@ def started(
         return warm_up(problem, Gibbs(), given, key, (points, local, hidden), num_warmup, mesh, bar)
 
 
-@program
-def _log_priors(target: Target, points: jax.Array) -> jax.Array:
-    return jax.vmap(target.log_prior)(points)  # type: ignore[no-any-return]
-
-
 def resumed(state: Adapted, problem: Problem, mesh: Mesh | None) -> Chains:
     """Refuses another model, prior or data."""
     chains = state.chains._replace(target=dataclasses.replace(state.chains.target, problem=problem))
     is_same = trees.are_equal(state.data, problem.data)
     is_same = is_same and chains.walkers.z.shape[1] == trees.size(problem.prior.template)
     if not is_same or not np.allclose(
-        _log_priors(chains.target, chains.walkers.z), state.log_priors, atol=1e-3
+        log_priors(chains.target, chains.walkers.z), state.log_priors, atol=1e-3
     ):
         raise ValueError(OTHER_DATA)
     try:
@@ -146,6 +141,8 @@ def _evidence(chains: Chains, draws: Draws) -> dict[str, Any]:
     size = z.shape[1]
     if chains.target.problem.num_series > 1 or size > _MOST_FOR_EVIDENCE or len(z) < 20 * size:
         return {}
+    if mixing.is_unmixed(draws.z).any():  # the chains may lie in different modes, and miss the best
+        return {}
     rng = np.random.default_rng(chains.walkers.key_data[0])
     proposal = mixture.fitted(rng, z, np.ones(len(z)), False)
     points = proposal.sample(rng, _NUM_EVIDENCE_DRAWS)
@@ -156,7 +153,7 @@ def _evidence(chains: Chains, draws: Draws) -> dict[str, Any]:
 
 
 def _warn(chains: Chains, draws: Draws, found: ChainResult) -> None:
-    num_near, num_nan, num_doubtful = (int(x.sum()) for x in draws.report.tally)
+    num_near, num_nan, num_doubtful = (int(x.sum()) for x in draws.report.tally[:3])
     warn_of_nan(num_nan)
     if chains.target.estimator.is_exact and num_doubtful:
         checks.warn(IMPRECISE)
@@ -198,7 +195,9 @@ def sampled(
             for now, piece in pieces(chains, num_samples, Phase.SAMPLING, mesh):
                 piece = piece._replace(
                     estimates=piece.estimates.sum(axis=2),
-                    report=piece.report._replace(gradient=None),
+                    report=piece.report._replace(
+                        gradient=None, tally=piece.report.tally._replace(is_doubtful=None)
+                    ),
                 )
                 record = now, [*record[1], piece]
                 bar.update(piece.z.shape[1])
@@ -220,7 +219,7 @@ def sampled(
         evidence = {name: getattr(earlier, name) for name in ("log_evidence", "log_evidence_error")}
         num_divergent += earlier.num_divergent or 0
     stored = chains._replace(target=dataclasses.replace(chains.target, problem=None))  # type: ignore[arg-type]
-    log_priors = _log_priors(chains.target, chains.walkers.z)
+    priors = log_priors(chains.target, chains.walkers.z)
     found = ChainResult(
         samples=rows[0],
         states=None,
@@ -228,7 +227,7 @@ def sampled(
         accepted=rows[2],
         num_steps=num_warmup + rows[2].shape[1],
         num_warmup=num_warmup,
-        state=Adapted(stored, *jax.device_get((jax.tree.leaves(problem.data), log_priors))),
+        state=Adapted(stored, *jax.device_get((jax.tree.leaves(problem.data), priors))),
         method=chains.move.title(problem.title_of(chains.target.estimator)),
         num_divergent=int(num_divergent) if isinstance(chains.move, Hamiltonian) else None,
         _angles=problem.prior.law.angles(),

@@ -29,14 +29,16 @@ def _prior_draws(prior: FreePrior, key: jax.Array, centering: Centering) -> jax.
     return jax.vmap(lambda free: prior.to_standard(free, centering)[0])(prior.samples(key, 65))  # type: ignore[no-any-return]
 
 
-def first_points(prior: FreePrior, key: jax.Array, count: int) -> np.ndarray:
+def first_points(problem: Problem, key: jax.Array, count: int) -> np.ndarray:
     """Uncentred points near the prior's middle. Its tails may overflow a model."""
+    prior = problem.prior
     draws = np.asarray(_prior_draws(prior, key, uncentered(trees.size(prior.template))), float)
     low, middle, high = np.nanquantile(
         np.where(abs(draws) < np.inf, draws, np.nan), [0.2, 0.5, 0.8], 0
     )
     rng = np.random.default_rng(np.asarray(jax.random.key_data(random.fold(key, 0))))
-    jitter = rng.uniform(-0.02, 0.02, (count, len(middle))) * np.minimum(high - low, 5)
+    jitter = rng.uniform(-0.25, 0.25, (count, len(middle))) * np.minimum(high - low, 2)
+    jitter *= min(problem.num_series / len(middle), 1) ** 0.5  # as a model may add many up
     return np.asarray(np.where((low < 0) & (high > 0), 0, middle) + jitter)
 
 

@@ -116,6 +116,11 @@ class Target:
 
 
 @small_program
+def log_priors(target: Target, points: jax.Array) -> jax.Array:
+    return jax.vmap(target.log_prior)(points)
+
+
+@small_program
 def _cost_of(problem: Problem, free: jax.Array, index: Any) -> PathCost:
     return path_cost(problem.model, *problem.series(problem.prior.model_params(free), index))
 
@@ -143,20 +148,25 @@ class Offer(NamedTuple):
     Attributes:
         log_ratios: The rest of the log of the acceptance ratio, beside the estimates' change.
         is_near: Whether it is so near the posterior that a failure there should be reported.
+        kind: Which of the move's own kinds of proposal it is.
     """
 
     z: jax.Array
     log_ratios: jax.Array
     is_near: jax.Array
-    is_leap: jax.Array
+    kind: jax.Array
 
 
 class Tally(NamedTuple):
-    """Counts of the series' evaluations near the posterior: all, the NaN and the doubtful."""
+    """Counts of the series' evaluations near the posterior: all, the NaN and the doubtful.
+
+    `is_doubtful` is for each series' last evaluation, near or not.
+    """
 
     num_near: Any
     num_nan: Any
     num_doubtful: Any
+    is_doubtful: Any
 
 
 class Outcomes(NamedTuple):
@@ -164,7 +174,7 @@ class Outcomes(NamedTuple):
 
     chances: jax.Array
     is_accepted: jax.Array
-    is_leap: jax.Array
+    kind: jax.Array
 
 
 def sweep(
@@ -185,7 +195,7 @@ def sweep(
 
     def half(walker: Walker, is_local: jax.Array) -> tuple[Walker, Any]:
         own = random.fold(key, is_local)
-        z, log_ratios, is_near, is_leap = offer(random.fold(own, 0), walker, is_local)
+        z, log_ratios, is_near, kind = offer(random.fold(own, 0), walker, is_local)
         fresh = jax.random.bits(random.fold(own, 1), walker.seeds.shape, jnp.uint32)
         seeds = jnp.where(is_local, fresh, walker.seeds)
         found, is_doubtful = target.estimates(z, seeds)
@@ -201,13 +211,17 @@ def sweep(
         chances = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratios, 0)))
         flags = is_near, is_near & jnp.isnan(found), is_near & is_doubtful
         return walker._replace(z=z, seeds=kept[0], estimates=kept[1]), (
-            Outcomes(chances, is_accepted, is_leap),
-            Tally(*(flag.sum(dtype=jnp.int32) for flag in flags)),
+            Outcomes(chances, is_accepted, kind),
+            Tally._make([*(flag.sum(dtype=jnp.int32) for flag in flags), is_doubtful]),
         )
 
     # A loop, so that the likelihood is compiled once.
     walker, (outcomes, tally) = lax.scan(half, walker, jnp.array(halves))
-    return walker, outcomes, jax.tree.map(lambda x: x.sum(dtype=jnp.int32), tally)
+    return (
+        walker,
+        outcomes,
+        Tally._make([*(x.sum(dtype=jnp.int32) for x in tally[:3]), tally[3][-1]]),
+    )
 
 
 class Report(NamedTuple):

@@ -15,7 +15,9 @@ from jsmc.bayes.adaptive import structure
 from jsmc.bayes.adaptive.gibbs import Gibbs
 from jsmc.bayes.adaptive.hamiltonian import Hamiltonian
 from jsmc.bayes.adaptive.running import Chains, Draws, advanced
+from jsmc.bayes.adaptive.search import higher_point
 from jsmc.bayes.adaptive.target import IMPOSSIBLE, Phase, Target, Walker, modes_at
+from jsmc.bayes.lines import MOST_SEARCHES
 from jsmc.bayes.problem import Problem
 from jsmc.fitting.problem.objective import as_free
 from jsmc.likelihoods.choice import Candidates, Choice, Kind, Pilot, prefers_twist
@@ -142,9 +144,18 @@ def _first_chains(
     keys = np.asarray(jax.random.key_data(jax.random.split(random.fold(key, 1), num_chains)))
     seeds, estimates = np.zeros((num_chains, count, 2), np.uint32), np.zeros((num_chains, count))
     walkers = Walker(keys, points, seeds, as_free(estimates), None)
-    return _referred(
-        Chains(target, move, move.tuned(target, points[:1], None, None), walkers), points[0]
-    )
+    return Chains(target, move, None, walkers)
+
+
+def _begun(chains: Chains, points: np.ndarray, mesh: Mesh | None) -> Chains:
+    """At `points`, with moves that know nothing yet but any gradient there."""
+    tuning = chains.move.tuned(chains.target, points[:1], None, None)
+    chains, draws = _restarted(_referred(chains._replace(tuning=tuning), points[0]), points, mesh)
+    if (slopes := draws.report.gradient) is None:
+        return chains
+    if not np.isfinite(slopes).all():
+        raise UnsuitableError("Hamiltonian moves need a finite gradient where they start.")
+    return chains._replace(tuning=chains.move.tuned(chains.target, points[:1], slopes[0], None))
 
 
 def warm_up(
@@ -165,19 +176,17 @@ def warm_up(
     estimator = given or (
         Choice(Kind.PATHS, _NUM_PATHS[0]) if candidates.has_paths else _first_filter(candidates)
     )
-    chains, draws = _restarted(_first_chains(problem, move, estimator, key, *start), start[0], mesh)
-    if draws.report.gradient is not None:
-        if not np.isfinite(draws.report.gradient).all():
-            raise UnsuitableError(
-                "The log-posterior or its gradient is not finite at the middle of prior, where the "
-                "chains start. Give a prior whose median the model can take."
-            )
-        slopes = draws.report.gradient[0].astype(float)
-        chains = chains._replace(tuning=move.tuned(chains.target, start[0][:1], slopes, None))
+    chains = _begun(_first_chains(problem, move, estimator, key, *start), start[0], mesh)
     *early, longest, last = (max(length * num_warmup // 250, 4) for length in move.windows)
-    for number, length in enumerate(early):
-        phase = Phase.APPROACHING if number < move.num_approaching else Phase.TUNING
-        chains = _retuned(*advanced(chains, length, phase, mesh, bar), mesh)
+    for number in range(MOST_SEARCHES):
+        point = higher_point(chains, lambda z, now=chains: _restarted(now, z, mesh)[1], key)  # type: ignore[misc]
+        if point is None and number:
+            break
+        if point is not None:
+            chains = _begun(chains, np.tile(point, (len(start[0]), 1)), mesh)
+        for place, length in enumerate(early):
+            phase = Phase.APPROACHING if place < move.num_approaching else Phase.TUNING
+            chains = _retuned(*advanced(chains, length, phase, mesh, bar), mesh)
     # Plans from a common reference can be judged only once the chains have come together.
     if not given and estimator.kind != Kind.PATHS:
         chains = _by_enough_particles(chains, candidates, mesh)

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jsmc._data import convert
-from jsmc._data.panels import Panel
+from jsmc._data.panels import Panel, check_labels
 from jsmc._data.results import result, static
 from jsmc._fast import differentiation, random
 from jsmc._fast.programs import is_outermost, program, small_program
@@ -183,6 +183,8 @@ def objective_for(
     `earlier` is the state of any filter that these data must follow on from.
     """
     check_model(model := shared(model))
+    if isinstance(observations, Panel):
+        check_labels(observations, params)
     coordinates, params = coordinates_for(model, params, constraints)
     data: Any
     if is_panel := isinstance(observations, Panel):
