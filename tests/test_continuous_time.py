@@ -178,7 +178,10 @@ def test_a_panels_series_may_have_different_gaps():
     still = {"push": np.zeros_like}
     inputs = [jsmc.euler_inputs(x, start=0, max_step=1, covariates=still) for x in times]
     model = jsmc.StateSpaceModel(
-        *(lambda p, *rest, f=f: f(p["sd"], *rest) for f in vars(DRIFTING).values())
+        *(
+            lambda p, *rest, f=f: f(p["sd"], *rest)
+            for f in (DRIFTING.initial, DRIFTING.transition, DRIFTING.observation)
+        )
     )
     found = jsmc.likelihood_slice(
         KEY, model, {"sd": 1.0}, jsmc.Panel(data, inputs=inputs), name="sd", values=[1]

@@ -99,7 +99,7 @@ def test_a_series_that_fails_is_named():
     ],
 )
 def test_another_call_refuses_a_panel(call):
-    with pytest.raises(TypeError, match="takes one series, but observations is a Panel"):
+    with pytest.raises(TypeError, match="is a Panel, but this call takes one series"):
         call(PANEL)
 
 

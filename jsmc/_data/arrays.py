@@ -60,10 +60,6 @@ def _refuse_other_than_numbers(entries: list[Any], name: str) -> None:
             raise TypeError(f"{name} holds {entry!r}, which is a date. {_DATE_REMEDY}")
         if isinstance(entry, str | bytes):
             texts.append(entry)
-        elif type(entry).__name__ == "Panel":
-            raise TypeError(
-                f"{name} is a Panel, but this call takes one series. Pass each in turn."
-            )
         elif not is_scalar(entry):
             raise TypeError(
                 f"{name} holds {brief(entry)}, which is not a number. Convert or drop it."

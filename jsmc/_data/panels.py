@@ -119,11 +119,9 @@ def series_of(panel: Panel) -> list[tuple[PyTree, PyTree]]:
     return list(zip(observations, in_order(inputs, names, panel.by, "inputs"), strict=True))
 
 
-def refuse_panel(observations: Any) -> None:
-    if isinstance(observations, Panel):
-        raise TypeError(
-            "This call takes one series, but observations is a Panel, so call it on each series."
-        )
+def refuse_panel(data: Any, name: str = "observations") -> None:
+    if isinstance(data, Panel):
+        raise TypeError(f"{name} is a Panel, but this call takes one series. Pass each in turn.")
 
 
 def check_labels(panel: Panel, params: PyTree) -> None:

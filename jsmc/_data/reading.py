@@ -291,7 +291,7 @@ def read_tree(tree: PyTree, root: str, has_time_axis: bool = True) -> tuple[list
 
     if tree is None:
         return [], _NOTHING
-    refuse_panel(tree)
+    refuse_panel(tree, root)
     if is_plain_array(tree):
         return [Part(root, to_array(tree, root))], _ONE_LEAF  # the usual call, kept quick
     if type(tree) is dict and not all(map(is_plain_array, tree.values())):

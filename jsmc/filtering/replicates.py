@@ -102,7 +102,6 @@ class PanelReplicates:
         log_likelihood: A scalar: the sum of the series' own.
         log_likelihood_error: Its standard error.
         names: Those of the series.
-        series: A `ReplicateResult` for each of them, by name.
     """
 
     log_likelihood: jax.Array
@@ -112,6 +111,7 @@ class PanelReplicates:
 
     @property
     def series(self) -> dict[Any, ReplicateResult]:
+        """Each one's own result, by name."""
         return dict(zip(self.names, self._parts, strict=True))
 
     @property

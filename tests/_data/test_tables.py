@@ -327,7 +327,7 @@ def test_an_ordinary_regressor_is_silent():
 def test_a_panel_matches_columns_by_name_and_speaks_once():
     frame = pd.DataFrame({"flow": Y, "rain": U})
     panel = jsmc.Panel([frame, frame[["rain", "flow"]][::-1], frame[:5][::-1]], inputs=[U] * 3)
-    stacked, said = said_by(lambda: stack(panel, {}))
+    stacked, said = said_by(lambda: stack(panel, jsmc.models.local_level, {}))
     assert len(said) == 1 and said[0].startswith("In series 1 of the panel")
     np.testing.assert_array_equal(stacked.observations["flow"][:2], [FLOW, FLOW])
     np.testing.assert_array_equal(stacked.inputs[:, :5], [RAIN[:5]] * 3)

@@ -263,7 +263,7 @@ def test_too_few_draws_get_a_warning():
         (PRIOR | {"nosie": PRIOR["noise"]}, r"never reads prior\['nosie'\]"),
         (PRIOR | {"step": dist.Uniform(-2.0, -1.0)}, "zero or NaN at all but 0"),
         (PRIOR | {"step": dist.Normal(0.0, np.inf)}, r"prior\['step'\] gives no finite draws"),
-        (PRIOR | {"step": 0.3}, r"prior\['step'\] must be a distribution.*close over"),
+        (PRIOR | {"step": "wide"}, r"entry \['step'\] of Joint"),
     ],
 )
 def test_a_prior_that_cannot_serve_is_refused(prior, message):
