@@ -331,7 +331,9 @@ def test_a_panel_matches_columns_by_name_and_speaks_once():
     assert len(said) == 1 and said[0].startswith("In series 1 of the panel")
     np.testing.assert_array_equal(stacked.observations["flow"][:2], [FLOW, FLOW])
     np.testing.assert_array_equal(stacked.inputs[:, :5], [RAIN[:5]] * 3)
-    unlike = stack(jsmc.Panel([Y.to_frame(), U.to_frame(), FLOW[:, None]]), {})
+    unlike = stack(
+        jsmc.Panel([Y.to_frame(), U.to_frame(), FLOW[:, None]]), jsmc.models.local_level, {}
+    )
     np.testing.assert_array_equal(unlike.observations[..., 0], [FLOW, RAIN, FLOW])
 
 
