@@ -43,7 +43,9 @@ def test_chains_are_summarised_round_the_circle():
     assert row["97.5%"] - row["2.5%"] == approx(3.92 * SD, rel=0.15)
     exported = chains.to_arviz()
     assert exported["posterior"]["heading"].std() == approx(row["sd"], rel=1e-4)
-    assert chains.r_hat["heading"] == approx(float(arviz.rhat(exported)["heading"]), rel=1e-6)
+    # In float32, ArviZ's distances from the median round into other ties.
+    known = arviz.rhat(np.asarray(exported["posterior"]["heading"], float))
+    assert chains.r_hat["heading"] == approx(known, rel=1e-6)
     axes = jsmc.plotting.posterior(chains, PRIOR, ax=Figure().subplots(2))
     prior, _ = (bars.get_data() for bars in axes[1].patches)
     assert np.ptp(prior.edges) < 10 * SD and prior.values.min() > 0

@@ -54,13 +54,13 @@ def test_the_correction_makes_trajectories_on_laplaces_approximation_exact():
 
 
 def test_divergences_are_reported():
-    """A funnel that the prior hides, by giving its scale to the model."""
+    """The posterior of the variance reaches zero, beyond which the model gives NaN."""
     model = jsmc.StateSpaceModel(
         lambda p, u: dist.Normal(0.0, 0.01),
         lambda p, x, u: dist.Normal(0 * x, 0.01),
-        lambda p, x, u: dist.Normal(p["b"][u] + x, jnp.exp(p["log_sd"])),
+        lambda p, x, u: dist.Normal(p["b"][u] + x, 0.5 + jnp.sqrt(p["variance"])),
     )
-    prior = {"b": dist.Normal(np.zeros(24), 1.0), "log_sd": dist.Normal(0.0, 3.0)}
+    prior = {"b": dist.Normal(np.zeros(24), 1.0), "variance": dist.Normal(1.0, 1.0)}
     data = np.random.default_rng(0).normal(size=24)
     with pytest.warns(jsmc.InferenceWarning) as seen:
         chains = jsmc.sample_posterior(
