@@ -18,7 +18,7 @@ from jsmc.fitting.problem import traits
 from jsmc.fitting.problem.objective import leaf_scales
 from jsmc.fitting.problem.options import BOOTSTRAP, Method, Route
 from jsmc.fitting.progress import Progress
-from jsmc.fitting.searches import nearby, scoring, swarm
+from jsmc.fitting.searches import adaptive_swarm, nearby, scoring, swarm
 from jsmc.fitting.searches.correction import Correction
 from jsmc.fitting.searches.evolution import Evolution
 from jsmc.fitting.searches.iterated import IteratedFiltering
@@ -267,7 +267,9 @@ def _by_values(task: Task, start: Estimate, jumps: tuple[str, ...]) -> Recipe:
 def _swarm(task: Task, time_share: float, length: float = 1.0) -> IteratedFiltering:
     objective = task.problem.objective
     sizes = length * swarm.step_sizes(objective, leaf_scales(objective))
-    return IteratedFiltering(task.num_particles, sizes, time_share)
+    return IteratedFiltering(
+        task.num_particles, sizes, time_share, is_adaptive=adaptive_swarm.suits(objective)
+    )
 
 
 def _swarm_round(

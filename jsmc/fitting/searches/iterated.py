@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jsmc.fitting.searches import swarm
+from jsmc.fitting.searches import adaptive_swarm, swarm
 from jsmc.fitting.searches.protocol import Asking, Estimate, Step, Task
 
 
@@ -42,6 +42,7 @@ class IteratedFiltering:
     Attributes:
         step_sizes: As `swarm.step_sizes` gives them.
         cooling: The last pass's steps, as a share of the first's.
+        is_adaptive: Whether the steps take the likelihood's shape.
     """
 
     num_particles: int
@@ -49,9 +50,12 @@ class IteratedFiltering:
     time_share: float
     num_passes: int = 100
     cooling: float = 0.1
+    is_adaptive: bool = False
     title = "iterated filtering"
 
     def init(self, task: Task, start: Estimate) -> _State:
+        if self.is_adaptive:
+            return _State(adaptive_swarm.swarm_at(start, self.num_particles))
         return _State(swarm.cloud_at(start.point, self.num_particles))
 
     def step(self, task: Task, state: _State) -> Asking[Step]:
@@ -59,9 +63,10 @@ class IteratedFiltering:
         by_time = elapsed and elapsed / max(self.time_share * (task.deadline - state.began), 1e-9)
         count = min(self.num_passes, task.num_steps)
         progress = min(max(len(state.path) / max(count - 1, 1), by_time), 1)
-        moved, mean, value = yield from swarm.advance(
+        advance: Any = adaptive_swarm.advance if self.is_adaptive else swarm.advance
+        moved, mean, value = yield from advance(
             task, state.swarm, self.step_sizes * self.cooling**progress
         )
         state = _State(moved, (*state.path, (mean, value)), min(state.began, time.monotonic()))
-        estimate = Estimate(settled_mean(state.path))
+        estimate = Estimate(settled_mean(state.path), axes=getattr(moved, "shape", None))
         return Step(state, estimate, [(mean, value)], progress == 1 or len(state.path) == count)

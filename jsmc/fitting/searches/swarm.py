@@ -4,6 +4,7 @@ This is IF2 (Ionides et al. 2015). A panel's series are filtered in turn, and th
 series are not resampled by the data of another.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jax import lax
 from jsmc import resampling
 from jsmc._fast import random
 from jsmc._fast.columns import by_columns
+from jsmc._fast.linalg import matvec
 from jsmc._fast.programs import program
 from jsmc._tracing.jaxprs import read_inputs
 from jsmc._util import trees
@@ -28,33 +30,40 @@ from jsmc.panel import Stacked
 from jsmc.resampling.schemes import draw_ancestors
 from jsmc.smc.engine import Engine
 from jsmc.smc.specification import FeynmanKac
-from jsmc.smc.state import Cloud
+from jsmc.smc.state import Cloud, State
 from jsmc.smc.weights import moments
 
 # By default the steps of one pass add up to this share of a parameter's scale.
 _REACH = 0.25
 
 
-def _filter_series(
+def filter_series(
     objective: Objective,
     settings: Settings,
     key: jax.Array,
     swarm: Cloud,
     step_sizes: jax.Array,
     index: Any = 0,
-) -> tuple[Cloud, jax.Array]:
-    """The last swarm and the log-likelihood. `step_sizes` has rows for step 0 and the rest."""
+    report: Callable[[Cloud], PyTree] = lambda swarm: None,
+) -> tuple[Cloud, jax.Array, PyTree]:
+    """The last swarm, the log-likelihood, and the `report` of each step's swarm.
+
+    `step_sizes` has a row for step 0 and one for the later steps: standard deviations, or a factor
+    of the covariance. Coordinates beyond the objective's own walk too, but the model ignores them.
+    """
     params, data, length = objective.series(objective.params, index)
     built = build(objective.model, params, data, settings)
     inner, template = built.engine.model, built.engine.template
 
     def params_of(free: jax.Array) -> PyTree:
-        return objective.params_of(objective.constrain(free), index)
+        own = objective.constrain(free[: sum(objective.coordinates.sizes)])
+        return objective.params_of(own, index)
 
     def move(key: jax.Array, _: None, particle: PyTree, entry: PyTree) -> Any:
         (x, free), (step, data) = particle, entry
         sizes = step_sizes[jnp.minimum(step, 1)] * (1 if length is None else step < length)
-        free += sizes * random.normal(random.substream(key, 2**30), free.shape)
+        noise = random.normal(random.substream(key, 2**30), free.shape)
+        free += sizes * noise if sizes.ndim == 1 else matvec(sizes, noise)
 
         def settled(drawn: Any) -> Any:
             return cast_like(drawn[0], template), jnp.asarray(
@@ -80,10 +89,17 @@ def _filter_series(
     engine = Engine(
         walker, trees.row(particles, 0), settings.num_particles, rule=resampling.ess_below(0.8)
     )
-    start = engine.start_from(key, Cloud(particles, swarm.log_weights))
-    rows = jnp.arange(trees.num_rows(built.data)), built.data
-    final = engine.run(start, None, rows, lambda *_: None)[0]
-    return Cloud(final.particles[1], final.relative_log_weights), final.log_normalizer
+
+    def swarm_of(state: State) -> Cloud:
+        return Cloud(state.particles[1], state.relative_log_weights)
+
+    final, _, reports = engine.run(
+        engine.start_from(key, Cloud(particles, swarm.log_weights)),
+        None,
+        (jnp.arange(trees.num_rows(built.data)), built.data),
+        lambda state, _: report(swarm_of(state)),
+    )
+    return swarm_of(final), final.log_normalizer, reports
 
 
 def _owners(objective: Objective) -> np.ndarray:
@@ -102,12 +118,12 @@ def _filter_all(
     objective: Objective, settings: Settings, key: jax.Array, swarm: Cloud, step_sizes: jax.Array
 ) -> tuple[Cloud, jax.Array]:
     if not isinstance(objective.data, Stacked):
-        return _filter_series(objective, settings, key, swarm, step_sizes)
+        return filter_series(objective, settings, key, swarm, step_sizes)[:2]
     owners = _owners(objective)
 
     def advance(swarm: Cloud, index: jax.Array) -> tuple[Cloud, jax.Array]:
         own_key, is_used = random.fold(key, index), (owners < 0) | (owners == index)
-        moved, value = _filter_series(
+        moved, value, _ = filter_series(
             objective, settings, own_key, swarm, step_sizes * is_used, index
         )
         ancestors = draw_ancestors(
